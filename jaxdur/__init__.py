@@ -1,0 +1,48 @@
+"""Causal inference on durations, with batched bootstraps in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxdur._version import __version__
+from jaxdur.api.curves import bandwidth_search, kaplan_meier, kernel_hazard
+from jaxdur.engine.settings import Bootstrap
+from jaxdur.errors import DataError, EstimationWarning
+
+if TYPE_CHECKING:
+    from jaxdur import core, simulate
+    from jaxdur.api.custom import bootstrap
+    from jaxdur.results.result import Result, load
+
+# These need JAX or pandas, which take a second to import.
+_LATE = {
+    "Result": "jaxdur.results.result",
+    "bootstrap": "jaxdur.api.custom",
+    "load": "jaxdur.results.result",
+}
+
+__all__ = [
+    "Bootstrap",
+    "DataError",
+    "EstimationWarning",
+    "Result",
+    "__version__",
+    "bandwidth_search",
+    "bootstrap",
+    "core",
+    "kaplan_meier",
+    "kernel_hazard",
+    "load",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LATE:
+        return getattr(importlib.import_module(_LATE[name]), name)
+    if name in __all__:
+        return importlib.import_module(f"jaxdur.{name}")
+    raise AttributeError(f"module 'jaxdur' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

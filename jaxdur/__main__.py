@@ -1,0 +1,3 @@
+from jaxdur.cli import main
+
+main()

@@ -1,0 +1,158 @@
+"""The engine, for a statistic of your own."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdur.api import kinds
+from jaxdur.api.driver import Prepared, announce, describe_run
+from jaxdur.data.spells import read_counts, read_weights
+from jaxdur.data.table import Table
+from jaxdur.engine import devices
+from jaxdur.engine.design import design_warnings, straddling_rows
+from jaxdur.engine.problem import Cells, Part, People, Sample
+from jaxdur.engine.runner import evaluate
+from jaxdur.engine.settings import Bootstrap
+from jaxdur.errors import DataError, suggest
+from jaxdur.estimators.analysis import Analysis, Block, Fit
+from jaxdur.results.panel import Panel
+from jaxdur.results.result import Result
+
+
+@dataclass(frozen=True)
+class _Batched:
+    statistic: Callable[[Any, jax.Array], Any]
+
+    def __call__(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(self.single, (None, 1), (1, 0))(arrays, weights)
+
+    def single(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, ok = self.statistic(arrays, weights), True
+        if isinstance(value, tuple) and len(value) == 2 and jnp.asarray(value[1]).dtype == bool:
+            value, ok = value
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(weights.dtype), jnp.all(ok)
+
+
+def bootstrap(
+    statistic: Callable[[Any, jax.Array], Any],
+    arrays: Any,
+    bootstrap: int | Bootstrap = 999,
+    *,
+    weights: Any = None,
+    counts: Any = None,
+    units: int | None = None,
+    terms: Sequence[str] | None = None,
+    level: float = 0.95,
+    precision: str = "float64",
+    device: str | None = None,
+) -> Result:
+    """Bootstrap a JAX function of some arrays and one weight per unit.
+
+    Parameters
+    ----------
+    statistic
+        `statistic(arrays, weights)` returns `(estimates, ok)`, or the estimates alone. It must work under `jit` and
+        `vmap`. A replicate fails where `ok` is false or an estimate is not finite.
+    arrays
+        An array, a pytree of arrays, or a numeric DataFrame, which is passed on as a dict of columns.
+    bootstrap
+        A number of replicates or a Bootstrap, whose `cluster` and `strata` are arrays, or keys of `arrays`.
+    weights, counts
+        Sampling weights and frequencies, as arrays or keys of `arrays`.
+    units
+        The number of weights. By default the length that the arrays share.
+    terms
+        A name for each estimate.
+    level, precision, device
+        As for the estimators.
+    """
+    settings = kinds.bootstrap(bootstrap, "bootstrap") or Bootstrap(0)
+    arguments = {
+        "bootstrap": asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")},
+        "level": kinds.level(level, "level"),
+        "precision": kinds.PRECISION.check(precision, "precision"),
+        "device": device and kinds.DEVICE.check(device, "device"),
+    }
+    local = devices.local_devices(arguments["device"])
+    arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
+    design = {"weights": weights, "counts": counts, "cluster": settings.cluster, "strata": settings.strata}
+    design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
+    arrays = _numeric(arrays)
+    people = _people(design, _shared_length(arrays) if units is None else units)
+    batched, size = _Batched(statistic), len(people.weight)
+    with jax.enable_x64(True), jax.default_device(local[0]):
+        part = Part(batched, arrays, Cells(np.arange(size)[:, None], size), *_measure(batched, arrays, size))
+        estimate = evaluate(part, people.mass)
+    if not np.isfinite(estimate).any():
+        raise DataError("The statistic fails on the data themselves: it reports not ok, or gives no finite estimate.")
+    names = [f"estimate_{i}" for i in range(len(estimate))] if terms is None else kinds.items(terms)
+    if len(names) != len(estimate):
+        raise DataError(f"terms has {len(names)} names, but the statistic returns {len(estimate)} estimates.")
+    fit = Fit([Block(str(name), estimate[i : i + 1]) for i, name in enumerate(names)], Sample(people, [part]))
+    leaves = jax.tree.leaves([arrays, vars(people)])
+    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
+    prepared = Prepared(
+        Analysis([fit], [Panel("estimates", "term", "Estimate", "", style="forest")]),
+        settings,
+        describe_run("bootstrap", "Bootstrap", arguments, local, digest),
+        {"rows_used": size, "warnings": design_warnings(people)},
+    )
+    return announce(prepared.finish(prepared.resample()))
+
+
+def _name_of(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else "(array)"
+
+
+def _design_column(arrays: Any, name: str, value: Any) -> np.ndarray:
+    if not isinstance(value, str):
+        return np.asarray(value)
+    if not isinstance(arrays, Mapping) or value not in arrays:
+        known = suggest(value, arrays) if isinstance(arrays, Mapping) else "Pass an array."
+        raise DataError(f"{name}={value!r} is not a key of arrays. {known}")
+    return np.asarray(arrays[value])
+
+
+def _numeric(arrays: Any) -> Any:
+    """Columns of labels may serve as clusters or strata, but cannot go to a device."""
+    if isinstance(arrays, dict):
+        arrays = {key: v for key, v in arrays.items() if getattr(getattr(v, "dtype", None), "kind", "f") in "biuf"}
+    if isinstance(arrays, list) and all(np.isscalar(item) for item in arrays):
+        arrays = np.array(arrays)
+    return jax.tree.map(np.asarray, arrays)
+
+
+def _shared_length(arrays: Any) -> int:
+    lengths = sorted({len(leaf) for leaf in jax.tree.leaves(arrays) if leaf.ndim})
+    if len(lengths) != 1 or lengths[0] == 0:
+        raise DataError(f"The arrays have lengths {lengths}, so the number of units is unclear. Pass it as units.")
+    return lengths[0]
+
+
+def _people(design: dict[str, np.ndarray], units: int) -> People:
+    for name, values in design.items():
+        if values.shape != (units,):
+            raise DataError(f"{name} must have one value for each of the {units:,} units, not shape {values.shape}.")
+    table = Table(pd.DataFrame(design, index=range(units)), lambda row: f"position {row}")
+    for name in design:
+        table.reject(name, table.is_missing(name), "is missing", "Fill it in.")
+    people = People(
+        read_weights(table, "weights" if "weights" in design else None),
+        read_counts(table, "counts" if "counts" in design else None),
+        *(table.codes(name) if name in design else None for name in ("cluster", "strata")),
+    )
+    table.reject("cluster", straddling_rows(people), "spans several strata", "A cluster must lie within one stratum.")
+    return people
+
+
+def _measure(batched: _Batched, arrays: Any, units: int) -> tuple[np.ndarray, int]:
+    """The outputs, and the numbers that one replicate holds, as the compiler counts them."""
+    compiled = jax.jit(batched).lower(arrays, jax.ShapeDtypeStruct((units, 2), float)).compile()
+    outputs, memory = compiled.out_info[0].shape[0], compiled.memory_analysis()
+    return np.arange(outputs), 4 * units + outputs + (0 if memory is None else memory.temp_size_in_bytes // 16)

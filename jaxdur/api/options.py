@@ -1,0 +1,48 @@
+"""The keywords that every estimator takes."""
+
+from typing import Annotated, TypedDict
+
+from jaxdur.api.kinds import DEVICE, PRECISION, Decimal, Delimiter, Encoding, Labels, choice
+
+
+class Options(TypedDict, total=False):
+    event_value: Labels | None
+    missing: Annotated[str, choice("error", "drop")]
+    encoding: Encoding | None
+    delimiter: Delimiter | None
+    decimal: Decimal | None
+    precision: Annotated[str, PRECISION]
+    device: Annotated[str, DEVICE] | None
+
+
+DEFAULTS = {"missing": "error", "precision": "float64"}
+
+HELP = {
+    "data": "A DataFrame, or the path of a CSV or Parquet file, with one row per spell.",
+    "time": "Column of durations.",
+    "event": "Column that is 1 for an exit and 0 for censoring.",
+    "weights": "Column of sampling or inverse-probability weights: a row is one person.",
+    "counts": "Column of frequencies: a row stands for that many people.",
+    "by": "Column or columns: one estimate per group.",
+    "where": "Row filter in the syntax of DataFrame.query, such as \"age >= 25 and arm != 'employer'\".",
+    "bootstrap": "Number of bootstrap replicates, or in Python a Bootstrap. Without it, errors are analytic.",
+    "level": "Confidence level.",
+    "entry": "Column of durations at which spells come under observation (delayed entry).",
+    "start": "Start of the range whose exits are smoothed. By default zero, or with entry when ten are first at risk.",
+    "stop": "End of that range. By default the last duration with ten at risk.",
+    "kernel": "epanechnikov, uniform, biweight or triweight.",
+    "method": "muller-wang for boundary kernels, or local-linear.",
+    "boundary": "Which ends of the range the kernel is corrected at: both, left, right or none.",
+    "given": "Continuous covariates to condition on: names (at their quartiles), or with values as in age=30,40.",
+    "given_bandwidth": "Bandwidth for each column in given, in its own units. By default a normal reference rule.",
+    "time_step": "Spacing of exit times, such as 1 for whole days, or 0 for continuous time. By default detected.",
+    "bandwidths": "Candidates to choose from. By default 25, from a sixth of the pilot bandwidth to six times it.",
+    "undersmooth": "Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias that intervals ignore.",
+    "event_value": "The values of the event column that count as an exit. All others are censored.",
+    "missing": "What a missing value in a column that is used leads to: error, or drop the row and record it.",
+    "encoding": "Encoding of a text file. By default detected.",
+    "delimiter": "Delimiter of a text file. By default detected.",
+    "decimal": "Decimal mark of a text file. By default detected.",
+    "precision": "float64, or float32 for faster replicates on consumer GPUs. Point estimates are always float64.",
+    "device": "cpu, gpu or tpu. By default JAX's own choice.",
+}

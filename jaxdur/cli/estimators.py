@@ -1,0 +1,82 @@
+"""One subcommand per estimator, generated from its keywords."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxdur.api import kinds, options
+from jaxdur.api.registry import REQUIRED, Estimator, Keyword, documented_parameters
+from jaxdur.cli.cache import use_compilation_cache
+from jaxdur.cli.output import Output
+from jaxdur.engine.settings import Bootstrap
+from jaxdur.errors import DataError
+
+_BOOTSTRAP_HELP = documented_parameters(Bootstrap.__doc__ or "")[1]
+_BOOTSTRAP_FLAGS = {field.name: field.default for field in fields(Bootstrap) if field.name != "replicates"}
+
+
+def estimator_command(estimator: Estimator) -> Callable[..., None]:
+    def command(data: Path, output: Output = Output(), **flags: Any) -> None:  # noqa: B008
+        output.check(data)
+        arguments = _arguments(estimator, {name: value for name, value in flags.items() if value is not None})
+        estimator.check(arguments)
+        use_compilation_cache()
+        from jaxdur.api.driver import prepare
+
+        prepared = prepare(estimator, data, arguments)
+        output.check_plot_kind([panel.kind for panel in prepared.analysis.panels])
+        output.write(prepared.finish(prepared.resample()))
+
+    data_help = Parameter(help=options.HELP["data"].replace("A DataFrame, or the", "The"))
+    parameters = [inspect.Parameter("data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[Path, data_help])]
+    parameters += [flag(name, keyword, _section(name)) for name, keyword in estimator.keywords.items()]
+    for name, default in _BOOTSTRAP_FLAGS.items():
+        parameters.append(
+            flag(name, Keyword(kinds.Kind(kinds.text), default, True, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
+        )
+    parameters.append(inspect.Parameter("output", inspect.Parameter.KEYWORD_ONLY, default=Output(), annotation=Output))
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    command.__doc__ = re.sub(r"(?<!\n)\n(?!\n)", " ", estimator.description)
+    return command
+
+
+def _section(name: str) -> str:
+    if name in ("bootstrap", "precision", "device"):
+        return "Bootstrap"
+    return "Reading the data" if name in options.Options.__annotations__ else "Parameters"
+
+
+def flag(name: str, keyword: Keyword, section: str) -> inspect.Parameter:
+    """Values stay text here: the keyword's own check reads them, as it does in Python and in job files."""
+    is_switch, required = keyword.kind.check is kinds.flag, keyword.default is REQUIRED
+    shown = "" if required or is_switch or keyword.default is None else f" [default: {keyword.default}]"
+    settings = Parameter(
+        help=keyword.help + shown,
+        group=section,
+        show_default=False,
+        consume_multiple=keyword.kind.many,
+        negative=f"--no-{name.replace('_', '-')}" if is_switch and keyword.default else (),
+        json_list=False,
+    )
+    hint: Any = bool if is_switch else list[str] if keyword.kind.many else str
+    annotation: Any = Annotated[hint if required else hint | None, settings]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=REQUIRED if required else None, annotation=annotation
+    )
+
+
+def _arguments(estimator: Estimator, flags: dict[str, Any]) -> dict[str, Any]:
+    settings = {name: flags.pop(name) for name in _BOOTSTRAP_FLAGS if name in flags}
+    for name in ("by", "event_value"):
+        if name in flags:
+            flags[name] = [part for word in flags[name] for part in word.split(",")]
+    replicates = flags.get("bootstrap", estimator.keywords["bootstrap"].default)
+    if settings and replicates in (None, "0"):
+        raise DataError(f"--{next(iter(settings)).replace('_', '-')} belongs to a bootstrap. Add --bootstrap 999.")
+    return flags | ({"bootstrap": {"replicates": replicates, **settings}} if settings else {})

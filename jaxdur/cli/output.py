@@ -1,0 +1,89 @@
+"""Where a command's result goes."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from cyclopts import Parameter
+
+from jaxdur.errors import DataError, suggest
+from jaxdur.files import replacing
+
+if TYPE_CHECKING:
+    from jaxdur.results.result import Result
+
+_FORMATS = {".csv": "csv", ".json": "json", ".txt": "table"}
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+@Parameter(name="*", group="Output")
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """
+    Parameters
+    ----------
+    format
+        How to write the estimates. By default a table, or what the name in --out implies.
+    out
+        File to write: the estimates if it ends in .csv, .json or .txt, and otherwise the whole result for jaxdur.load.
+    plot
+        Save a plot to this PNG, PDF or SVG file.
+    plot_kind
+        Which of the result's plots to draw. By default its main one.
+    """
+
+    format: Literal["table", "csv", "json"] | None = None
+    out: Path | None = None
+    plot: Path | None = None
+    plot_kind: str | None = None
+
+    def check(self, data: Path | None = None) -> None:
+        """Find a mistake before the work rather than after it."""
+        if self.plot is not None and self.plot.suffix.lower() not in _PLOT_SUFFIXES:
+            raise DataError(f"--plot {self.plot} must end in one of {', '.join(_PLOT_SUFFIXES)}.")
+        if self.plot is not None and self.plot == self.out:
+            raise DataError("--out and --plot name the same file. Give each its own.")
+        for flag, path in (("--out", self.out), ("--plot", self.plot)):
+            if path is not None:
+                check_destination(flag, path, data)
+
+    def check_plot_kind(self, kinds: list[str]) -> None:
+        if self.plot_kind is not None and self.plot_kind not in kinds:
+            raise DataError(f"There is no plot {self.plot_kind!r}. {suggest(self.plot_kind, kinds)}")
+
+    def write(self, result: "Result") -> None:
+        for warning in result.diagnostics["warnings"]:
+            print(f"Warning: {warning}", file=sys.stderr)
+        form = self.format or (_FORMATS.get(self.out.suffix.lower()) if self.out else "table")
+        if self.out is None:
+            sys.stdout.write(_rendered(result, form))
+        elif form is None or self.out.suffix == ".jaxdur":
+            result.save(self.out)
+        else:
+            with replacing(self.out) as stream:
+                stream.write(_rendered(result, form).encode())
+        if self.plot is not None:
+            from matplotlib.figure import Figure
+
+            from jaxdur.results.plots import FIGURE
+
+            result.plot(self.plot_kind, ax=Figure(**FIGURE).subplots(), path=self.plot)
+
+
+def check_destination(flag: str, path: Path, data: Path | None = None) -> None:
+    path = path.expanduser()
+    if path.is_dir():
+        raise DataError(f"{flag} {path} is a folder. Name a file.")
+    if not path.parent.is_dir():
+        raise DataError(f"{flag} {path}: the folder {path.parent} does not exist. Create it first.")
+    if data is not None and path.exists() and data.expanduser().exists() and path.samefile(data.expanduser()):
+        raise DataError(f"{flag} {path} is the data file, which would be lost. Choose another name.")
+
+
+def _rendered(result: "Result", form: str | None) -> str:
+    from jaxdur.results.text import as_csv, as_json
+
+    if form == "table":
+        return result.summary() + "\n"
+    return as_csv(result.tidy()) if form == "csv" else as_json(result.tidy())

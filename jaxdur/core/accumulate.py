@@ -1,0 +1,52 @@
+"""Running sums and products along the first axis, each platform in the way that suits it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
+    """Running sum over the first axis, from the end if `reverse`."""
+    return lax.platform_dependent(
+        jnp.asarray(values),
+        cpu=partial(accumulate_in_place, combine=jnp.add, reverse=reverse),
+        default=partial(lax.cumsum, axis=0, reverse=reverse),
+    )
+
+
+def cumulative_product(values: ArrayLike) -> Array:
+    """Running product over the first axis."""
+    return lax.platform_dependent(
+        jnp.asarray(values),
+        cpu=partial(accumulate_in_place, combine=jnp.multiply, reverse=False),
+        default=partial(lax.cumprod, axis=0),
+    )
+
+
+def accumulate_in_place(values: Array, combine: Callable[[Array, Array], Array], reverse: bool) -> Array:
+    """A loop over rows. On a CPU it beats XLA's own `cumsum` several times over, and `lax.scan` by one buffer."""
+    length = values.shape[0]
+    if length < 2:
+        return values
+
+    def step(count: Array, running: Array) -> Array:
+        index = length - 1 - count if reverse else count
+        row = partial(lax.dynamic_index_in_dim, running, axis=0, allow_negative_indices=False)
+        combined = combine(row(index), row(index + 1 if reverse else index - 1))
+        return lax.dynamic_update_index_in_dim(running, combined, index, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(1, length, step, values)
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """`values[rows]` for rows known to be in range."""
+    return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def safe_ratio(numerator: Array, denominator: Array) -> Array:
+    """The ratio, and zero (with a zero gradient) where the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)

@@ -1,0 +1,74 @@
+"""Bandwidth criteria: the estimated mean squared error, and cross-validation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdur.core.accumulate import safe_ratio
+from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window, window_edges
+from jaxdur.core.smoothing import smooth
+
+_NODES = 128
+
+
+class ErrorOperators(NamedTuple):
+    """Linear maps [bandwidths, points, grid] from functions on the pilot's grid to bias and variance."""
+
+    bias: Array
+    variance: Array
+
+
+def error_operators(kernel: Kernel, support: Support, points: Array, bandwidths: Array, grid: Array) -> ErrorOperators:
+    """The integrals of appendix B, step 3, of van den Berg, Bozio and Costa Dias (2020), with the missing 1/b restored.
+
+    They use the midpoint rule on each window (its own points, on a coarse lattice), and straight lines between the
+    equally spaced points of `grid`.
+    """
+    at, bandwidth = jnp.broadcast_arrays(points[None, :, None], bandwidths[:, None, None])
+    left, right = window_edges(support, at, bandwidth)
+    lattice_points = jnp.round(safe_ratio(right - left, support.step))
+    count = jnp.where(support.step > 0, jnp.clip(lattice_points, 1, _NODES), _NODES)
+    spacing = (right - left) / count
+    nodes = left + (jnp.arange(_NODES) + 0.5) * spacing
+    weights = kernel_weights(kernel_window(kernel, support, at, bandwidth, spacing), nodes)
+    weights = jnp.where((nodes >= grid[0] - spacing / 2) & (nodes <= grid[-1] + spacing / 2), weights, 0)
+    bias = _onto_grid(weights * spacing, nodes, grid) - _onto_grid(jnp.ones_like(at), at, grid)
+    return ErrorOperators(bias, _onto_grid(weights**2 * spacing, nodes, grid))
+
+
+def _onto_grid(values: Array, nodes: Array, grid: Array) -> Array:
+    position = jnp.clip((nodes - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1)
+    below = jnp.minimum(position.astype(jnp.int32), len(grid) - 2)
+    share = position - below
+    first, second = jnp.arange(values.shape[0])[:, None, None], jnp.arange(values.shape[1])[:, None]
+    matrix = jnp.zeros(values.shape[:2] + grid.shape, values.dtype)
+    return matrix.at[first, second, below].add(values * (1 - share)).at[first, second, below + 1].add(values * share)
+
+
+def mean_squared_error(operators: ErrorOperators, pilot: Array, at_risk: Array) -> Array:
+    """[bandwidths, points, replicates], from the pilot hazard and the number at risk, both [grid, replicates]."""
+    return (operators.bias @ pilot) ** 2 + operators.variance @ safe_ratio(pilot, at_risk)
+
+
+def cross_validation(
+    kernel: Kernel,
+    support: Support,
+    times: Array,
+    increments: Array,
+    own_products: Array,
+    counted: Array,
+    bandwidths: Array,
+    span: int,
+) -> Array:
+    """Least-squares cross-validation, ∫ĥ² − 2 Σ ĥ₋ᵢ dΛ̂ᵢ, on the lattice `times`: [bandwidths, replicates].
+
+    `own_products` is the part of each squared increment that pairs a spell with itself, which is what leaving that
+    spell out removes. `counted` weights the lattice points.
+    """
+    at, bandwidth = (x.reshape(-1, 1) for x in jnp.broadcast_arrays(times[None, :], bandwidths[:, None]))
+    window = kernel_window(kernel, support, at, bandwidth)
+    hazard = smooth(times, increments, window, span).reshape(len(bandwidths), len(times), -1)
+    own_weight = kernel_weights(window, at).reshape(len(bandwidths), len(times))
+    fit = jnp.einsum("t,btr->br", counted, hazard * (support.step * hazard - 2 * increments))
+    return fit + 2 * (own_weight * counted) @ own_products

@@ -1,0 +1,99 @@
+"""Boundary kernels, in continuous time and on a lattice of whole days or weeks.
+
+Every kernel here is a fixed shape times a straight line, with the line chosen so that the weights sum to one and
+have a zero first moment over the part of the window that holds data. With the shapes of Müller and Wang (1994) that
+gives their boundary kernels (van den Berg, Bozio and Costa Dias 2020, section 4.1); with the symmetric shape it gives
+the local linear estimator.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdur.core import polynomials
+from jaxdur.core.polynomials import Polynomial
+
+POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`name` is uniform, epanechnikov, biweight or triweight. Hashable, for use as a static argument."""
+
+    name: str = "epanechnikov"
+    local_linear: bool = False
+
+
+class Support(NamedTuple):
+    """Where exits can lie.
+
+    The kernel is corrected at `start` and `stop`; an infinite one is left uncorrected. With a positive `step`, exits
+    lie at `origin` plus whole steps, and finite ends lie half a step beyond the first and last such point.
+    """
+
+    start: Any
+    stop: Any
+    step: Any = 0.0
+    origin: Any = 0.0
+
+
+class Window(NamedTuple):
+    """The weight of an exit at s in [left, right] is `polynomial` at z = (at − s) / bandwidth."""
+
+    at: Array
+    bandwidth: Array
+    left: Array
+    right: Array
+    polynomial: Polynomial
+
+
+def window_edges(support: Support, at: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """The ends of the window. On a lattice they fall between points, so rounding cannot move a point in or out."""
+    on_lattice = support.step > 0
+    step = jnp.where(on_lattice, support.step, 1)
+    left, right = at - bandwidth, at + bandwidth
+    slack = max(1e-7, 1000 * float(jnp.finfo(left.dtype).eps))
+    first = jnp.ceil((left - support.origin) / step - slack)
+    last = jnp.floor((right - support.origin) / step + slack)
+    left = jnp.where(on_lattice, support.origin + (first - 0.5) * step, left)
+    right = jnp.where(on_lattice, support.origin + (last + 0.5) * step, right)
+    return jnp.maximum(left, support.start), jnp.minimum(right, support.stop)
+
+
+def kernel_window(kernel: Kernel, support: Support, at: Array, bandwidth: Array, step: Any = None) -> Window:
+    """The kernel at each pair of `at` and `bandwidth`. `step` overrides the spacing that its moments are summed on."""
+    at, bandwidth = jnp.broadcast_arrays(at, bandwidth)
+    left, right = window_edges(support, at, bandwidth)
+    shape = _shape(kernel, support, at, bandwidth)
+    spacing = (support.step if step is None else step) / bandwidth
+    sums = polynomials.power_sums((at - right) / bandwidth, (at - left) / bandwidth, spacing, len(shape) + 2)
+    mass, first, second = (sum(c * sums[k + order] for k, c in enumerate(shape)) for order in range(3))
+    mean = first / mass
+    variance = second / mass - mean**2
+    # A window with a single lattice point cannot carry a line, so it gets that point's value.
+    has_slope = variance > jnp.sqrt(jnp.finfo(at.dtype).eps)
+    slope = jnp.where(has_slope, -mean / jnp.where(has_slope, variance, 1), 0)
+    scale = mass * bandwidth
+    return Window(at, bandwidth, left, right, polynomials.multiply(shape, [(1 - slope * mean) / scale, slope / scale]))
+
+
+def _shape(kernel: Kernel, support: Support, at: Array, bandwidth: Array) -> Polynomial:
+    power = POWERS[kernel.name]
+    if kernel.local_linear:
+        return polynomials.power([1.0, 0.0, -1.0], power)
+    to_start, to_stop = at - support.start, support.stop - at
+    side = jnp.where(to_start <= to_stop, 1, -1).astype(at.dtype)
+    reach = jnp.minimum(jnp.minimum(to_start, to_stop) / bandwidth, 1)
+    return polynomials.multiply(polynomials.power([1.0, side], power), polynomials.power([reach, -side], power - 1))
+
+
+def kernel_weights(window: Window, times: Array) -> Array:
+    """The weight of an exit at each of `times`, which broadcast against the window's arrays."""
+    inside = (times >= window.left) & (times <= window.right)
+    return jnp.where(inside, polynomials.evaluate(window.polynomial, (window.at - times) / window.bandwidth), 0)
+
+
+def squared(window: Window) -> Window:
+    return window._replace(polynomial=polynomials.multiply(window.polynomial, window.polynomial))

@@ -1,0 +1,60 @@
+"""Polynomials as lists of coefficient arrays, lowest power first, so that each query has its own."""
+
+from math import comb
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+Polynomial = list[Any]
+
+# The Bernoulli polynomials of even order at one half; those of odd order vanish there.
+_BERNOULLI_AT_HALF = {0: 1.0, 2: -1 / 12, 4: 7 / 240, 6: -31 / 1344, 8: 127 / 3840}
+
+
+def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
+    product: Polynomial = [0.0] * (len(first) + len(second) - 1)
+    for i, a in enumerate(first):
+        for j, b in enumerate(second):
+            product[i + j] = product[i + j] + a * b
+    return product
+
+
+def power(base: Polynomial, exponent: int) -> Polynomial:
+    return [1.0] if exponent <= 0 else multiply(base, power(base, exponent - 1))
+
+
+def evaluate(polynomial: Polynomial, z: Array) -> Array:
+    value = jnp.zeros_like(z) + polynomial[-1]
+    for coefficient in polynomial[-2::-1]:
+        value = value * z + coefficient
+    return value
+
+
+def substitute(polynomial: Polynomial, offset: Array, slope: Array) -> Polynomial:
+    """The polynomial in u, where z = offset + slope · u."""
+    result = [polynomial[-1]]
+    for coefficient in polynomial[-2::-1]:
+        result = multiply(result, [offset, slope])
+        result[0] = result[0] + coefficient
+    return result
+
+
+def antiderivative(polynomial: Polynomial) -> Polynomial:
+    return [0.0] + [coefficient / (k + 1) for k, coefficient in enumerate(polynomial)]
+
+
+def power_sums(low: Array, high: Array, spacing: Array, count: int) -> list[Array]:
+    """Σ spacing · zᵏ over the midpoints of equal steps from `low` to `high`, for k below `count` (at most 9).
+
+    This is the Euler–Maclaurin formula, which is exact for powers. At zero spacing it is the integral.
+    """
+    return [
+        sum(
+            comb(k + 1, order) * number * spacing**order * (high ** (k + 1 - order) - low ** (k + 1 - order))
+            for order, number in _BERNOULLI_AT_HALF.items()
+            if order <= k
+        )
+        / jnp.asarray(k + 1, low.dtype)
+        for k in range(count)
+    ]

@@ -1,0 +1,87 @@
+"""Kernel sums from running moments: the cost is times + queries, not their product.
+
+A polynomial kernel's sum over a window is a combination of a few moments of the mass in it, and each of those is a
+difference of two running sums. Moments about a far-away origin would cancel, so they are taken about the centres of
+blocks not much wider than the window, with blocks of several widths when the bandwidths differ widely.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdur.core import polynomials
+from jaxdur.core.accumulate import cumulative_sum, safe_ratio
+from jaxdur.core.kernels import Window
+
+# How many bits of a sum may be lost to cancellation, by the bytes in a float.
+_SPARE_BITS = {8: 17, 4: 6}
+
+
+class Moments(NamedTuple):
+    times: Array  # [times], ascending
+    running: Array  # [times + 1, levels, powers, replicates]
+    widths: Array  # [levels], descending powers of two
+
+
+def running_moments(times: Array, mass: Array, degree: int, widest: Array, span: int = 1) -> Moments:
+    """Prepare `mass` [times, replicates] for kernels up to `degree`, with bandwidths in [widest / span, widest]."""
+    octaves = max(1, int(_SPARE_BITS[mass.dtype.itemsize] / max(degree, 1) - 0.6))
+    levels = math.ceil(math.log2(2 * span) / octaves)
+    # A window is at most three bandwidths wide, so it meets at most two blocks. Powers of two divide exactly.
+    _, exponent = jnp.frexp(3 * widest)
+    widths = jnp.ldexp(jnp.ones(levels, mass.dtype), exponent - octaves * jnp.arange(levels))
+    position = jnp.concatenate([times[:1], times])[:, None] / widths
+    centred = position - jnp.floor(position) - 0.5
+    powers = jnp.stack([centred**k for k in range(degree + 1)], axis=-1)
+    padded = jnp.pad(mass, ((1, 0), (0, 0)))
+    return Moments(times, cumulative_sum(powers[..., None] * padded[:, None, None, :]), widths)
+
+
+def window_sums(moments: Moments, window: Window) -> Array:
+    """Σ weight · mass for each window: [queries, replicates]. Windows are [queries, 1] or [queries, replicates]."""
+    level = jnp.maximum((moments.widths >= 3 * window.bandwidth[..., None]).sum(axis=-1) - 1, 0)
+    width = moments.widths[level]
+    border = (jnp.floor(window.left / width) + 1) * width
+    first = jnp.searchsorted(moments.times, window.left, side="left")
+    last = jnp.maximum(jnp.searchsorted(moments.times, window.right, side="right"), first)
+    middle = jnp.clip(jnp.searchsorted(moments.times, border, side="left"), first, last)
+    before, between, after = (_running_at(moments.running, index, level) for index in (first, middle, last))
+    total = jnp.zeros((), moments.running.dtype)
+    for centre, sums in ((border - width / 2, between - before), (border + width / 2, after - between)):
+        offset, slope = (window.at - centre) / window.bandwidth, -width / window.bandwidth
+        for k, coefficient in enumerate(polynomials.substitute(window.polynomial, offset, slope)):
+            total = total + coefficient * sums[:, k]
+    return total
+
+
+def _running_at(running: Array, index: Array, level: Array) -> Array:
+    _, levels, powers, replicates = running.shape
+    rows = running.reshape(-1, powers, replicates)
+    row = index * levels + level.astype(index.dtype)
+    if row.shape[1] == 1:
+        return rows.at[row[:, 0]].get(mode="promise_in_bounds")
+    return jnp.take_along_axis(rows, row[:, None, :], axis=0, mode="promise_in_bounds")
+
+
+def smooth(times: Array, mass: Array, window: Window, span: int = 1) -> Array:
+    """Σ weight · mass for windows whose bandwidths differ by a factor of at most `span`."""
+    degree = len(window.polynomial) - 1
+    return window_sums(running_moments(times, mass, degree, window.bandwidth.max(), span), window)
+
+
+def smooth_exposure(times: Array, at_risk: Array, start: Array, window: Window, span: int = 1) -> Array:
+    """∫ weight(s) Y(s) ds from `start`, where Y is `at_risk[j]` on (times[j − 1], times[j]] and zero afterwards."""
+    integral = [-window.bandwidth * c for c in polynomials.antiderivative(window.polynomial)]
+    opening = (window.at - jnp.maximum(window.left, start)) / window.bandwidth
+    integral[0] = -polynomials.evaluate(integral, opening)
+    whole = polynomials.evaluate(integral, (window.at - window.right) / window.bandwidth)
+    padded = jnp.pad(at_risk, ((0, 1), (0, 0)))
+    staying = jnp.take_along_axis(padded, jnp.searchsorted(times, window.right, side="right"), axis=0)
+    return smooth(times, at_risk - padded[1:], window._replace(polynomial=integral), span) + whole * staying
+
+
+def occurrence_over_exposure(occurrence: Array, exposure: Array) -> Array:
+    """The ratio of Nielsen and Linton (1995), missing where the smoothed exposure is not positive."""
+    return jnp.where(exposure > 0, safe_ratio(occurrence, exposure), jnp.nan)

@@ -1,0 +1,52 @@
+"""Risk sets and the product limit.
+
+Time runs along the first axis, one slot per distinct time. Any further axes are replicates.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdur.core.accumulate import cumulative_product, cumulative_sum, safe_ratio
+
+
+def at_risk(exits: Array, withdrawals: Array) -> Array:
+    """The weight at risk in each slot.
+
+    `withdrawals` is the weight that is at risk in a slot and, without exiting, not in the next one, less the weight
+    that enters between the two. So at a tied time exits come before censorings, and a spell is at risk on
+    (entry, time].
+    """
+    return cumulative_sum(exits + withdrawals, reverse=True)
+
+
+def hazard_increments(exits: Array, at_risk: Array) -> Array:
+    """Exits over the weight at risk, and zero where nobody is at risk."""
+    return safe_ratio(exits, jnp.where(at_risk >= exits, at_risk, exits))
+
+
+def product_limit(increments: Array) -> Array:
+    """Kaplan–Meier: P(T > t) at each slot."""
+    return cumulative_product(1 - increments)
+
+
+def nelson_aalen(increments: Array) -> Array:
+    """The cumulative hazard at each slot."""
+    return cumulative_sum(increments)
+
+
+def median_duration(times: Array, survival: Array) -> Array:
+    """The first time at which survival is at most one half, or NaN if it never is.
+
+    Where the curve rests at exactly one half, the middle of that stretch is taken, as R's survival does.
+    """
+    slack = 1000 * jnp.finfo(survival.dtype).eps
+    reached, passed = survival <= 0.5 + slack, survival < 0.5 - slack
+    first = times[jnp.argmax(reached, axis=0)]
+    last = jnp.where(passed.any(axis=0), times[jnp.argmax(passed, axis=0)], first)
+    return jnp.where(reached.any(axis=0), (first + last) / 2, jnp.nan)
+
+
+def restricted_mean(times: Array, survival: Array, horizon: Array) -> Array:
+    """The area under the survival curve from zero to `horizon`."""
+    edges = jnp.clip(times, 0, horizon)
+    return edges[0] + jnp.tensordot(jnp.diff(edges, append=horizon), survival, axes=1)

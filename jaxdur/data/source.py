@@ -1,0 +1,31 @@
+"""What a reader is asked for, and what it returns."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import pandas as pd
+
+# Says where a row, counted from zero, is in the user's own terms.
+Locate = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Request:
+    columns: Sequence[str]
+    labels: Collection[str] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Source(NamedTuple):
+    """The requested columns under the requested names, with rows numbered from zero."""
+
+    frame: pd.DataFrame
+    locate: Locate
+
+
+def numbered_row(row: int) -> str:
+    return f"row {row + 1}"

@@ -1,0 +1,62 @@
+"""Durations, exits and weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxdur.data.table import Table
+from jaxdur.errors import DataError
+
+_MOST_PEOPLE = 10**11
+
+
+@dataclass(frozen=True)
+class Spells:
+    """A spell is at risk on (entry, time]. Without delayed entry, `entry` is None and it is at risk at zero too."""
+
+    time: np.ndarray
+    exited: np.ndarray
+    entry: np.ndarray | None = None
+
+
+def read_spells(
+    table: Table, time: str, event: str, event_value: Sequence[Any] | None = None, entry: str | None = None
+) -> Spells:
+    durations = table.durations(time)
+    if event_value is None:
+        cure = "Code an exit as 1 and censoring as 0, or name the values that are exits with event_value."
+        exited = table.flags(event, cure)
+    else:
+        exited = table.equals_any(event, event_value)
+    if entry is None:
+        return Spells(durations, exited)
+    entries = table.durations(entry)
+    cure = "A spell is at risk after its entry and up to its end: correct these, or leave them out with where."
+    table.reject(entry, entries >= durations, f"is not before {time!r}", cure)
+    return Spells(durations, exited, entries)
+
+
+def check_event_values(table: Table, event: str, event_value: Sequence[Any]) -> None:
+    for value in event_value:
+        if not table.equals_any(event, [value]).any():
+            found = table.values_found(event)
+            raise DataError(f"event_value {value!r} never occurs in column {event!r}. Choose from {found}.")
+
+
+def read_weights(table: Table, column: str | None) -> np.ndarray:
+    if column is None:
+        return np.ones(len(table))
+    weights = table.numbers(column)
+    table.reject(column, weights < 0, "is negative", "A weight is zero or more: correct it.")
+    return weights
+
+
+def read_counts(table: Table, column: str | None) -> np.ndarray:
+    counts = read_weights(table, column)
+    if column is not None:
+        cure = "counts are numbers of people; pass sampling weights as weights."
+        table.reject(column, counts != np.round(counts), "is not a whole number", cure)
+        table.reject(column, counts > _MOST_PEOPLE, f"is above {_MOST_PEOPLE:,}", cure)
+    return counts

@@ -1,0 +1,33 @@
+"""Checks that clusters and strata leave the bootstrap something to resample."""
+
+import numpy as np
+
+from jaxdur.engine.problem import People, distinct_rows
+from jaxdur.errors import DataError, plural
+
+_FEW_CLUSTERS = 20
+
+
+def straddling_rows(people: People) -> np.ndarray:
+    """Rows whose stratum is not that of their cluster's first row."""
+    if people.cluster is None or people.stratum is None:
+        return np.zeros(len(people.weight), bool)
+    _, first, cluster = np.unique(people.cluster, return_index=True, return_inverse=True)
+    return people.stratum != people.stratum[first][cluster]
+
+
+def design_warnings(people: People) -> list[str]:
+    warnings, size, stratum, unit = [], people.count, people.stratum, "person"
+    if people.cluster is not None:
+        _, example = distinct_rows([people.cluster], len(size))
+        size, stratum, unit = np.ones(len(example)), None if stratum is None else stratum[example], "cluster"
+        if len(example) < 2:
+            raise DataError("All rows are in one cluster, so there is nothing to resample. Use finer clusters.")
+        if len(example) < _FEW_CLUSTERS:
+            warnings.append(f"With only {len(example)} clusters, bootstrap intervals are likely to be too narrow.")
+    if stratum is not None and (single := (np.bincount(stratum, size) == 1).sum()):
+        warnings.append(
+            f"{plural(single, 'stratum group')} with a single {unit} cannot vary, which understates the standard "
+            "errors. Merge small strata."
+        )
+    return warnings

@@ -1,0 +1,60 @@
+"""Which devices there are, and how many replicates each takes at once."""
+
+import os
+from typing import Any
+
+import jax
+
+from jaxdur.errors import DataError
+
+_CPU_BUDGET = 2**30
+_DEVICE_SHARE = 0.5
+# On a CPU, a chunk is fastest while an array of weights stays in the cache.
+_CPU_WEIGHTS = 2**19
+_CPU_CHUNKS = (8, 256)
+_MOST_THREADS = 16
+_LARGEST_CHUNK = 4096
+
+
+def local_devices(kind: str | None) -> list[Any]:
+    """The devices of one kind, or JAX's default ones."""
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise DataError(
+            f"JAX finds no {kind or 'usable'} device here. For an NVIDIA GPU, install jaxdur with its cuda extra and "
+            "check with 'jaxdur devices'; or use device 'cpu'."
+        ) from None
+
+
+def describe(devices: list[Any]) -> str:
+    first = devices[0]
+    name = first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
+    return name if len(devices) == 1 else f"{len(devices)} × {name}"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_budget(device: Any) -> int:
+    """Bytes that the chunks in flight on this device may take."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return int(limit * _DEVICE_SHARE) if limit else _CPU_BUDGET
+
+
+def chunk_size(device: Any, footprint: int, widest: int) -> int:
+    """A power of two that depends on the problem's size and the kind of device, and on nothing else."""
+    fitting = min(memory_budget(device) // (2 * 8 * footprint), _LARGEST_CHUNK)
+    if device.platform == "cpu":
+        least, most = _CPU_CHUNKS
+        fitting = min(fitting, most, max(least, _CPU_WEIGHTS // max(widest, footprint // 8)))
+    return 1 << max(fitting, 1).bit_length() - 1
+
+
+def chunks_in_flight(devices: list[Any], chunk_bytes: int) -> int:
+    """Loops over time use one core each, so a CPU runs a chunk per core. A GPU runs one while the last is copied."""
+    fitting = max(1, memory_budget(devices[0]) // chunk_bytes)
+    if devices[0].platform == "cpu":
+        return max(len(devices), min(cores(), _MOST_THREADS, fitting))
+    return len(devices) * min(2, fitting)

@@ -1,0 +1,104 @@
+"""Standard errors, intervals and simultaneous bands from bootstrap replicates."""
+
+from concurrent.futures import ThreadPoolExecutor
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdur.engine.devices import cores
+
+WARN_ABOVE = 0.01
+NO_INTERVAL_ABOVE = 0.10
+_BLOCK_VALUES = 2**18
+
+
+class Summary(NamedTuple):
+    std_error: np.ndarray
+    conf_low: np.ndarray
+    conf_high: np.ndarray
+    band_low: np.ndarray
+    band_high: np.ndarray
+    failures: np.ndarray  # per estimate
+    failed_replicates: int  # replicates in which any estimate failed
+
+
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def summarise(estimate: np.ndarray, replicates: np.ndarray, curve: np.ndarray, level: float, interval: str) -> Summary:
+    """`replicates` is [estimates, replicates]. Estimates with the same `curve` number share a band; −1 has none."""
+    columns = np.full((5, len(estimate)), np.nan)
+    failures, failed = np.zeros(len(estimate), int), np.zeros(replicates.shape[1], bool)
+    known = np.flatnonzero(np.isfinite(estimate))
+    known = known[np.argsort(curve[known], kind="stable")]
+    block = max(1, _BLOCK_VALUES // replicates.shape[1])
+
+    def one_block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = replicates[rows]
+        missing = ~np.isfinite(values)
+        failures[rows] = missing.sum(axis=1)
+        usable = failures[rows] <= NO_INTERVAL_ABOVE * values.shape[1]
+        if failures[rows].any():
+            rows, values = rows[usable], np.where(missing, np.nan, values)[usable]
+        columns[:3, rows], largest_t = _pointwise(estimate[rows], values, failures[rows], level, interval)
+        return missing.any(axis=0), largest_t
+
+    with ThreadPoolExecutor(min(cores(), 8)) as pool:
+        for rows in np.split(known, np.flatnonzero(np.diff(curve[known])) + 1):
+            largest_t = np.zeros(replicates.shape[1])
+            for missing, block_t in pool.map(one_block, (rows[i : i + block] for i in range(0, len(rows), block))):
+                failed |= missing
+                np.fmax(largest_t, block_t, out=largest_t)
+            if len(rows) and curve[rows[0]] >= 0:
+                reach = np.quantile(largest_t, level) * columns[0, rows]
+                columns[3, rows] = np.minimum(estimate[rows] - reach, columns[1, rows])
+                columns[4, rows] = np.maximum(estimate[rows] + reach, columns[2, rows])
+    std_error, conf_low, conf_high, band_low, band_high = columns
+    return Summary(std_error, conf_low, conf_high, band_low, band_high, failures, int(failed.sum()))
+
+
+def _pointwise(
+    estimate: np.ndarray, values: np.ndarray, failures: np.ndarray, level: float, interval: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Errors and interval ends [3, estimates], and each replicate's largest |t|. Sorts `values` in place."""
+    count = values.shape[1] - failures
+    deviation = values - estimate[:, None]
+    if failures.any():
+        std_error = np.nanstd(deviation, axis=1, ddof=1)
+    else:
+        centred = deviation - deviation.mean(axis=1, keepdims=True)
+        std_error = np.sqrt(np.einsum("ij,ij->i", centred, centred) / (count - 1))
+    # An estimate that only rounding moves, such as survival before the first exit, takes no part in the band.
+    moves = std_error > 1e-12 * np.abs(estimate)
+    deviation *= np.divide(1, std_error, out=np.zeros_like(std_error), where=moves)[:, None]
+    largest_t = np.fmax.reduce(np.abs(deviation, out=deviation), axis=0, initial=0)
+    if interval == "normal":
+        reach = critical_value(level) * std_error
+        return np.stack([std_error, estimate - reach, estimate + reach]), largest_t
+    values.sort(axis=1)
+    tails = np.array([[(1 - level) / 2], [(1 + level) / 2]])
+    if interval == "bias-corrected":
+        tails = _shifted_tails(estimate, values, count, level)
+    low, high = _quantiles(values, count, tails)
+    if interval == "basic":
+        low, high = 2 * estimate - high, 2 * estimate - low
+    return np.stack([std_error, low, high]), largest_t
+
+
+def _shifted_tails(estimate: np.ndarray, values: np.ndarray, count: np.ndarray, level: float) -> np.ndarray:
+    """Efron's (1981) correction for median bias. Replicates tied with the estimate count as half below it."""
+    from scipy.special import ndtr, ndtri
+
+    below = ((values < estimate[:, None]).sum(axis=1) + (values <= estimate[:, None]).sum(axis=1)) / 2
+    shift = 2 * ndtri(np.clip(below, 0.5, count - 0.5) / count)
+    return ndtr(shift + np.array([[-1], [1]]) * critical_value(level))
+
+
+def _quantiles(ordered: np.ndarray, count: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    position = probabilities * (count - 1)
+    below = np.floor(position).astype(int)
+    rows = np.arange(len(ordered))
+    lower, upper = ordered[rows, below], ordered[rows, np.minimum(below + 1, count - 1)]
+    return lower + (position - below) * (upper - lower)

@@ -1,0 +1,109 @@
+"""Runs statistics: once at the observed weights, and in chunks over drawn ones."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdur.engine import devices
+from jaxdur.engine.plan import Links, Plan, Stream, cell_weights
+from jaxdur.engine.problem import Part, Statistic
+from jaxdur.engine.schemes import Chunk
+
+
+@partial(jax.jit, static_argnums=0)
+def _at_weights(statistic: Statistic, arrays: Any, weights: Array) -> Array:
+    # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
+    with jax.default_matmul_precision("highest"):
+        estimates, ok = statistic(arrays, weights)
+    return jnp.where(ok, estimates, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _at_draws(statistic: Statistic, cells: int, arrays: Any, links: Links, draws: Array) -> Array:
+    return _at_weights(statistic, arrays, cell_weights(links, cells, draws))
+
+
+def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
+    """The statistic with row i weighted by `mass[i]`; missing if it reports failure."""
+    with jax.enable_x64(True):
+        return np.asarray(_at_weights(part.statistic, part.arrays, part.cells.totals(mass)[:, None]))[part.outputs, 0]
+
+
+class Runner:
+    """Computes any range of a plan's replicates on the local devices. Failed estimates are NaN."""
+
+    def __init__(self, plan: Plan, precision: str = "float64", device: str | None = None) -> None:
+        self.plan = plan
+        self.devices = devices.local_devices(device)
+        self.chunk_size = plan.chunk_size or devices.chunk_size(self.devices[0], plan.footprint, plan.widest)
+        with jax.enable_x64(True):
+            self._placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
+        self._compiled = False
+
+    def run(self, first: int, last: int, advance: Callable[[int], None] = lambda _: None) -> np.ndarray:
+        """Replicates `first` to `last` − 1, as [outputs, replicates]."""
+        values = np.empty((self.plan.outputs, last - first))
+        done = first
+        while done < last:
+            try:
+                for reached in self._fill(values, first, done, last):
+                    advance(reached - done)
+                    done = reached
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if self.chunk_size == 1:
+                    raise MemoryError("One replicate does not fit in the device's memory.") from error
+                self.chunk_size //= 2
+                self._compiled = False
+        return values
+
+    def _fill(self, values: np.ndarray, first: int, done: int, last: int) -> Iterator[int]:
+        """Yields the replicate up to which `values` is complete."""
+        size = self.chunk_size
+
+        def one_chunk(begin: int) -> int:
+            # Chunks are aligned, so that a replicate is always computed in the same lane of the same program.
+            low, high = max(begin, done), min(begin + size, last)
+            streams = self._placed[begin // size % len(self.devices)]
+            row = 0
+            for block in self._chunk(streams, np.arange(begin, begin + size, dtype=np.uint32)):
+                values[row : row + len(block), low - first : high - first] = block[:, low - begin : high - begin]
+                row += len(block)
+            return high
+
+        beginnings = range(done - done % size, last, size)
+        if not self._compiled:
+            yield one_chunk(beginnings[0])
+            beginnings, self._compiled = beginnings[1:], True
+        pool = ThreadPoolExecutor(devices.chunks_in_flight(self.devices, 8 * self.plan.footprint * size))
+        try:
+            yield from pool.map(one_chunk, beginnings)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _chunk(self, streams: list[Stream], replicates: np.ndarray) -> Iterator[np.ndarray]:
+        """Yields the estimates in order, as blocks of rows."""
+        for number, stream in enumerate(streams):
+            with jax.enable_x64(True), jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
+                draws = stream.sampler.draw(Chunk(np.int64(self.plan.seed), np.uint32(number), replicates))
+                results = [_at_draws(t.statistic, t.cells, t.arrays, t.links, draws) for t in stream.tasks]
+            for task, result in zip(stream.tasks, results, strict=True):
+                estimates = np.asarray(result)
+                breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1
+                yield from (estimates[run[0] : run[-1] + 1] for run in np.split(task.outputs, breaks) if len(run))
+
+
+def _place(stream: Stream, device: Any, precision: str) -> Stream:
+    def put(values: Any) -> Array:
+        values = np.asarray(values)
+        return jax.device_put(values.astype(precision, copy=False) if values.dtype.kind == "f" else values, device)
+
+    tasks = [t._replace(arrays=jax.tree.map(put, t.arrays), links=jax.tree.map(put, t.links)) for t in stream.tasks]
+    return Stream(jax.device_put(stream.sampler, device), stream.units, tasks)

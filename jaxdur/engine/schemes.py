@@ -1,0 +1,143 @@
+"""Bootstrap weights for units of many interchangeable people, drawn on the device.
+
+Every random word is a function of the seed, the stream, the replicate and the unit alone, so a replicate does not
+depend on which others are drawn beside it.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdur.core.accumulate import safe_ratio
+from jaxdur.engine.poisson import PoissonTables, poisson_counts, poisson_tables
+from jaxdur.engine.shapes import bucket, pad
+
+_TAIL_DEVIATIONS = 6.5
+
+
+class Chunk(NamedTuple):
+    seed: np.int64
+    stream: np.uint32
+    replicates: np.ndarray
+
+
+class Poisson(NamedTuple):
+    """A sum of k Poisson(1) weights is Poisson(k)."""
+
+    tables: PoissonTables
+
+    def draw(self, chunk: Chunk) -> Array:
+        # Two programs, because XLA would fuse them into one scalar loop that is four times slower.
+        return _look_up(self.tables, random_words(chunk, self.tables.offset.size))
+
+
+class Multinomial(NamedTuple):
+    """Poisson counts that fall just short of each stratum's size, topped up with people drawn one by one.
+
+    Given their total, Poisson counts are multinomial, so this is exact, and the top-up grows only as √people.
+    """
+
+    short: Poisson
+    stratum: np.ndarray  # [units]
+    people_through: np.ndarray  # [units]: people in this unit and those before it
+    stratum_size: np.ndarray  # [strata]
+    slot_stratum: np.ndarray  # [slots]: one slot for each person who may have to be added
+    slot_rank: np.ndarray  # [slots]
+
+    def draw(self, chunk: Chunk) -> Array:
+        return _top_up(self, chunk, self.short.draw(chunk))
+
+
+class Bayesian(NamedTuple):
+    """A sum of k exponential weights is Gamma(k). Each stratum is rescaled to its size."""
+
+    size: np.ndarray
+    stratum: np.ndarray
+    stratum_size: np.ndarray
+
+    def draw(self, chunk: Chunk) -> Array:
+        return _dirichlet(self, chunk)
+
+
+Sampler = Poisson | Multinomial | Bayesian
+
+
+def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None) -> Sampler:
+    """`size` is the number of people in each unit; `stratum` numbers the units' strata, in ascending order."""
+    length = bucket(len(size))
+    size = pad(size.astype(float), length, 0)
+    # Poisson weights with fixed stratum totals are the multinomial ones.
+    if scheme == "poisson" and stratum is None:
+        return Poisson(poisson_tables(size))
+    stratum = np.zeros(length, np.int32) if stratum is None else pad(stratum.astype(np.int32), length)
+    totals = np.bincount(stratum, size, bucket(int(stratum.max()) + 2, least=2))
+    if scheme == "bayesian":
+        return Bayesian(size, stratum, totals)
+    margin = _TAIL_DEVIATIONS * np.sqrt(totals)
+    slots = np.minimum(totals, np.ceil(2 * margin)).astype(np.int64)
+    share = np.where(slots < totals, 1 - margin / np.maximum(totals, 1), 0)
+    slot_stratum = np.repeat(np.arange(len(totals)), slots)
+    slot_rank = np.arange(len(slot_stratum)) - (np.cumsum(slots) - slots)[slot_stratum]
+    padded = bucket(len(slot_rank))
+    return Multinomial(
+        Poisson(poisson_tables(size * share[stratum])),
+        stratum,
+        np.cumsum(size),
+        totals,
+        pad(slot_stratum, padded, len(totals) - 1),
+        pad(slot_rank, padded, 0),
+    )
+
+
+def _words(chunk: Chunk, count: int, purpose: Array | int) -> Array:
+    """Uniform 32-bit words [count, replicates]."""
+    root = jax.random.fold_in(jax.random.key(chunk.seed, impl="philox4x32"), chunk.stream)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(root, purpose), chunk.replicates)
+    for_unit = jax.vmap(lambda key, unit: jax.random.key_data(jax.random.fold_in(key, unit))[0], (0, None))
+    return jax.vmap(for_unit, (None, 0))(keys, jnp.arange(count, dtype=jnp.uint32))
+
+
+random_words = jax.jit(partial(_words, purpose=0), static_argnums=1)
+_look_up = jax.jit(poisson_counts)
+
+
+def _uniform(chunk: Chunk, count: int, purpose: Array | int) -> Array:
+    return (_words(chunk, count, purpose) + np.float64(0.5)) / 2**32
+
+
+@jax.jit
+def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
+    sizes, slots = jnp.asarray(sampler.stratum_size), sampler.slot_stratum
+    missing = sizes[:, None] - jax.ops.segment_sum(counts.astype(sizes.dtype), sampler.stratum, len(sizes))
+    fraction = _uniform(chunk, len(slots), 1) + (_uniform(chunk, len(slots), 2) - 0.5) / 2**32
+    person = (jnp.cumsum(sizes) - sizes)[slots, None] + jnp.floor(fraction * sizes[slots, None])
+    unit = jnp.searchsorted(sampler.people_through, person, side="right")
+    needed = sampler.slot_rank[:, None] < missing[slots]
+    return counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
+
+
+@jax.jit
+def _dirichlet(sampler: Bayesian, chunk: Chunk) -> Array:
+    gamma = jnp.where(sampler.size[:, None] > 0, _gamma(jnp.maximum(sampler.size, 1)[:, None], chunk), 0)
+    totals = jax.ops.segment_sum(gamma, sampler.stratum, len(sampler.stratum_size))
+    return gamma * safe_ratio(jnp.asarray(sampler.stratum_size)[:, None], totals)[sampler.stratum]
+
+
+def _gamma(shape: Array, chunk: Chunk) -> Array:
+    """Marsaglia and Tsang (2000) on the whole array at once; `jax.random.gamma` loops over elements on a CPU."""
+    centre = shape - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        purpose, drawn = state
+        normal = np.sqrt(2) * lax.erf_inv(2 * _uniform(chunk, len(shape), purpose) - 1)
+        cube = (1 + normal / jnp.sqrt(9 * centre)) ** 3
+        bound = normal**2 / 2 + centre * (1 - cube + jnp.log(cube))
+        accepted = (cube > 0) & (jnp.log(_uniform(chunk, len(shape), purpose + 1)) < bound)
+        return purpose + 2, jnp.where((drawn == 0) & accepted, centre * cube, drawn)
+
+    exponential = jnp.where(shape == 1, -jnp.log(_uniform(chunk, len(shape), 0)), 0)
+    return lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (jnp.uint32(1), exponential))[1]

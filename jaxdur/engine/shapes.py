@@ -1,0 +1,17 @@
+"""Padding to a few sizes, so that data of a similar size share a compiled program."""
+
+from typing import Any
+
+import numpy as np
+
+
+def bucket(size: int, least: int = 128) -> int:
+    """The next of 128, 256, 512, 768, 1024, 1536, ...: powers of two, and from 512 on the sizes halfway between."""
+    power = max(least, 1 << max(size - 1, 0).bit_length())
+    return power * 3 // 4 if power > max(least, 512) and size <= power * 3 // 4 else power
+
+
+def pad(values: np.ndarray, length: int, fill: Any = None) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or by repeating the last row."""
+    widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, widths, mode="edge") if fill is None else np.pad(values, widths, constant_values=fill)

@@ -1,0 +1,25 @@
+"""What jaxdur raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data or the arguments cannot give an estimate. The message says where and what to do."""
+
+
+class EstimationWarning(UserWarning):
+    """The estimate was computed, but something about it needs the reader's attention."""
+
+
+def suggest(name: str, known: Iterable[object], most: int = 20) -> str:
+    """The end of a message about an unknown name: the nearest known one, then the choices."""
+    names = [str(item) for item in known]
+    lowered = {item.lower(): item for item in names}
+    nearest = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.5)
+    listed = ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return (f"Did you mean {lowered[nearest[0]]!r}? " if nearest else "") + f"The choices are: {listed}."
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}" + ("" if count == 1 else "s")

@@ -1,0 +1,1 @@
+"""One module per estimator, each with an `analyse` function, and the parts that they share."""

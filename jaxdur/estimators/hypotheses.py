@@ -1,0 +1,31 @@
+"""Hypothesis tests, as rows of the `tests` table in the diagnostics."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Test(NamedTuple):
+    test: str
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_squared_test(name: str, score: np.ndarray, variance: np.ndarray) -> Test:
+    """score′ variance⁻ score, on as many degrees of freedom as the variance has rank."""
+    from scipy.special import chdtrc
+
+    scale = np.sqrt(np.maximum(np.diag(variance), 0))
+    varies = scale > 0
+    values, vectors = np.linalg.eigh(variance[varies][:, varies] / np.outer(scale[varies], scale[varies]))
+    kept = values > 1e-10
+    if not kept.any():
+        return Test(name, np.nan, 0, np.nan)
+    statistic = float(((score[varies] / scale[varies] @ vectors[:, kept]) ** 2 / values[kept]).sum())
+    return Test(name, statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+
+
+def test_table(tests: list[Test]) -> pd.DataFrame:
+    return pd.DataFrame(tests, columns=list(Test._fields))

@@ -1,0 +1,52 @@
+"""The log-rank test that groups share one hazard."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.estimators.hypotheses import chi_squared_test, test_table
+from jaxdur.estimators.risk_sets import RiskSets, ratio
+from jaxdur.estimators.study import Study
+
+_MOST_VALUES = 50_000_000
+
+
+def logrank_test(study: Study, groups: list[Study]) -> pd.DataFrame:
+    """The variance is the hypergeometric one, or with weights or clusters that of the score residuals."""
+    pooled = RiskSets.of(study.spells, study.people)
+    robust = study.weighted or study.people.cluster is not None
+    if len(groups) * max(len(study.table) if robust else len(pooled.times), len(groups) * 50) > _MOST_VALUES:
+        study.warn(f"The log-rank test was left out: {len(groups):,} groups are too many for data of this size.")
+        return test_table([])
+    sets = [RiskSets.of(group.spells, group.people, pooled.times[1:]) for group in groups]
+    share = np.array([ratio(each.at_risk, pooled.at_risk) for each in sets])
+    weight, exits = _time_weights(pooled, study.args.logrank), pooled.exit_totals(pooled.people.mass)
+    score = (np.array([each.exit_totals(each.people.mass) for each in sets]) - share * exits) @ weight
+    if robust:
+        variance = _robust_variance(pooled, sets, share, weight)
+    else:
+        spread = weight**2 * exits * ratio(pooled.at_risk - exits, pooled.at_risk - 1)
+        variance = np.diag(share @ spread) - (share * spread) @ share.T
+    name = "log-rank" if study.args.logrank == "equal" else f"log-rank ({study.args.logrank})"
+    return test_table([chi_squared_test(name, score, variance)])
+
+
+def _time_weights(pooled: RiskSets, name: str) -> np.ndarray:
+    if name == "peto":
+        return np.append(1, pooled.survival[:-1])
+    return pooled.at_risk ** {"equal": 0, "gehan": 1, "tarone-ware": 0.5}[name]
+
+
+def _robust_variance(pooled: RiskSets, sets: list[RiskSets], share: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    residuals = []
+    for number, each in enumerate(sets):
+        jump = ((np.arange(len(sets)) == number)[:, None] - share).T * weight[:, None]
+        drift = np.cumsum(jump * pooled.increments[:, None], axis=0)
+        at_entry = 0 if each.entered is None else drift[each.entered]
+        residuals.append(each.exited[:, None] * jump[each.last] - drift[each.last] + at_entry)
+    if pooled.people.cluster is None:
+        stacked = np.concatenate(residuals)
+        return (stacked.T * np.concatenate([each.people.squared_mass for each in sets])) @ stacked
+    totals = np.zeros((pooled.people.cluster.max() + 1, len(sets)))
+    for residual, each in zip(residuals, sets, strict=True):
+        np.add.at(totals, np.asarray(each.people.cluster), residual * each.people.mass[:, None])
+    return totals.T @ totals

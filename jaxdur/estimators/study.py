@@ -1,0 +1,95 @@
+"""The checked data and arguments that every estimator starts from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from jaxdur.data.loading import unused_categories
+from jaxdur.data.spells import Spells, check_event_values, read_counts, read_spells, read_weights
+from jaxdur.data.table import Table
+from jaxdur.engine.problem import People
+from jaxdur.errors import DataError, plural
+from jaxdur.estimators.analysis import Fit
+
+
+@dataclass(frozen=True)
+class Study:
+    """All the rows, or one group's. Rows of zero weight are already gone."""
+
+    table: Table
+    spells: Spells
+    people: People
+    args: SimpleNamespace
+    warnings: list[str]
+    label: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def analytic(self) -> bool:
+        """Whether analytic standard errors will be reported."""
+        return self.args.bootstrap is None
+
+    @property
+    def weighted(self) -> bool:
+        return self.args.weights is not None
+
+    def take(self, rows: np.ndarray) -> "Study":
+        def subset(columns: Any) -> Any:
+            return type(columns)(*(None if column is None else column[rows] for column in vars(columns).values()))
+
+        return replace(self, table=self.table.take(rows), spells=subset(self.spells), people=subset(self.people))
+
+    def groups(self) -> list["Study"]:
+        if not self.args.by:
+            return [self]
+        return [replace(self.take(rows), label=label) for label, rows in self.table.groups(self.args.by)]
+
+    def warn(self, message: str) -> None:
+        if (text := self.about(message)) not in self.warnings:
+            self.warnings.append(text)
+
+    def about(self, message: str) -> str:
+        return f"In group {describe(self.label)}: {message}" if self.label else message
+
+
+def describe(label: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in label.items())
+
+
+def fit_groups(groups: list[Study], fit: Callable[[Study], Fit]) -> list[Fit]:
+    fits = []
+    for group in groups:
+        try:
+            fitted = fit(group)
+        except DataError as error:
+            raise DataError(group.about(str(error))) from None
+        count = group.people.count
+        sizes = {"spells": int(count.sum()), "exits": int(count[group.spells.exited].sum())}
+        fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
+    return fits
+
+
+def open_study(table: Table, args: SimpleNamespace, warnings: list[str]) -> Study:
+    if args.event_value is not None:
+        check_event_values(table, args.event, args.event_value)
+    spells = read_spells(table, args.time, args.event, args.event_value, getattr(args, "entry", None))
+    people = People(read_weights(table, args.weights), read_counts(table, args.counts))
+    if args.bootstrap is not None:
+        cluster, stratum = (name and table.codes(name) for name in (args.bootstrap.cluster, args.bootstrap.strata))
+        people = replace(people, cluster=cluster, stratum=stratum)
+    study = Study(table, spells, people, args, warnings)
+    for column in args.by if args.where is None else ():
+        if unused := unused_categories(table, column):
+            study.warn(f"Column {column!r} has no rows in the categories {unused}, so they get no estimate.")
+    if (people.mass > 0).all():
+        return study
+    for label, rows in table.groups(args.by):
+        if not people.mass[rows].any():
+            columns = " and ".join(repr(name) for name in (args.weights, args.counts) if name)
+            raise DataError(
+                f"{f'Group {describe(label)}' if label else 'The sample'} is empty: its weight in {columns} is zero in "
+                f"all {plural(len(rows), 'row')}. Correct the weights, or leave the group out with where."
+            )
+    return study.take(people.mass > 0)

@@ -1,0 +1,16 @@
+"""Sizes past which a request is far more likely a slip than a plan, and is refused before memory runs out."""
+
+from jaxdur.errors import DataError
+
+REPLICATES = 10_000_000
+STORED_VALUES = 500_000_000
+GRID_POINTS = 1_000_000
+BANDWIDTHS = 10_000
+GROUPS = 10_000
+CATEGORIES = 500
+WORKING_VALUES = 500_000_000
+
+
+def require(size: float, limit: int, what: str, cure: str) -> None:
+    if size > limit:
+        raise DataError(f"{what} is {size:,.0f}, above the limit of {limit:,}. {cure}")

@@ -1,0 +1,1 @@
+"""A result, its file format, its tables and its plots."""

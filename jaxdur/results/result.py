@@ -1,0 +1,71 @@
+"""What every estimator returns."""
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.results import storage, text
+from jaxdur.results.panel import Panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Estimates with their uncertainty, and a record of how they were made.
+
+    Attributes
+    ----------
+    replicates
+        One row per bootstrap replicate and one column per row of `tidy()`, with NaN where a replicate failed.
+        None without a bootstrap.
+    diagnostics
+        Numbers and tables that say how far to trust the estimates, and the list of warnings.
+    metadata
+        The estimator, its arguments, the seed, package versions, the device and a hash of the data.
+    """
+
+    _estimates: pd.DataFrame
+    replicates: np.ndarray | None
+    diagnostics: dict[str, Any]
+    metadata: dict[str, Any]
+    _panels: list[Panel] = field(default_factory=list)
+
+    def tidy(self) -> pd.DataFrame:
+        """The estimates as a long table, one row each."""
+        return self._estimates.copy()
+
+    def summary(self, rows: int | None = None) -> str:
+        """A readable account, with long curves thinned to about `rows` rows in all. None shows every row."""
+        return text.summary(self._estimates, self.diagnostics, self.metadata, rows)
+
+    def __repr__(self) -> str:
+        return self.summary(rows=48)
+
+    @property
+    def plots(self) -> list[str]:
+        """The kinds of plot that this result can draw; the first is the default."""
+        return [panel.kind for panel in self._panels]
+
+    def plot(
+        self, kind: str | None = None, *, ax: "Axes | None" = None, path: str | os.PathLike[str] | None = None
+    ) -> "Axes":
+        """Draw one of `plots` on `ax`, or on a new figure, and save it to `path` (PNG, PDF or SVG) if one is given."""
+        from jaxdur.results.plots import draw
+
+        return draw(self._panels, kind, {**self.diagnostics, "estimates": self._estimates}, self.metadata, ax, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, which `jaxdur.load` opens. An existing file is replaced."""
+        storage.write(
+            path, storage.Stored(self._estimates, self.replicates, self.diagnostics, self.metadata, self._panels)
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a result that `Result.save` wrote, in this or any earlier release. No code in the file is run."""
+    return Result(*storage.read(path))

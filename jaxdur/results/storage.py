@@ -1,0 +1,101 @@
+"""The result file: a ZIP archive of JSON, Parquet and NumPy members, with no pickle. See docs/formats.md."""
+
+import io
+import json
+import math
+import os
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxdur.errors import DataError
+from jaxdur.files import replacing
+from jaxdur.results.panel import Panel
+
+FORMAT = "jaxdur-result"
+VERSION = 1
+
+
+class Stored(NamedTuple):
+    estimates: pd.DataFrame
+    replicates: np.ndarray | None
+    diagnostics: dict[str, Any]
+    metadata: dict[str, Any]
+    panels: list[Panel]
+
+
+def write(path: str | os.PathLike[str], stored: Stored) -> None:
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+
+        def encode(value: Any) -> Any:
+            if isinstance(value, pd.DataFrame):
+                archive.writestr(name := f"tables/{len(archive.filelist)}.parquet", value.to_parquet(index=False))
+                return {"$table": name}
+            if isinstance(value, dict):
+                return {"$dict": [[key, encode(item)] for key, item in value.items()]}
+            if isinstance(value, list | tuple):
+                return [encode(item) for item in value]
+            value = value.item() if isinstance(value, np.generic) else value
+            return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "estimates": encode(stored.estimates),
+            "diagnostics": {key: encode(value) for key, value in stored.diagnostics.items()},
+            "metadata": {key: encode(value) for key, value in stored.metadata.items()},
+            "panels": [asdict(panel) for panel in stored.panels],
+        }
+        archive.writestr("result.json", json.dumps(manifest, indent=1, allow_nan=False, default=str))
+        if stored.replicates is not None:
+            with archive.open("replicates.npy", "w", force_zip64=True) as member:
+                np.save(member, stored.replicates, allow_pickle=False)
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            return _unpack(archive, os.fspath(path))
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror or error}.") from None
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError, TypeError, AttributeError, pa.ArrowException):
+        raise DataError(f"{os.fspath(path)} is not a saved jaxdur result, or it is damaged.") from None
+
+
+def _unpack(archive: zipfile.ZipFile, name: str) -> Stored:
+    manifest = json.loads(archive.read("result.json"))
+    if manifest["format"] != FORMAT:
+        raise KeyError("format")
+    if manifest["version"] > VERSION:
+        raise DataError(f"{name} has format version {manifest['version']}, from a newer jaxdur. Upgrade to open it.")
+
+    def decode(value: Any) -> Any:
+        match value:
+            case {"$table": member}:
+                return pd.read_parquet(io.BytesIO(archive.read(member)))
+            case {"$dict": pairs}:
+                return {key: decode(item) for key, item in pairs}
+            case {"$float": text}:
+                return float(text)
+            case list():
+                return [decode(item) for item in value]
+        return value
+
+    replicates = None
+    if "replicates.npy" in archive.namelist():
+        with archive.open("replicates.npy") as member:
+            replicates = np.lib.format.read_array(member, allow_pickle=False)
+    return Stored(
+        decode(manifest["estimates"]),
+        replicates,
+        {key: decode(value) for key, value in manifest["diagnostics"].items()},
+        {key: decode(value) for key, value in manifest["metadata"].items()},
+        [Panel(**panel) for panel in manifest["panels"]],
+    )

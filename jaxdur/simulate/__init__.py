@@ -1,0 +1,5 @@
+"""Simulated data with known answers. Each design is a frozen dataclass with a `sample(n, seed)` method."""
+
+from jaxdur.simulate.register import Register
+
+__all__ = ["Register"]
