@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,7 +13,7 @@ def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
     """Running sum over the first axis, from the end if `reverse`."""
     return lax.platform_dependent(
         jnp.asarray(values),
-        cpu=partial(accumulate_in_place, combine=jnp.add, reverse=reverse),
+        cpu=lambda x: accumulate_in_place(x, jnp.add, reverse),
         default=partial(lax.cumsum, axis=0, reverse=reverse),
     )
 
@@ -21,11 +22,12 @@ def cumulative_product(values: ArrayLike) -> Array:
     """Running product over the first axis."""
     return lax.platform_dependent(
         jnp.asarray(values),
-        cpu=partial(accumulate_in_place, combine=jnp.multiply, reverse=False),
+        cpu=lambda x: accumulate_in_place(x, jnp.multiply, False),
         default=partial(lax.cumprod, axis=0),
     )
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def accumulate_in_place(values: Array, combine: Callable[[Array, Array], Array], reverse: bool) -> Array:
     """A loop over rows. On a CPU it beats XLA's own `cumsum` several times over, and `lax.scan` by one buffer."""
     length = values.shape[0]
@@ -39,6 +41,15 @@ def accumulate_in_place(values: Array, combine: Callable[[Array, Array], Array],
         return lax.dynamic_update_index_in_dim(running, combined, index, 0, allow_negative_indices=False)
 
     return lax.fori_loop(1, length, step, values)
+
+
+@accumulate_in_place.defjvp
+def _differentiate(
+    combine: Callable[[Array, Array], Array], reverse: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """Transposing the loop would copy the whole array at every step, so derivatives take XLA's own route."""
+    builtin = partial(lax.cumsum if combine is jnp.add else lax.cumprod, axis=0, reverse=reverse)
+    return accumulate_in_place(primals[0], combine, reverse), jax.jvp(builtin, primals, tangents)[1]
 
 
 def take_rows(values: Array, rows: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxdur.errors import DataError
 _CPU_BUDGET = 2**30
 _DEVICE_SHARE = 0.5
 # On a CPU, a chunk is fastest while an array of weights stays in the cache.
-_CPU_WEIGHTS = 2**19
-_CPU_CHUNKS = (8, 256)
+_CPU_WEIGHTS = 2**20
+_CPU_CHUNKS = (8, 512)
 _MOST_THREADS = 16
 _LARGEST_CHUNK = 4096
 

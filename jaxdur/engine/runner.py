@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,28 +10,28 @@ import numpy as np
 from jax import Array
 
 from jaxdur.engine import devices
+from jaxdur.engine.bits import Chunk, stream_key
+from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, Plan, Stream, cell_weights
 from jaxdur.engine.problem import Part, Statistic
-from jaxdur.engine.schemes import Chunk
 
 
-@partial(jax.jit, static_argnums=0)
-def _at_weights(statistic: Statistic, arrays: Any, weights: Array) -> Array:
-    # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
-    with jax.default_matmul_precision("highest"):
-        estimates, ok = statistic(arrays, weights)
+def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
+    estimates, ok = statistic(arrays, weights)
     return jnp.where(ok, estimates, jnp.nan)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+_at_weights = program(0)(_estimates)
+
+
+@program(0, 1)
 def _at_draws(statistic: Statistic, cells: int, arrays: Any, links: Links, draws: Array) -> Array:
-    return _at_weights(statistic, arrays, cell_weights(links, cells, draws))
+    return _estimates(statistic, arrays, cell_weights(links, cells, draws))
 
 
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
     """The statistic with row i weighted by `mass[i]`; missing if it reports failure."""
-    with jax.enable_x64(True):
-        return np.asarray(_at_weights(part.statistic, part.arrays, part.cells.totals(mass)[:, None]))[part.outputs, 0]
+    return np.asarray(_at_weights(part.statistic, part.arrays, part.cells.totals(mass)[:, None]))[part.outputs, 0]
 
 
 class Runner:
@@ -44,6 +43,7 @@ class Runner:
         self.chunk_size = plan.chunk_size or devices.chunk_size(self.devices[0], plan.footprint, plan.widest)
         with jax.enable_x64(True):
             self._placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
+        self._keys = [stream_key(plan.seed, number) for number in range(len(plan.streams))]
         self._compiled = False
 
     def run(self, first: int, last: int, advance: Callable[[int], None] = lambda _: None) -> np.ndarray:
@@ -90,9 +90,9 @@ class Runner:
 
     def _chunk(self, streams: list[Stream], replicates: np.ndarray) -> Iterator[np.ndarray]:
         """Yields the estimates in order, as blocks of rows."""
-        for number, stream in enumerate(streams):
-            with jax.enable_x64(True), jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
-                draws = stream.sampler.draw(Chunk(np.int64(self.plan.seed), np.uint32(number), replicates))
+        for key, stream in zip(self._keys, streams, strict=True):
+            with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
+                draws = stream.sampler.draw(Chunk(key, replicates))
                 results = [_at_draws(t.statistic, t.cells, t.arrays, t.links, draws) for t in stream.tasks]
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)

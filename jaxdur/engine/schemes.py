@@ -1,10 +1,5 @@
-"""Bootstrap weights for units of many interchangeable people, drawn on the device.
+"""Bootstrap weights for units of many interchangeable people, drawn on the device."""
 
-Every random word is a function of the seed, the stream, the replicate and the unit alone, so a replicate does not
-depend on which others are drawn beside it.
-"""
-
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,16 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.accumulate import safe_ratio
+from jaxdur.engine.bits import Chunk, halves, random_bits, uniform
+from jaxdur.engine.compiling import program
 from jaxdur.engine.poisson import PoissonTables, poisson_counts, poisson_tables
 from jaxdur.engine.shapes import bucket, pad
 
 _TAIL_DEVIATIONS = 6.5
-
-
-class Chunk(NamedTuple):
-    seed: np.int64
-    stream: np.uint32
-    replicates: np.ndarray
 
 
 class Poisson(NamedTuple):
@@ -31,8 +22,8 @@ class Poisson(NamedTuple):
     tables: PoissonTables
 
     def draw(self, chunk: Chunk) -> Array:
-        # Two programs, because XLA would fuse them into one scalar loop that is four times slower.
-        return _look_up(self.tables, random_words(chunk, self.tables.offset.size))
+        # Two programs, because XLA would fuse them into one loop that cannot use vector instructions.
+        return _look_up(self.tables, _bits(chunk, self.tables.offset.size // 2))
 
 
 class Multinomial(NamedTuple):
@@ -93,34 +84,26 @@ def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None) -> S
     )
 
 
-def _words(chunk: Chunk, count: int, purpose: Array | int) -> Array:
-    """Uniform 32-bit words [count, replicates]."""
-    root = jax.random.fold_in(jax.random.key(chunk.seed, impl="philox4x32"), chunk.stream)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(root, purpose), chunk.replicates)
-    for_unit = jax.vmap(lambda key, unit: jax.random.key_data(jax.random.fold_in(key, unit))[0], (0, None))
-    return jax.vmap(for_unit, (None, 0))(keys, jnp.arange(count, dtype=jnp.uint32))
+_bits = program(1)(random_bits)
 
 
-random_words = jax.jit(partial(_words, purpose=0), static_argnums=1)
-_look_up = jax.jit(poisson_counts)
+@program()
+def _look_up(tables: PoissonTables, bits: Array) -> Array:
+    return poisson_counts(tables, halves(bits))
 
 
-def _uniform(chunk: Chunk, count: int, purpose: Array | int) -> Array:
-    return (_words(chunk, count, purpose) + np.float64(0.5)) / 2**32
-
-
-@jax.jit
+@program()
 def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
     sizes, slots = jnp.asarray(sampler.stratum_size), sampler.slot_stratum
     missing = sizes[:, None] - jax.ops.segment_sum(counts.astype(sizes.dtype), sampler.stratum, len(sizes))
-    fraction = _uniform(chunk, len(slots), 1) + (_uniform(chunk, len(slots), 2) - 0.5) / 2**32
+    fraction = uniform(chunk, len(slots), 1)
     person = (jnp.cumsum(sizes) - sizes)[slots, None] + jnp.floor(fraction * sizes[slots, None])
     unit = jnp.searchsorted(sampler.people_through, person, side="right")
     needed = sampler.slot_rank[:, None] < missing[slots]
     return counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
 
 
-@jax.jit
+@program()
 def _dirichlet(sampler: Bayesian, chunk: Chunk) -> Array:
     gamma = jnp.where(sampler.size[:, None] > 0, _gamma(jnp.maximum(sampler.size, 1)[:, None], chunk), 0)
     totals = jax.ops.segment_sum(gamma, sampler.stratum, len(sampler.stratum_size))
@@ -133,11 +116,11 @@ def _gamma(shape: Array, chunk: Chunk) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         purpose, drawn = state
-        normal = np.sqrt(2) * lax.erf_inv(2 * _uniform(chunk, len(shape), purpose) - 1)
+        normal = np.sqrt(2) * lax.erf_inv(2 * uniform(chunk, len(shape), purpose) - 1)
         cube = (1 + normal / jnp.sqrt(9 * centre)) ** 3
         bound = normal**2 / 2 + centre * (1 - cube + jnp.log(cube))
-        accepted = (cube > 0) & (jnp.log(_uniform(chunk, len(shape), purpose + 1)) < bound)
+        accepted = (cube > 0) & (jnp.log(uniform(chunk, len(shape), purpose + 1)) < bound)
         return purpose + 2, jnp.where((drawn == 0) & accepted, centre * cube, drawn)
 
-    exponential = jnp.where(shape == 1, -jnp.log(_uniform(chunk, len(shape), 0)), 0)
+    exponential = jnp.where(shape == 1, -jnp.log(uniform(chunk, len(shape), 0)), 0)
     return lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (jnp.uint32(1), exponential))[1]

@@ -1,7 +1,5 @@
 """The grids on which bandwidths are compared. They are fixed by the observed data and shared by all replicates."""
 
-from functools import partial
-
 import jax
 import numpy as np
 
@@ -9,6 +7,7 @@ from jaxdur import limits
 from jaxdur.core.bandwidths import error_operators
 from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window
 from jaxdur.data.spells import Spells
+from jaxdur.engine.compiling import program
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.hazard_programs import ErrorSearch, ValidationSearch
@@ -16,10 +15,10 @@ from jaxdur.estimators.hazard_range import HazardRange
 from jaxdur.estimators.risk_sets import RiskSets, ratio
 
 CANDIDATES = 25
-_BINS_PER_BANDWIDTH = 4
+_BINS_PER_BANDWIDTH = 8
 _BINS = (256, 16_384)
 
-_error_operators = jax.jit(error_operators, static_argnums=0)
+_error_operators = program(0)(error_operators)
 
 
 def pilot_bandwidth(span: HazardRange, sets: RiskSets) -> float:
@@ -61,14 +60,13 @@ def error_search(
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, span.start + 1e-9 * (span.stop - span.start)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
     averaging = np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1)
-    with jax.enable_x64(True):
-        operators = jax.device_get(_error_operators(kernel, support, points, candidates, grid))
-        blending = np.zeros((0, count)) if at is None else np.asarray(_blending(kernel, points, at, pilot))
+    operators = jax.device_get(_error_operators(kernel, support, points, candidates, grid))
+    blending = np.zeros((0, count)) if at is None else np.asarray(_blending(kernel, points, at, pilot))
     scale = ratio(people, sets.at_risk[slot])
     return ErrorSearch(candidates, np.array(pilot), grid, slot.astype(np.int32), scale, operators, averaging, blending)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _blending(kernel: Kernel, points: jax.Array, at: jax.Array, pilot: jax.Array) -> jax.Array:
     """Step 4 of appendix B: a boundary kernel at the pilot bandwidth, with weights that sum to one."""
     step = points[1] - points[0]
@@ -79,7 +77,7 @@ def _blending(kernel: Kernel, points: jax.Array, at: jax.Array, pilot: jax.Array
 def validation_search(
     support: Support, span: HazardRange, sets: RiskSets, candidates: np.ndarray, over: tuple[float, float]
 ) -> ValidationSearch:
-    """Bins are the lattice's own points, unless bins of a quarter of the narrowest bandwidth are fewer."""
+    """Bins are the lattice's own points, unless bins of an eighth of the narrowest bandwidth are fewer."""
     low, high = span.edges
     count = int(np.clip(np.ceil(_BINS_PER_BANDWIDTH * (high - low) / candidates[0]), *_BINS))
     width = (high - low) / count

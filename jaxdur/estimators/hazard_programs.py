@@ -13,6 +13,7 @@ from jaxdur.core.bandwidths import ErrorOperators, cross_validation, mean_square
 from jaxdur.core.kernels import Kernel, Support, kernel_window, squared
 from jaxdur.core.smoothing import occurrence_over_exposure, smooth, smooth_exposure
 from jaxdur.core.survival import hazard_increments
+from jaxdur.engine.compiling import program
 from jaxdur.estimators.risk_sets import split_cells
 
 
@@ -137,14 +138,14 @@ class CriterionStatistic:
         return self.hazard.criterion(arrays, exits, at_risk), at_risk.max(axis=0) > 0
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def binomial_variance(statistic: HazardStatistic, arrays: HazardArrays, bandwidth: Array, variances: Array) -> Array:
     """Σ weight² · the variance of each increment, for every query."""
     window = kernel_window(statistic.kernel, arrays.support, arrays.at[:, None], bandwidth[:, None])
     return jnp.maximum(smooth(arrays.times, variances[:, None], squared(window), statistic.span)[:, 0], 0)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def cell_gradients(
     statistic: HazardStatistic, arrays: HazardArrays, cells: Array, at: Array, bandwidth: Array
 ) -> Array:

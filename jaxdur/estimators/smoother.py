@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxdur import limits
@@ -121,8 +120,7 @@ class Smoother:
         """[rows, queries]: derivatives of the hazards from `first` to `last` with respect to the rows' weights."""
         block = (pad(values[first:last], _GRADIENTS_AT_ONCE) for values in (part.arrays.at, bandwidth))
         arrays = part.arrays._replace(at=None, bandwidth=None, search=None)
-        with jax.enable_x64(True):
-            gradients = np.asarray(cell_gradients(part.statistic, arrays, self._totals, *block))
+        gradients = np.asarray(cell_gradients(part.statistic, arrays, self._totals, *block))
         index = self.cells.index[rows]
         share = np.broadcast_to(self.cells.share, self.cells.index.shape)[rows] * (index >= 0)
         return np.einsum("rk,rkq->rq", share, gradients[index, : last - first])
@@ -135,9 +133,8 @@ class Smoother:
         weight = self.people.weight
         if self.closeness is None and np.ptp(weight[weight > 0]) == 0:
             variances = pad(self.sets.increment_variance * weight.max(), self.sets.size, 0)
-            with jax.enable_x64(True):
-                arrays = part.arrays._replace(search=None)
-                return np.asarray(binomial_variance(part.statistic, arrays, bandwidth, variances))
+            arrays = part.arrays._replace(search=None)
+            return np.asarray(binomial_variance(part.statistic, arrays, bandwidth, variances))
         # Rows in the same cells have influences that differ only by their closeness.
         kind, example = distinct_rows([*self.cells.index.T], len(weight))
         near = np.ones(len(weight)) if self.closeness is None else self.closeness

@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxdur import core
+from jaxdur.core.smoothing import smooth_exposure
+from tests.twins import curves as twin
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("shape", [(1,), (7,), (40, 3), (9, 2, 4)])
+def test_running_sums_and_products(shape):
+    values = np.random.default_rng(0).random(shape)
+    assert_allclose(core.cumulative_sum(values), values.cumsum(axis=0))
+    assert_allclose(core.cumulative_sum(values, reverse=True), values[::-1].cumsum(axis=0)[::-1])
+    assert_allclose(core.cumulative_product(values), values.cumprod(axis=0))
+
+
+def test_the_product_limit_can_be_jitted_mapped_and_differentiated():
+    def last(exits):
+        return core.product_limit(core.hazard_increments(exits, core.at_risk(exits, jnp.array([0.0, 0, 4]))))[-1]
+
+    exits = jnp.array([[1.0, 2, 3], [0, 0, 4]])
+    assert_allclose(jax.jit(jax.vmap(last))(exits), [0.4, 0.5])
+    assert_allclose(jax.grad(last)(exits[0]), [-0.04] * 3)
+
+
+@pytest.mark.parametrize("name", twin.POWERS)
+def test_kernels_are_muller_and_wangs(name):
+    at, times = np.array([0, 0.3, 1.9, 5, 8.5, 10]), np.linspace(0.001, 9.999, 500)
+    window = core.kernel_window(core.Kernel(name), core.Support(0.0, 10.0), at[:, None], 2.0)
+    assert_allclose(core.kernel_weights(window, times), [twin.kernel(name, t, times, 2, 0, 10) for t in at], atol=1e-10)
+
+
+@pytest.mark.parametrize("local_linear", [False, True])
+@pytest.mark.parametrize("name", twin.POWERS)
+@given(at=st.floats(0.5, 20.5), bandwidth=st.floats(2, 40))
+def test_lattice_weights_sum_to_one_with_no_first_moment(name, local_linear, at, bandwidth):
+    points, support = np.arange(1.0, 21), core.Support(0.5, 20.5, 1.0, 1.0)
+    weights = core.kernel_weights(core.kernel_window(core.Kernel(name, local_linear), support, at, bandwidth), points)
+    assert weights.sum() == pytest.approx(1, abs=1e-8)
+    assert weights @ (points - at) == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", twin.POWERS)
+@pytest.mark.parametrize("columns", [1, 3])
+def test_running_moments_do_not_cancel_far_from_zero_or_over_a_wide_grid(name, columns):
+    rng = np.random.default_rng(2)
+    times, mass = np.sort(rng.uniform(5000, 6000, 3000)), rng.random((3000, 3))
+    at, bandwidth = rng.uniform(5000, 6000, (60, 1)), np.exp(rng.uniform(np.log(0.8), np.log(400), (60, columns)))
+    window = core.kernel_window(core.Kernel(name), core.Support(5000.0, 6000.0), at, bandwidth)
+    bandwidth = np.broadcast_to(bandwidth, (60, 3))
+    expected = [
+        [twin.kernel(name, at[q, 0], times, bandwidth[q, r], 5000, 6000) @ mass[:, r] for r in range(3)]
+        for q in range(60)
+    ]
+    assert_allclose(jax.jit(core.smooth, static_argnums=3)(times, mass, window, 512), expected, rtol=1e-7, atol=1e-8)
+
+
+def test_smoothed_exposure_is_the_integral():
+    times, at_risk = np.array([0, 1.2, 2.5, 4.4, 6]), np.array([[5.0], [5], [7], [3], [2]])
+    at, fine = np.array([0, 1, 3.3, 6]), (np.arange(60_000) + 0.5) / 10_000
+    window = core.kernel_window(core.Kernel(), core.Support(0.0, 6.0), at[:, None], 2.0)
+    expected = [
+        twin.kernel("epanechnikov", t, fine, 2, 0, 6) @ at_risk[np.searchsorted(times, fine), 0] / 1e4 for t in at
+    ]
+    assert_allclose(smooth_exposure(times, at_risk, 0.0, window)[:, 0], expected, rtol=1e-6)
