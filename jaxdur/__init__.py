@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxdur._version import __version__
+from jaxdur.api.compliance import iv_rank, mph, two_stage_rank
 from jaxdur.api.curves import bandwidth_search, kaplan_meier, kernel_hazard
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError, EstimationWarning
@@ -29,10 +30,13 @@ __all__ = [
     "bandwidth_search",
     "bootstrap",
     "core",
+    "iv_rank",
     "kaplan_meier",
     "kernel_hazard",
     "load",
+    "mph",
     "simulate",
+    "two_stage_rank",
 ]
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any
@@ -145,6 +146,45 @@ def bootstrap(value: Any, name: str) -> settings.Bootstrap | None:
     return None if isinstance(value, int | str) and value in (0, "0") else settings.Bootstrap(value)
 
 
+def whole_number(least: int, most: int) -> Check:
+    return number(f"a whole number from {least} to {most:,}", lambda n: least <= n <= most, whole=True)
+
+
+def _number_or_column(value: Any, name: str) -> float | str:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return column(value, name)
+    return positive(value, name)
+
+
+def _column_if_text(value: float | str) -> list[str]:
+    return [value] if isinstance(value, str) else []
+
+
+def formula(value: Any, name: str) -> str:
+    """A formula, or a list of its terms."""
+    terms = [text(item, name) for item in items(value)] or ["1"]
+    plain = " + ".join(f"`{t}`" if len(terms) > 1 and re.fullmatch(r"\w+( \w+)+", t) else t for t in terms)
+    formula_columns(plain, name)
+    return plain
+
+
+def formula_columns(value: str, name: str = "formula") -> list[str]:
+    from jaxdur.data.formulas import Covariates
+
+    return Covariates(value, name).columns
+
+
+def _mass_points(value: Any, name: str) -> int | str:
+    wanted = number("a whole number from 1 to 8, or 'auto'", lambda n: 1 <= n <= 8, whole=True)
+    return "auto" if isinstance(value, str) and value == "auto" else wanted(value, name)
+
+
+def _cuts(value: Any, name: str) -> list[float] | None:
+    return several(positive, limits.CUTS)(listed, name) if (listed := items(value)) else None
+
+
 def _design_columns(value: settings.Bootstrap) -> list[str]:
     return [text(getattr(value, key), key) for key in ("cluster", "strata") if getattr(value, key) is not None]
 
@@ -177,6 +217,14 @@ Text = Annotated[str, Kind(text)]
 Flag = Annotated[bool, Kind(flag)]
 Column = Annotated[str, Kind(column, columns=items)]
 GroupColumns = Annotated[str | Sequence[str], Kind(columns, many=True, columns=items, labels=True)]
+Columns = Annotated[str | Sequence[str], Kind(columns, many=True, columns=items)]
+SparseColumn = Annotated[str, Kind(column, columns=items, may_be_empty=True)]
+SparseColumns = Annotated[str | Sequence[str], Kind(columns, many=True, columns=items, may_be_empty=True)]
+NumberOrColumn = Annotated[float | str, Kind(_number_or_column, columns=_column_if_text)]
+EndOfTreatment = Annotated[float | str, Kind(_number_or_column, columns=_column_if_text, may_be_empty=True)]
+Formula = Annotated[str | Sequence[str], Kind(formula, columns=formula_columns)]
+Cuts = Annotated[Many, Kind(_cuts, many=True)]
+MassPoints = Annotated[int | str, Kind(_mass_points)]
 Labels = Annotated[Any, Kind(labels, many=True)]
 Level = Annotated[float, Kind(level)]
 Fraction = Annotated[float, Kind(number("above 0 and at most 1", lambda x: 0 < x <= 1))]

@@ -1,4 +1,4 @@
-"""Row filters, evaluated from a short list of operations so that one from a colleague cannot run code."""
+"""Row filters and formula terms, limited to a short list of operations so that a colleague's cannot run code."""
 
 import ast
 import operator
@@ -51,7 +51,8 @@ class Expression:
         self.columns: list[str] = []
         self.tested_for_missing: set[str] = set()
         try:
-            self._compute = self._translate(ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body)
+            tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
+            self._compute, self.is_column = self._translate(tree), isinstance(tree, ast.Name)
         except (SyntaxError, RecursionError, MemoryError):
             raise DataError(
                 f"{argument}: cannot read {text!r}. Write a condition such as \"age >= 25 and arm != 'control'\", "

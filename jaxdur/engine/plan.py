@@ -107,12 +107,12 @@ def _by_cluster(samples: Sequence[Sample], scheme: str) -> Stream:
 
 def _tasks(sample: Sample, rows: np.ndarray, unit: np.ndarray, mass: np.ndarray) -> list[Task]:
     return [
-        Task(part.statistic, part.arrays, _links(part.cells, rows, unit, mass), part.cells.size, part.outputs)
+        Task(part.statistic, part.arrays, make_links(part.cells, rows, unit, mass), part.cells.size, part.outputs)
         for part in sample.parts
     ]
 
 
-def _links(cells: Cells, rows: np.ndarray, unit: np.ndarray, mass: np.ndarray) -> Links:
+def make_links(cells: Cells, rows: np.ndarray, unit: np.ndarray, mass: np.ndarray) -> Links:
     index = cells.index[rows]
     amount = np.broadcast_to(cells.share, cells.index.shape)[rows] * mass[:, None]
     used = (index >= 0) & (amount != 0)

@@ -67,3 +67,10 @@ class Analysis:
     panels: list[Panel]
     contrasts: list[Contrast] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def coefficient_panel(fits: list[Fit], label: str) -> Panel:
+    """Effects and covariates, without the baseline and the mass points, whose scales are different."""
+    terms = list(dict.fromkeys(block.term for fit in fits for block in fit.blocks))
+    terms = [term for term in terms if not term.startswith(("baseline", "mass_"))] or terms
+    return Panel("coefficients", "term", label, "", terms, style="forest", horizontal_lines=[0.0])

@@ -51,6 +51,10 @@ def _plain(text: str) -> str:
 
 
 def _draw_panel(ax: Axes, panel: Panel, table: pd.DataFrame, metadata: dict[str, Any]) -> None:
+    if panel.style == "forest" and "start" in table:
+        table = table.assign(
+            term=[t if pd.isna(s) else f"{t} from {s:g}" for t, s in zip(table["term"], table["start"], strict=True)]
+        )
     keys = [*metadata["arguments"].get("by", []), *panel.series]
     series = list(table.groupby(keys, sort=False, dropna=False)) if keys else [((), table)]
     cycle = mpl.rcParams["axes.prop_cycle"].by_key()["color"]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _SHOWN_TABLES = ("groups", "tests")
+_MOST_GROUPS = 40
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -32,13 +33,21 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
 def summary(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any], rows: int | None) -> str:
     shown = thinned(estimates, [*metadata["arguments"].get("by", []), "term"], rows)
     blocks = ["\n".join(heading(metadata, diagnostics))]
-    blocks += [as_text(diagnostics[name]) for name in _SHOWN_TABLES if len(diagnostics.get(name, ()))]
+    blocks += [_fitted(diagnostics[name]) for name in _SHOWN_TABLES if len(diagnostics.get(name, ()))]
     blocks.append(as_text(shown))
     if len(shown) < len(estimates):
         blocks[-1] += f"\n({len(shown)} of {len(estimates):,} rows; tidy() has them all)"
     if rows is not None and diagnostics["warnings"]:
         blocks.append("\n".join(f"Warning: {warning}" for warning in diagnostics["warnings"]))
     return "\n\n".join(blocks)
+
+
+def _fitted(table: pd.DataFrame) -> str:
+    """A table that is wider than it is long reads better on its side."""
+    text = as_text(table.head(_MOST_GROUPS))
+    if len(table) <= 6 and len(text.splitlines()[0]) > 100:
+        return table.astype(object).map(format_cell).rename(columns=format_cell).T.to_string(header=False)
+    return text + (f"\n(and {len(table) - _MOST_GROUPS:,} more)" if len(table) > _MOST_GROUPS else "")
 
 
 def thinned(estimates: pd.DataFrame, keys: list[str], rows: int | None) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Simulated data with known answers. Each design is a frozen dataclass with a `sample(n, seed)` method."""
 
+from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.register import Register
 
-__all__ = ["Register"]
+__all__ = ["BonusExperiment", "Register"]

@@ -1,0 +1,127 @@
+"""The mixed proportional hazards likelihood (Bijwaard and Ridder 1998, equation 2.4).
+
+Spells with the same times and treatment path share a *pattern*. All that involves the baseline is computed once per
+pattern, which on weekly data is a few dozen times, not once per spell.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdur.core.accumulate import take_rows
+
+
+class Points(NamedTuple):
+    """Durations, each with its baseline piece and the time since that piece began."""
+
+    piece: Any
+    within: Any
+
+
+class Stretch(NamedTuple):
+    """A stretch of each pattern's time, cut into episodes over which its treatments do not change."""
+
+    edges: Points  # [episodes + 1, patterns]
+    treated: Any  # [episodes, patterns, treatments]
+
+
+class Sample(NamedTuple):
+    covariates: Any  # [spells, covariates]
+    pattern: Any  # [spells]
+    exited: Any  # [spells]
+    widths: Any  # [pieces − 1]
+    survived: Stretch
+    last: Stretch  # the recording interval of a grouped exit; for an exact one, its instant
+    before_entry: Stretch | None
+
+
+class Parameters(NamedTuple):
+    """Each is [its size, replicates]. The first mass point is 1, with a log odds of 0."""
+
+    effects: Any
+    coefficients: Any
+    baseline: Any  # log hazards of the pieces; for a Weibull, the logs of its scale and shape
+    log_points: Any
+    log_odds: Any
+
+
+@dataclass(frozen=True)
+class Model:
+    treatments: int
+    covariates: int
+    pieces: int
+    weibull: bool
+    grouped: bool
+    mass_points: int = 1
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.treatments, self.covariates, 2 if self.weibull else self.pieces, *[self.mass_points - 1] * 2
+
+    def unpack(self, parameters: Any) -> Parameters:
+        ends = [sum(self.sizes[: k + 1]) for k in range(5)]
+        return Parameters(*(parameters[end - size : end] for end, size in zip(ends, self.sizes, strict=True)))
+
+
+def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:
+    """[spells, replicates], from parameters [parameters, replicates]."""
+    parts, exited = model.unpack(parameters), sample.exited[:, None]
+    index = sample.covariates @ parts.coefficients
+    risk = jnp.exp(index)
+
+    def integrated(stretch: Stretch) -> Array:
+        return risk * take_rows(_integrated(model, sample, parts, stretch), sample.pattern)
+
+    survived = integrated(sample.survived)
+    if model.grouped:
+        last = jnp.where(exited, integrated(sample.last), 1)
+    else:
+        last = index + take_rows(_log_hazard(model, parts, sample.last), sample.pattern)
+
+    def given(log_point: Array | float) -> Array:
+        point = jnp.exp(log_point).astype(parameters.dtype)
+        leaving = jnp.log(-jnp.expm1(-point * last)) if model.grouped else log_point + last
+        return jnp.where(exited, leaving, 0) - point * survived
+
+    if model.mass_points == 1:
+        return given(0.0)
+    log_points, log_odds = (jnp.pad(values, ((1, 0), (0, 0)))[:, None] for values in (parts.log_points, parts.log_odds))
+    # Those who last until a delayed entry are mostly of the slow types.
+    if sample.before_entry is not None:
+        log_odds = log_odds - jnp.exp(log_points) * integrated(sample.before_entry)
+    return _log_sum(log_odds + given(log_points)) - _log_sum(log_odds)
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over a short first axis. Written out, it fuses into one pass where a reduction would not."""
+    largest = jax.lax.stop_gradient(jax.tree.reduce(jnp.maximum, list(logs)))
+    return largest + jnp.log(sum(jnp.exp(row - largest) for row in logs))
+
+
+def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretch) -> Array:
+    piece, within = stretch.edges.piece, stretch.edges.within[..., None]
+    if model.weibull:
+        power = jnp.exp(parts.baseline[0] + jnp.exp(parts.baseline[1]) * jnp.log(jnp.where(within > 0, within, 1)))
+        cumulative = jnp.where(within > 0, power, 0)
+    else:
+        rates = jnp.exp(parts.baseline)
+        earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * sample.widths @ rates[:-1]
+        cumulative = take_rows(earlier, piece) + take_rows(rates, piece) * within
+    episodes = jnp.diff(cumulative, axis=0)
+    return sum(episodes * jnp.exp(stretch.treated @ parts.effects) if model.treatments else episodes)
+
+
+def _log_hazard(model: Model, parts: Parameters, instant: Stretch) -> Array:
+    effect = instant.treated[0] @ parts.effects
+    if not model.weibull:
+        return effect + take_rows(parts.baseline, instant.edges.piece[0])
+    time = instant.edges.within[0][:, None]
+    return effect + parts.baseline.sum(axis=0) + jnp.expm1(parts.baseline[1]) * jnp.log(jnp.where(time > 0, time, 1))
+
+
+def value_and_gradient(model: Model, sample: Sample, weights: Array, parameters: Array) -> tuple[Array, Array]:
+    values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p), parameters)
+    return (weights * values).sum(axis=0), pull_back(weights)[0]

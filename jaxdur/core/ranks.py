@@ -1,0 +1,215 @@
+"""Rank scores on transformed durations (Bijwaard and Ridder 1998, equation 2.21; Bijwaard 2008, equation 8).
+
+A score is Σ wᵢ ∫ Wᵢ(u) dM̂ᵢ(u), where M̂ is the residual from the cumulative hazard of the transformed durations U.
+Each weight function is a sum of terms amount · g(u) · 1(u > threshold), so the integral is a difference of two
+running sums. These functions take one replicate, and work on NumPy arrays as well as on JAX's.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdur.core.accumulate import cumulative_sum, take_rows
+
+_TINY = 1e-30
+
+
+class Paths(NamedTuple):
+    """Spells on a grid of pieces, within which neither the baseline nor the effect changes.
+
+    Parameters are the effects, then the covariates' coefficients, then the baseline's logs.
+    """
+
+    covariates: Any  # [covariates, spells]
+    assigned: Any  # [spells]
+    pattern: Any  # [spells]
+    untreated: Any  # [patterns, pieces]: time spent so
+    treated: Any
+    potential: Any  # time until the censoring that would have come; None if nothing is recensored
+    exited: Any  # [patterns]
+    effect_pieces: Any  # [effects, pieces], 0 or 1
+    baseline_pieces: Any  # [baseline parameters, pieces]
+    typical: Any  # [pieces]: the shares of a typical duration, which pin the scale of U
+
+
+class Weighting(NamedTuple):
+    """Which weight functions to use. Each row of `loadings` makes one score from the terms of all thresholds."""
+
+    before: Any  # [thresholds, pieces]: the time in each piece up to each threshold; the first threshold is zero
+    effect_loadings: Any  # [effects, thresholds]
+    baseline_loadings: Any  # [baseline parameters, thresholds]; None for the effects' scores alone
+    log_grid: Any = None  # [points]
+    shapes: Any = None  # [treatment 2, level and slope 2, arm 2, points]: the efficient weights' g(u)
+
+
+class Transformed(NamedTuple):
+    log_duration: Any
+    exited: Any
+    index: Any
+    untreated_rate: Any
+    treated_rate: Any
+
+
+class Clock(NamedTuple):
+    """The transformed durations in ordered slots, and the hazard increment in each."""
+
+    slot: Any
+    increments: Any
+    log_times: Any
+    slot_of: Callable[[Any], Any]
+    share: float  # of its own slot's increment that a spell is exposed to
+
+
+class Term(NamedTuple):
+    loadings: Any  # [scores, rows]
+    amount: Any  # [rows, spells]
+    log_threshold: Any  # [rows, spells] or None
+    shape: Any  # [arm 2, points] or None
+
+
+def _namespace(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def _running(values: Any, reverse: bool = False) -> Any:
+    if not isinstance(values, np.ndarray):
+        return cumulative_sum(values, reverse)
+    return values[::-1].cumsum(axis=0)[::-1] if reverse else values.cumsum(axis=0)
+
+
+def _take(values: Any, index: Any) -> Any:
+    return values[index] if isinstance(values, np.ndarray) else take_rows(values, index)
+
+
+def transform(paths: Paths, parameters: Any) -> Transformed:
+    """Equation (4) of Bijwaard (2008), recensored at the least that any path of treatment could have given."""
+    xp, effects, covariates = _namespace(parameters), len(paths.effect_pieces), len(paths.covariates)
+    untreated = xp.exp(parameters[effects + covariates :] @ paths.baseline_pieces)
+    untreated = untreated / (paths.typical @ untreated)
+    treated = untreated * xp.exp(parameters[:effects] @ paths.effect_pieces)
+    duration, exited = paths.untreated @ untreated + paths.treated @ treated, paths.exited
+    if paths.potential is not None:
+        limit = paths.potential @ xp.minimum(untreated, treated)
+        exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
+        duration = xp.minimum(duration, limit)
+    index = parameters[effects : effects + covariates] @ paths.covariates
+    log_duration = index + _take(xp.log(xp.maximum(duration, 1e-20)), paths.pattern)
+    # A duration of zero is zero on every scale.
+    log_duration = xp.where(log_duration - index < -45, -100, log_duration)
+    return Transformed(log_duration, _take(exited, paths.pattern), index, untreated, treated)
+
+
+def exact_clock(spells: Transformed, weights: Any) -> Clock:
+    """By sorting. Durations that are equal but for rounding share the slot of the first of them."""
+    xp, count = _namespace(spells.log_duration), len(weights)
+    order = xp.argsort(spells.log_duration, stable=False)
+    ordered = spells.log_duration[order]
+    slack = 1e-11 if ordered.dtype == np.float64 else 2e-6
+    opens = xp.where(xp.diff(ordered, prepend=ordered[:1]) > slack, xp.arange(count), 0)
+    if xp is np:
+        slot = np.empty(count, int)
+        slot[order] = np.maximum.accumulate(opens)
+    else:
+        slot = jnp.zeros_like(order).at[order].set(lax.cummax(opens).astype(order.dtype))
+    return Clock(
+        slot,
+        _increments(slot, spells.exited, weights, count, 1.0),
+        ordered,
+        lambda x: xp.searchsorted(ordered, x + slack) - 1,
+        1.0,
+    )
+
+
+def binned_clock(spells: Transformed, weights: Any, low: Any, high: Any, bins: int) -> Clock:
+    """Without sorting: equal bins of log U, in which a spell is taken to stay for half of its own bin."""
+    width = (high - low) / bins
+
+    def slot_of(log_time: Any) -> Any:
+        return jnp.clip((log_time - low) / width, 0, bins - 1).astype(jnp.int32)
+
+    slot = slot_of(spells.log_duration)
+    centres = low + (jnp.arange(bins, dtype=weights.dtype) + 0.5) * width
+    return Clock(slot, _increments(slot, spells.exited, weights, bins, 0.5), centres, slot_of, 0.5)
+
+
+def _increments(slot: Any, exited: Any, weights: Any, size: int, share: float) -> Any:
+    if isinstance(slot, np.ndarray):
+        totals = np.bincount(2 * slot + exited, weights, 2 * size)
+    else:
+        totals = (
+            jnp.zeros(2 * size, weights.dtype)
+            .at[2 * slot + exited]
+            .add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+    exits, leaving = totals[1::2], totals[0::2] + totals[1::2]
+    return exits / _namespace(slot).maximum(_running(leaving, reverse=True) - (1 - share) * leaving, _TINY)
+
+
+def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]:
+    """The weight functions. They depend on the instrument and never on a spell's own treatment."""
+    xp, one = _namespace(spells.index), _namespace(spells.index).ones_like(paths.assigned)[None]
+    effects, covariates = len(paths.effect_pieces), len(paths.covariates)
+    if weighting.baseline_loadings is None:
+        return [Term(weighting.effect_loadings, paths.assigned[None], None, None)]
+    total = effects + covariates + len(weighting.baseline_loadings)
+    basis = xp.eye(total, dtype=one.dtype)
+    on_effects = basis[:, :effects] @ weighting.effect_loadings
+    on_baseline = basis[:, effects + covariates :] @ weighting.baseline_loadings
+    on_covariates = basis[:, effects : effects + covariates]
+    reach = [xp.log(weighting.before[1:] @ rate)[:, None] + spells.index for rate in spells[-2:]]
+    if weighting.shapes is None:
+        listed = [
+            Term(on_covariates, paths.covariates, None, None),
+            Term(on_effects[:, :1], paths.assigned[None], None, None),
+        ]
+        threshold = xp.where(paths.assigned > 0, reach[1], reach[0])
+        listed += [
+            Term(on_effects[:, 1:], paths.assigned[None], threshold, None),
+            Term(on_baseline[:, 1:], one, threshold, None),
+        ]
+    else:
+        listed = [Term(on_covariates, paths.covariates, None, weighting.shapes[:, 0].sum(axis=0))]
+        for loadings, threshold, (level, slope) in zip(
+            [on_baseline, on_baseline + on_effects], reach, weighting.shapes, strict=True
+        ):
+            listed += [Term(loadings[:, :1], one, None, level), Term(loadings[:, 1:], one, threshold, level)]
+            listed.append(Term(loadings[:, 1:], -xp.exp(threshold), threshold, slope))
+    return [term for term in listed if term.loadings.size]
+
+
+def shape_on(clock: Clock, weighting: Weighting, term: Term) -> Any:
+    """g(u) as [slots, arms], with one column if it is the same for both."""
+    xp = _namespace(clock.slot)
+    if term.shape is None:
+        return xp.ones_like(clock.increments)[:, None]
+    return xp.stack([xp.interp(clock.log_times, weighting.log_grid, arm) for arm in term.shape], axis=1)
+
+
+def residuals(paths: Paths, weighting: Weighting, spells: Transformed, clock: Clock, term: Term) -> Any:
+    """∫ g(u) 1(u > threshold) dM̂ᵢ(u): [spells], or [rows, spells] with thresholds."""
+    xp, shape = _namespace(clock.slot), shape_on(clock, weighting, term)
+    weighted = shape * clock.increments[:, None]
+    running = (_running(weighted) - (1 - clock.share) * weighted).ravel()
+
+    def at(table: Any, slot: Any) -> Any:
+        return _take(table, slot if term.shape is None else 2 * slot + (paths.assigned > 0))
+
+    jump = spells.exited if term.shape is None else spells.exited * at(shape.ravel(), clock.slot)
+    whole = jump - at(running, clock.slot)
+    if term.log_threshold is None:
+        return whole
+    opening = clock.slot_of(term.log_threshold)
+    passed = spells.log_duration > term.log_threshold + 1e-11
+    return xp.where(passed, whole + xp.where(opening >= 0, at(running, xp.maximum(opening, 0)), 0), 0)
+
+
+def score(paths: Paths, weighting: Weighting, spells: Transformed, clock: Clock, weights: Any) -> Any:
+    total = 0
+    for term in terms(paths, weighting, spells):
+        weighted = residuals(paths, weighting, spells, clock, term) * weights
+        sums = term.amount @ weighted if weighted.ndim == 1 else (term.amount * weighted).sum(axis=1)
+        total = total + term.loadings @ sums
+    return total

@@ -1,0 +1,127 @@
+"""Solvers for replicates, which start at the full-sample solution and reuse its curvature.
+
+A replicate stops by its own criterion, so its answer does not depend on the others in its chunk. Failure is a status.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LONGEST_STEP = 2.0
+
+
+class Solution(NamedTuple):
+    parameters: Array
+    converged: Array
+
+
+class _Ascent(NamedTuple):
+    parameters: Array  # [parameters, replicates]
+    value: Array
+    gradient: Array
+    inverse: Array  # [parameters, parameters, replicates]
+    step: Array
+    converged: Array
+    iteration: Array
+
+
+def maximise(
+    value_and_gradient: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    inverse_information: Array,
+    tolerance: float,
+    iterations: int = 200,
+) -> Solution:
+    """BFGS on each column of `start`, until its next step is under `tolerance` standard errors."""
+    eps = float(jnp.finfo(start.dtype).eps)
+    tolerance, replicates = max(tolerance, 1e4 * eps), start.shape[1]
+
+    def iterate(state: _Ascent) -> _Ascent:
+        value, gradient = value_and_gradient(state.parameters + state.step)
+        improved = (value >= state.value - 100 * eps * jnp.abs(value)) & jnp.isfinite(value + gradient.sum(axis=0))
+        inverse = _updated(state.inverse, state.step, state.gradient - gradient)
+        step = (inverse * gradient).sum(axis=1)
+        converged = (step * gradient).sum(axis=0) < tolerance**2
+        step = step / jnp.maximum(jnp.abs(step).max(axis=0) / _LONGEST_STEP, 1)
+        forward = _Ascent(state.parameters + state.step, value, gradient, inverse, step, converged, state.iteration)
+        chosen = _select(state.converged, state, _select(improved, forward, state._replace(step=state.step / 4)))
+        return chosen._replace(iteration=state.iteration + 1)
+
+    first = _Ascent(
+        start,
+        jnp.full(replicates, -jnp.inf, start.dtype),
+        jnp.zeros_like(start),
+        jnp.repeat(inverse_information[..., None], replicates, axis=-1),
+        jnp.zeros_like(start),
+        jnp.zeros(replicates, bool),
+        jnp.zeros(replicates, jnp.int32),
+    )
+    last = lax.while_loop(lambda state: ~state.converged.all() & (state.iteration[0] < iterations), iterate, first)
+    return Solution(last.parameters + last.step, last.converged)
+
+
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _updated(inverse: Array, step: Array, change: Array) -> Array:
+    curvature = (step * change).sum(axis=0)
+    share = jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
+    mapped = (inverse * change).sum(axis=1)
+    outer = step[:, None] * mapped
+    stretch = share * (1 + share * (change * mapped).sum(axis=0))
+    return inverse - share * (outer + outer.swapaxes(0, 1)) + stretch * step[:, None] * step
+
+
+def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: float, iterations: int = 100) -> Solution:
+    """The root of a step function that is close to linear, with parameters in standard errors.
+
+    `step_from` gives the Newton step under a fixed slope. A step function may jump across zero instead of meeting it,
+    so the step is halved whenever it turns back.
+    """
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        parameters, previous, damping, _, iteration = state
+        full = step_from(parameters)
+        damping = jnp.where(full @ previous < 0, damping / 2, jnp.minimum(damping * 1.25, 1))
+        size = damping * jnp.sqrt(jnp.mean(full**2))
+        return parameters + damping * full / jnp.maximum(size / _LONGEST_STEP, 1), full, damping, size, iteration + 1
+
+    one = jnp.ones((), start.dtype)
+    first = (start, jnp.zeros_like(start), one, one * jnp.inf, jnp.int32(0))
+    parameters, _, _, size, _ = lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < iterations), iterate, first)
+    return Solution(parameters, size <= tolerance)
+
+
+def bisect(step_from: Callable[[Array], Array], start: Array, tolerance: float, iterations: int = 60) -> Solution:
+    """`find_root` for one parameter: widen until the sign changes, then halve."""
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, low, high, reach, iteration = state
+        step = step_from(point)
+        low, high = jnp.where(step > 0, point, low), jnp.where(step <= 0, point, high)
+        point = jnp.where(jnp.isfinite(high - low), (low + high) / 2, point + jnp.where(step > 0, reach, -reach))
+        return point, low, high, reach * 1.5, iteration + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (jnp.abs(state[2] - state[1])[0] > tolerance) & (state[4] < iterations)
+
+    far = jnp.full_like(start, jnp.inf)
+    point, low, high, _, _ = lax.while_loop(
+        unfinished, iterate, (start, -far, far, jnp.full_like(start, 0.25), jnp.int32(0))
+    )
+    return Solution(point, jnp.abs(high - low)[0] <= tolerance)
+
+
+def each_replicate(function: Callable[..., Any], *columns: Array) -> Any:
+    """Apply `function` to each column of the arrays, and stack its results on the first axis.
+
+    A CPU takes them one at a time, so that each stays in the cache and iterates only as long as it needs.
+    """
+    rows = [column.T for column in columns]
+    return lax.platform_dependent(
+        *rows, cpu=lambda *all_rows: lax.map(lambda row: function(*row), all_rows), default=jax.vmap(function)
+    )

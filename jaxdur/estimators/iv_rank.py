@@ -1,0 +1,206 @@
+"""The instrumental variable linear rank estimator for AFT and GAFT models (Bijwaard 2008)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdur.core.solvers import each_replicate
+from jaxdur.data.formulas import read_design, standardised
+from jaxdur.engine.problem import Part, Sample
+from jaxdur.errors import DataError
+from jaxdur.estimators.analysis import Analysis, Block, Fit, coefficient_panel
+from jaxdur.estimators.laguerre import efficient_weighting
+from jaxdur.estimators.quantile_effects import quantile_effects, reference_person
+from jaxdur.estimators.rank_data import Trial, rank_data, read_trial, take_up_facts
+from jaxdur.estimators.rank_equations import Equations, Linearised, linearise, solve
+from jaxdur.estimators.rank_inversion import ScoreCurve, inversion, principal_root, score_panel
+from jaxdur.estimators.rank_programs import RankArrays, RankSolver, choose_solver, footprint, rank_arrays
+from jaxdur.estimators.study import Study, fit_groups
+from jaxdur.estimators.treatments import baseline_terms, checked_cuts, piece_names
+from jaxdur.results.panel import Panel
+
+# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
+_ROOT_SIZE = 0.1
+
+
+class InstrumentalArrays(NamedTuple):
+    first: RankArrays
+    efficient: RankArrays | None
+    scale: Any
+
+
+@dataclass(frozen=True)
+class InstrumentalStatistic:
+    solver: RankSolver
+
+    def __call__(self, arrays: InstrumentalArrays, weights: Array) -> tuple[Array, Array]:
+        def one(column: Array, start: Array) -> tuple[Array, Array]:
+            parameters, converged = self.solver.solve(arrays.first, column, start)
+            if (second := arrays.efficient) is not None:
+                parameters = parameters + second.root @ second.step @ self.solver.score(second, parameters, column)
+            return parameters / arrays.scale, converged
+
+        estimates, converged = each_replicate(one, weights, arrays.first.first_step @ weights)
+        return estimates.T, converged
+
+
+def analyse(study: Study) -> Analysis:
+    fits = fit_groups(study.groups(), _fit)
+    panels = [coefficient_panel(fits, "Log acceleration (positive: shorter spells)")]
+    if all("score" in fit.tables for fit in fits):
+        panels.insert(0, score_panel(study.args.level))
+    if all("quantile_effects" in fit.tables for fit in fits):
+        label = "Change in the treated quantile per change in the untreated"
+        panels.append(
+            Panel(
+                "quantiles", "survival", "Survival", label, table="quantile_effects", y="effect", horizontal_lines=[1.0]
+            )
+        )
+    return Analysis(fits, panels)
+
+
+def _effect_cuts(trial: Trial) -> np.ndarray:
+    study = trial.study
+    if study.args.effect_cuts is None:
+        return np.empty(0)
+    if trial.treatment is None:
+        raise DataError("effect_cuts divide a treatment's effect, so they need treated or treated_at.")
+    cuts = checked_cuts(study, study.args.effect_cuts, "effect_cuts")
+    treated_exits = trial.time[study.spells.exited & trial.treatment.acts_at(trial.time)]
+    for name, count in zip(
+        piece_names(cuts), np.bincount(np.searchsorted(cuts, treated_exits), minlength=len(cuts) + 1), strict=True
+    ):
+        if count == 0:
+            raise DataError(f"effect_cuts: nobody exits while in treatment in {name}. Remove a cut to merge the piece.")
+    return cuts
+
+
+def _fit(study: Study) -> Fit:
+    args, trial = study.args, read_trial(study)
+    design = read_design(study.table, args.covariates, "covariates")
+    covariates, centre, spread = standardised(design, "covariates")
+    cuts, effect_cuts = checked_cuts(study, args.cuts, "cuts"), _effect_cuts(trial)
+    if not design.names and (len(cuts) or trial.treatment is None):
+        raise DataError(
+            "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
+        )
+    if trial.treatment is not None:
+        standardised(
+            design._replace(names=[*design.names, args.assigned], values=np.column_stack([covariates, trial.assigned])),
+            "covariates and assigned",
+        )
+    facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
+    effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
+    first, curve = _first_stage(trial, equations, covariates, effect_cuts)
+    found = bool(np.isfinite(first.parameters).all())
+    scale = np.concatenate([np.ones(effects), spread, np.ones(len(cuts))])
+    terms = ["effect"] * effects + design.names + baseline_terms(cuts)[:-1]
+    estimate, error, tables, interval = first.parameters, np.sqrt(np.diag(first.covariance)), {}, None
+    facts |= {
+        "score_size": first.size,
+        "converged": found and (len(terms) == 1 or first.size < _ROOT_SIZE * len(terms)),
+    }
+    if found and not facts["converged"]:
+        study.warn(
+            f"The rank equations have no root that could be found: S′Ω⁻¹S is still {first.size:.2f} at the best point. "
+            "Heavy ties or a weakly identified model cause this; try fewer cuts."
+        )
+    if curve is not None:
+        interval, inverted, tables = inversion(curve, study, float(estimate[0]), float(error[0]))
+        facts |= inverted
+    second = None
+    if args.efficient and found:
+        weighting, facts["series_degree"] = efficient_weighting(trial, data, first.parameters, args.degree)
+        tables["first_stage"] = pd.DataFrame({"term": terms, "estimate": estimate / scale, "std_error": error / scale})
+        efficient = Equations(data, weighting)
+        second = efficient, linearise(efficient, first.parameters, first.covariance)
+        estimate = first.parameters - second[1].inverse_slope @ second[1].score
+        error, interval = np.sqrt(np.diag(second[1].covariance)), None
+    if effects and found:
+        facts["exits_recensored"] = data.exits_recensored(study, estimate)
+        person = (reference_person(design, args.profile) - centre) / spread
+        tables["quantile_effects"] = quantile_effects(data, estimate, person)
+    starts = [{"start": start} for start in (0.0, *effect_cuts)] if effects > 1 else []
+    blocks = [
+        Block(
+            term,
+            estimate[k : k + 1] / scale[k],
+            error[k : k + 1] / scale[k],
+            starts[k] if k < len(starts) else {},
+            interval if k == 0 else None,
+        )
+        for k, term in enumerate(terms)
+    ]
+    return Fit(
+        blocks,
+        Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, scale)]),
+        facts,
+        tables,
+    )
+
+
+def _first_stage(
+    trial: Trial, equations: Equations, covariates: np.ndarray, effect_cuts: np.ndarray
+) -> tuple[Linearised, ScoreCurve | None]:
+    data, study = equations.data, trial.study
+    effects, baseline = len(data.paths.effect_pieces), len(data.paths.baseline_pieces)
+    size = effects + covariates.shape[1]
+    start, covariance = np.zeros(size), np.eye(size) * 4 / study.people.count[study.spells.exited].sum()
+    if effects == size == 1:
+        curve = ScoreCurve(_Profile(equations, None), len(data.weights))
+        start[0] = principal_root(curve, study)
+        for _ in range(3):
+            state = linearise(equations, np.nan_to_num(start), covariance)
+            covariance = state.covariance if state.slope.any() else np.eye(1)
+        return state._replace(parameters=start, covariance=covariance + 0 * start), curve
+    if baseline:
+        # The AFT model is the GAFT model with a flat baseline, and a safe place to start from.
+        flat = rank_data(trial, covariates, np.empty(0), effect_cuts)
+        simpler = solve(Equations(flat, flat.weighting()), start, covariance)
+        start, covariance = np.pad(simpler.parameters, (0, baseline)), np.eye(size + baseline) * 16 * covariance[0, 0]
+        covariance[:size, :size] = simpler.covariance
+    state = solve(equations, start, covariance)
+    return state, ScoreCurve(_Profile(equations, state), len(data.weights)) if effects == 1 else None
+
+
+class _Profile:
+    """The standardised score of the effect, with the other parameters solved for at each of its values."""
+
+    def __init__(self, equations: Equations, around: Linearised | None) -> None:
+        self.equations, self.contrast, self.solved = equations, np.ones(1), {0.0: np.zeros(1)}
+        self.inverse, self.drift = np.zeros((0, 0)), np.ones(1)
+        if around is not None:
+            self.inverse, self.solved = np.linalg.pinv(around.slope[1:, 1:]), {around.parameters[0]: around.parameters}
+            self.contrast = np.append(1, -around.slope[0, 1:] @ self.inverse)
+            self.drift = np.append(1, -self.inverse @ around.slope[1:, 0])
+
+    def __call__(self, effect: float) -> float:
+        nearest = min(self.solved, key=lambda value: abs(value - effect))
+        parameters = self.solved[nearest] + self.drift * (effect - nearest)
+        if len(parameters) > 1 and effect != nearest:
+            parameters[1:] -= np.clip(self.inverse @ self.equations.score(parameters)[1:], -0.5, 0.5)
+        self.solved[effect] = parameters
+        each = self.contrast @ self.equations.contributions(parameters)
+        variance = float(self.equations.variance(each))
+        return float(each @ self.equations.data.weights / np.sqrt(variance)) if variance > 1e-20 else 0.0
+
+
+def _part(
+    study: Study,
+    equations: Equations,
+    first: Linearised,
+    second: tuple[Equations, Linearised] | None,
+    scale: np.ndarray,
+) -> Part:
+    solver = choose_solver(equations, study.args.exact)
+
+    def arrays(system: Equations, state: Linearised) -> RankArrays:
+        parameters, covariance = np.nan_to_num(state.parameters), np.nan_to_num(state.covariance, nan=1)
+        return rank_arrays(solver, system, parameters, state.slope, covariance, state.contributions)
+
+    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), scale)
+    size = footprint(second[0] if second else equations)
+    return Part(InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(scale)), size)

@@ -1,0 +1,104 @@
+"""The Laguerre series for the density of the transformed durations, and the efficient weights that follow from it.
+
+Bijwaard (2008), equations (13) to (20). The density is a e^(−au) P(au)² for a polynomial P of unit norm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Laguerre
+from numpy.polynomial.laguerre import laggauss, lagvander
+from scipy.optimize import minimize
+
+from jaxdur.core.ranks import Weighting, transform
+from jaxdur.estimators.rank_data import RankData, Trial
+
+_GRID_POINTS = 512
+_FEWEST_EXITS = 50
+
+
+class Series(NamedTuple):
+    rate: float
+    coefficients: np.ndarray
+
+    def log_density(self, u: np.ndarray) -> np.ndarray:
+        value = lagvander(self.rate * u, len(self.coefficients) - 1) @ self.coefficients
+        return np.log(self.rate / (self.coefficients @ self.coefficients) * value**2 + 1e-300) - self.rate * u
+
+    def log_survival(self, u: np.ndarray) -> np.ndarray:
+        """Gauss–Laguerre quadrature is exact here, and its terms are all positive."""
+        nodes, weights = laggauss(len(self.coefficients))
+        values = lagvander(self.rate * u[:, None] + nodes, len(nodes) - 1) @ self.coefficients
+        return np.log(values**2 @ weights / (self.coefficients @ self.coefficients)) - self.rate * u
+
+    def log_density_slope(self, u: np.ndarray) -> np.ndarray:
+        polynomial = Laguerre(self.coefficients)
+        return self.rate * (2 * polynomial.deriv()(self.rate * u) / polynomial(self.rate * u) - 1)
+
+    def log_hazard_slope(self, u: np.ndarray) -> np.ndarray:
+        return self.log_density_slope(u) + np.exp(self.log_density(u) - self.log_survival(u))
+
+
+def fit_series(u: np.ndarray, exits: np.ndarray, censored: np.ndarray, degree: int) -> Series:
+    """Maximum likelihood on numbers of exits and censorings at `u`, with the degree chosen by Akaike's criterion.
+
+    A polynomial with a root among the data would give unbounded weights, so such fits are passed over.
+    """
+
+    def series(parameters: np.ndarray) -> Series:
+        return Series(float(np.exp(np.clip(parameters[0], -30, 30))), np.append(1, parameters[1:]))
+
+    def loss(parameters: np.ndarray) -> float:
+        fitted = series(parameters)
+        return -float(exits @ fitted.log_density(u) + censored @ fitted.log_survival(u)) / exits.sum()
+
+    best = np.log([exits.sum() / ((exits + censored) @ u)])
+    score, exponential = loss(best), best[0]
+    for order in range(1, degree + 1):
+        starts = [np.pad(best, (0, order + 1 - len(best)))]
+        starts += [np.r_[exponential + shift, tilt, np.zeros(order - 1)] for shift, tilt in ((0.5, -0.3), (-0.5, 0.3))]
+        for start in starts:
+            found = minimize(loss, start, method="BFGS", options={"gtol": 1e-4})
+            fitted = series(found.x)
+            values = Laguerre(fitted.coefficients)(fitted.rate * u)
+            if (values.min() > 0 or values.max() < 0) and found.fun + order / exits.sum() < score:
+                best, score = found.x, found.fun + order / exits.sum()
+    return series(best)
+
+
+def efficient_weighting(trial: Trial, data: RankData, parameters: np.ndarray, degree: int) -> tuple[Weighting, int]:
+    """The derivative of the log hazard of U given covariates and arm, and the degree of its series.
+
+    With p(u) the chance of a treatment state among exits at u and q = p κ′/κ + p′, a parameter that acts from the
+    transformed time m on has the weight p + (u − m) q, summed over the states in which it acts.
+    """
+    spells = transform(data.paths, parameters)
+    logs = spells.log_duration[spells.exited & (spells.log_duration > -100)]
+    log_grid = np.linspace(*np.quantile(logs, [0.001, 0.999]) + np.array([-1e-3, 1e-3]), _GRID_POINTS)
+    u, point = np.exp(log_grid), np.searchsorted((log_grid[1:] + log_grid[:-1]) / 2, spells.log_duration)
+    exited = spells.exited & (spells.log_duration <= log_grid[-1])
+    people = data.weights * data.weights.sum() / data.squared_weights.sum()
+
+    def fit(rows: np.ndarray) -> Series:
+        exits, censored = (np.bincount(point, people * rows * kind, _GRID_POINTS) for kind in (exited, ~exited))
+        return fit_series(u, exits, censored, degree)
+
+    pooled, shapes = fit(np.ones(len(point))), np.zeros((2, 2, 2, _GRID_POINTS))
+    share = np.zeros(len(point))
+    if trial.treatment is not None:
+        share[: len(data.spell)] = trial.treated_share[data.spell]
+    for arm in np.unique(data.paths.assigned).astype(int):
+        rows = data.paths.assigned == arm
+        take_up = float(np.average(share[rows], weights=people[rows]))
+        chance, change = np.full(_GRID_POINTS, take_up), np.zeros(_GRID_POINTS)
+        states = [rows & (share == state) for state in (0, 1)]
+        # Where treatment can start during a spell there are no fixed states, and the arm's average stands in.
+        if (states[0] | states[1])[rows].all() and min(people @ (state & exited) for state in states) >= _FEWEST_EXITS:
+            untreated, treated = map(fit, states)
+            log_odds = np.log(take_up / (1 - take_up)) + treated.log_density(u) - untreated.log_density(u)
+            chance = (1 + np.tanh(log_odds / 2)) / 2
+            change = chance * (1 - chance) * (treated.log_density_slope(u) - untreated.log_density_slope(u))
+        for state, (p, p_slope) in enumerate([(1 - chance, -change), (chance, change)]):
+            q = p * pooled.log_hazard_slope(u) + p_slope
+            shapes[state, :, arm] = p + u * q, q
+    return data.weighting(efficient=True)._replace(log_grid=log_grid, shapes=shapes), len(pooled.coefficients) - 1

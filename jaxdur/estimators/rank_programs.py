@@ -1,0 +1,100 @@
+"""Solving the rank equations again in a replicate."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdur.core import ranks
+from jaxdur.core.solvers import Solution, bisect, find_root
+from jaxdur.engine.compiling import program
+from jaxdur.estimators.rank_equations import Equations, square_root
+
+# With this few distinct spells, sorting is cheap, and ties are too heavy for bins.
+_SORTED_UP_TO = 1024
+_FAST_TOLERANCE = 0.05
+_EXACT_TOLERANCE = 0.002
+_MARGIN = 0.5
+
+
+class RankArrays(NamedTuple):
+    """A replicate's parameters are `estimate` + `root` @ z, so that z is in standard errors."""
+
+    paths: ranks.Paths
+    weighting: ranks.Weighting
+    estimate: Any
+    root: Any
+    step: Any  # from a score to the Newton step in z
+    first_step: Any  # [z, cells]: the linear approximation, from a replicate's weights
+    offset: Any  # what binning adds to the score at the estimate
+    bin_range: Any
+
+
+@dataclass(frozen=True)
+class RankSolver:
+    """With no `bins`, the score is the exact one."""
+
+    bins: int | None
+
+    def score(self, arrays: RankArrays, parameters: Array, weights: Array) -> Array:
+        spells = ranks.transform(arrays.paths, parameters)
+        if self.bins is None:
+            clock = ranks.exact_clock(spells, weights)
+        else:
+            clock = ranks.binned_clock(spells, weights, arrays.bin_range[0], arrays.bin_range[1], self.bins)
+        return ranks.score(arrays.paths, arrays.weighting, spells, clock, weights) - arrays.offset
+
+    def solve(self, arrays: RankArrays, weights: Array, start: Array, fixed: Array | None = None) -> Solution:
+        """One replicate. `fixed` are parameters that follow the free ones."""
+
+        def step_from(z: Array) -> Array:
+            free = arrays.estimate + arrays.root @ z
+            return arrays.step @ self.score(arrays, free if fixed is None else jnp.concatenate([free, fixed]), weights)
+
+        if self.bins is not None:
+            z, converged = find_root(step_from, start, _FAST_TOLERANCE)
+        else:
+            z, converged = (bisect if len(start) == 1 else find_root)(step_from, start, _EXACT_TOLERANCE, 200)
+        parameters = arrays.estimate + arrays.root @ z
+        # Far out, recensoring leaves no exits, and a score of zero there is no root.
+        return Solution(parameters, converged & (jnp.abs(parameters - arrays.estimate).max() < 10))
+
+
+def choose_solver(equations: Equations, exact: bool) -> RankSolver:
+    cells = len(equations.data.weights)
+    return RankSolver(None if exact or cells <= _SORTED_UP_TO else 1024 if cells < 50_000 else 4096)
+
+
+def rank_arrays(
+    solver: RankSolver,
+    equations: Equations,
+    parameters: np.ndarray,
+    slope: np.ndarray,
+    covariance: np.ndarray,
+    contributions: np.ndarray,
+) -> RankArrays:
+    """`slope` and `covariance` belong to the leading, free parameters."""
+    data, root = equations.data, square_root(covariance)
+    step = -np.linalg.pinv(slope @ root)
+    spells = ranks.transform(data.paths, parameters)
+    logs = spells.log_duration[spells.exited & (spells.log_duration > -100)]
+    bin_range = np.quantile(logs, [0.002, 1]) + _MARGIN * np.array([-1, 1]) if len(logs) else np.array([-1.0, 1.0])
+    offset = np.zeros(len(slope))
+    arrays = RankArrays(
+        data.paths, equations.weighting, parameters[: len(slope)], root, step, step @ contributions, offset, bin_range
+    )
+    if solver.bins is None:
+        return arrays
+    return arrays._replace(
+        offset=np.asarray(_score(solver, arrays, parameters, data.weights)) - equations.score(parameters)
+    )
+
+
+_score = program(0)(RankSolver.score)
+
+
+def footprint(equations: Equations) -> int:
+    thresholds = len(equations.weighting.before) * (1 if equations.weighting.shapes is None else 4)
+    return len(equations.data.weights) * (6 + 2 * thresholds)

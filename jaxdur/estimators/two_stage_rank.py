@@ -1,0 +1,129 @@
+"""The two-stage linear rank estimator (Bijwaard and Ridder 1998, section 2.3)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdur.core.proportional import Model
+from jaxdur.core.ranks import Weighting
+from jaxdur.core.solvers import each_replicate
+from jaxdur.data.formulas import Design, read_design
+from jaxdur.engine.plan import Links, cell_weights, make_links
+from jaxdur.engine.problem import Cells, Part, Sample
+from jaxdur.errors import DataError
+from jaxdur.estimators.analysis import Analysis, Block, Fit, coefficient_panel
+from jaxdur.estimators.proportional import Proportional, Refit, fit_proportional, refit, reported_where_estimable
+from jaxdur.estimators.rank_data import Trial, rank_data, read_trial, take_up_facts
+from jaxdur.estimators.rank_equations import Equations, slope
+from jaxdur.estimators.rank_inversion import ScoreCurve, inversion, principal_root, score_panel
+from jaxdur.estimators.rank_programs import RankArrays, RankSolver, choose_solver, footprint, rank_arrays
+from jaxdur.estimators.study import Study, fit_groups
+
+_FIRST_STAGE_TOLERANCE = {True: 1e-5, False: 0.03}
+
+
+class TwoStageArrays(NamedTuple):
+    first: Refit
+    second: RankArrays
+    controls: Links  # from the second stage's cells to the first's
+    handover: np.ndarray  # from the first stage's parameters to those that the transformation holds fixed
+
+
+@dataclass(frozen=True)
+class TwoStageStatistic:
+    model: Model
+    solver: RankSolver
+
+    def __call__(self, arrays: TwoStageArrays, weights: Array) -> tuple[Array, Array]:
+        controls = cell_weights(arrays.controls, len(arrays.first.sample.exited), weights)
+        first = refit(self.model, arrays.first, controls, _FIRST_STAGE_TOLERANCE[self.solver.bins is None])
+        second = each_replicate(
+            lambda w, start, fixed: self.solver.solve(arrays.second, w, start, fixed),
+            weights,
+            arrays.second.first_step @ weights,
+            arrays.handover @ first.parameters,
+        )
+        reported = reported_where_estimable(self.model, arrays.first, controls, first.parameters)
+        return jnp.concatenate([second.parameters.T, reported]), first.converged & second.converged
+
+
+def analyse(study: Study) -> Analysis:
+    fits = fit_groups(study.groups(), _fit)
+    return Analysis(fits, [score_panel(study.args.level), coefficient_panel(fits, "Log hazard ratio")])
+
+
+def _first_stage(trial: Trial) -> tuple[Proportional, np.ndarray]:
+    """The model of the controls, and everyone's covariates on its scale."""
+    study, control = trial.study, trial.assigned == 0
+    if trial.treatment is None:
+        raise DataError("two_stage_rank needs a treatment: name a column in treated or treated_at.")
+    cure = "The first stage needs untreated controls. Use iv_rank, which allows treatment in both arms."
+    study.table.reject(trial.treatment.column, control & (trial.treated_share > 0), "shows a treated control", cure)
+    design = read_design(study.table, study.args.covariates, "covariates")
+    try:
+        first = fit_proportional(study.take(control), Design(design.names, design.values[control]), [])
+    except DataError as error:
+        raise DataError(f"In the first stage, on the controls: {error}") from None
+    return first, (design.values - first.units.centre) / first.units.scale
+
+
+def _handover(model: Model) -> np.ndarray:
+    """The coefficients, and each baseline piece against the last."""
+    parts = model.unpack(np.eye(sum(model.sizes)))
+    return np.vstack([parts.coefficients, parts.baseline[:-1] - parts.baseline[-1]])
+
+
+def _fit(study: Study) -> Fit:
+    trial = read_trial(study)
+    first, covariates = _first_stage(trial)
+    facts = take_up_facts(trial)
+    data, handover = rank_data(trial, covariates, first.cuts, np.empty(0)), _handover(first.model)
+    equations, fixed = (
+        Equations(data, Weighting(np.zeros((1, 0)), np.ones((1, 1)), None)),
+        handover @ first.maximum.parameters,
+    )
+    row_cell, size = data.cells.index[:, 0], len(data.weights)
+    through_first_stage = np.zeros(size)
+
+    def contributions(effect: float) -> np.ndarray:
+        return equations.contributions(np.append(effect, fixed)) + through_first_stage
+
+    def standardised(effect: float) -> float:
+        each = contributions(effect)
+        variance = equations.variance(each).item()
+        return float(each[0] @ data.weights / np.sqrt(variance)) if variance > 1e-20 else 0.0
+
+    curve = ScoreCurve(standardised, size)
+    effect, error, derivative = principal_root(curve, study), np.nan, np.ones((1, 1))
+    if np.isfinite(effect):
+        if len(fixed):
+            spread = handover @ first.covariance @ handover.T
+            sensitivity = slope(lambda other: equations.score(np.append(effect, other)), fixed, spread) @ handover
+            through_first_stage[row_cell[trial.assigned == 0]] = (sensitivity @ first.influence)[0, first.cell]
+            curve = ScoreCurve(standardised, size)
+            curve.scan_widely()
+        variance, error = equations.variance(contributions(effect)).item(), 4 / np.sqrt(study.people.count.sum())
+        for _ in range(3):
+            derivative = slope(
+                lambda e: equations.score(np.append(e, fixed)), np.array([effect]), np.array([[error**2]])
+            )
+            error = np.sqrt(variance) / max(abs(derivative.item()), 1e-300)
+        facts["exits_recensored"] = data.exits_recensored(study, np.append(effect, fixed))
+        facts["score_size"] = curve(effect) ** 2
+    interval, inverted, tables = inversion(curve, study, effect, error)
+    facts |= inverted | first.facts() | {"converged": first.maximum.converged and bool(np.isfinite(effect))}
+    blocks = [Block("effect", np.array([effect]), np.array([error]), interval=interval), *first.blocks()]
+    if study.analytic:
+        return Fit(blocks, Sample(study.people, []), facts, tables)
+    solver, start = choose_solver(equations, study.args.exact), float(np.nan_to_num(effect))
+    spread = np.array([[min(error, 1) ** 2 if np.isfinite(effect) else 1.0]])
+    second = rank_arrays(solver, equations, np.append(start, fixed), derivative, spread, contributions(start))
+    cells, rows = np.unique(row_cell[trial.assigned == 0], return_index=True)
+    controls = make_links(Cells(first.cell[:, None], len(first.sample.exited)), rows, cells, np.ones(len(rows)))
+    arrays = TwoStageArrays(first.refit_arrays(), second, controls, handover)
+    statistic = TwoStageStatistic(first.model, solver)
+    part = Part(statistic, arrays, data.cells, np.arange(len(blocks)), first.footprint + footprint(equations))
+    return Fit(blocks, Sample(study.people, [part]), facts, tables)
