@@ -13,7 +13,7 @@ from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
 from jaxdur.engine import devices
 
-MODULES = ["curves"]
+MODULES = ["curves", "ranks"]
 
 
 def duration(taken: float | None) -> str:

@@ -91,3 +91,13 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture(scope="session")
+def bonus(illinois):
+    """The Illinois data with what was taken up, and the papers' covariates."""
+    arms = {name: 1 * (illinois.arm == name) for name in ("claimant", "employer")}
+    taken = {f"took_{name}": flag * illinois.agreed for name, flag in arms.items()}
+    data = illinois.assign(treated=illinois.assigned * illinois.agreed, **arms, **taken)
+    covariates = "log(age) + log(earnings) + black + male + log(benefit)"
+    return data, {"time": "weeks", "event": "found_job", "covariates": covariates}

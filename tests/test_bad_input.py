@@ -120,3 +120,9 @@ def test_rows_that_a_filter_cannot_judge_are_reported(spells):
 def test_a_group_column_cannot_shadow_one_of_the_result(spells):
     with pytest.raises(jd.DataError, match="its own column 'term'"):
         jd.kaplan_meier(spells.assign(term=spells.arm), by="term", **COLUMNS)
+
+
+def test_labels_that_look_alike_are_pointed_out(spells):
+    spells.loc[3, "arm"] = "A."
+    with pytest.warns(jd.EstimationWarning, match="has both .*'A.'"):
+        jd.kaplan_meier(spells, by="arm", **COLUMNS)

@@ -46,7 +46,7 @@ HELP = {
     "censor_at": "Number or column: the duration at which each spell would have been censored, had it lasted.",
     "cuts": "Inner edges of a piecewise constant baseline.",
     "grouped": "Width of the interval in which exits are recorded: with 1, an exit at 3 or 2.5 lies in (2, 3].",
-    "mass_points": "Number of mass points of unobserved heterogeneity, or auto to choose it by Akaike's criterion.",
+    "mass_points": "Number of mass points of unobserved heterogeneity, or auto to choose it by BIC.",
     "restarts": "Number of starting points for a likelihood with mass points.",
     "exact": "Refit every replicate on the sorted score instead of the binned one. Much slower.",
     "event_value": "The values of the event column that count as an exit. All others are censored.",

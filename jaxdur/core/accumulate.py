@@ -57,6 +57,15 @@ def take_rows(values: Array, rows: Array) -> Array:
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def look_up(table: Array, rows: Array) -> Array:
+    """`take_rows` from a table that is computed once.
+
+    XLA would fuse the table's formula into the look-up and compute it again for every row. It removes optimisation
+    barriers before it fuses, but it cannot see through a branch, even one that is always taken.
+    """
+    return take_rows(lax.cond(rows.ravel()[0] >= 0, lambda values: values, jnp.zeros_like, table), rows)
+
+
 def safe_ratio(numerator: Array, denominator: Array) -> Array:
     """The ratio, and zero (with a zero gradient) where the denominator is not positive."""
     positive = denominator > 0

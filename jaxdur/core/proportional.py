@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core.accumulate import take_rows
+from jaxdur.core.accumulate import look_up
 
 
 class Points(NamedTuple):
@@ -73,13 +73,13 @@ def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:
     risk = jnp.exp(index)
 
     def integrated(stretch: Stretch) -> Array:
-        return risk * take_rows(_integrated(model, sample, parts, stretch), sample.pattern)
+        return risk * look_up(_integrated(model, sample, parts, stretch), sample.pattern)
 
     survived = integrated(sample.survived)
     if model.grouped:
         last = jnp.where(exited, integrated(sample.last), 1)
     else:
-        last = index + take_rows(_log_hazard(model, parts, sample.last), sample.pattern)
+        last = index + look_up(_log_hazard(model, parts, sample.last), sample.pattern)
 
     def given(log_point: Array | float) -> Array:
         point = jnp.exp(log_point).astype(parameters.dtype)
@@ -109,7 +109,7 @@ def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretc
     else:
         rates = jnp.exp(parts.baseline)
         earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * sample.widths @ rates[:-1]
-        cumulative = take_rows(earlier, piece) + take_rows(rates, piece) * within
+        cumulative = look_up(earlier, piece) + look_up(rates, piece) * within
     episodes = jnp.diff(cumulative, axis=0)
     return sum(episodes * jnp.exp(stretch.treated @ parts.effects) if model.treatments else episodes)
 
@@ -117,7 +117,7 @@ def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretc
 def _log_hazard(model: Model, parts: Parameters, instant: Stretch) -> Array:
     effect = instant.treated[0] @ parts.effects
     if not model.weibull:
-        return effect + take_rows(parts.baseline, instant.edges.piece[0])
+        return effect + look_up(parts.baseline, instant.edges.piece[0])
     time = instant.edges.within[0][:, None]
     return effect + parts.baseline.sum(axis=0) + jnp.expm1(parts.baseline[1]) * jnp.log(jnp.where(time > 0, time, 1))
 

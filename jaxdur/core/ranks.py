@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdur.core.accumulate import cumulative_sum, take_rows
+from jaxdur.core.accumulate import cumulative_sum, look_up
 
 _TINY = 1e-30
+_MOST_UNROLLED = 12
+LOG_ZERO = -100.0
 
 
 class Paths(NamedTuple):
@@ -81,7 +83,7 @@ def _running(values: Any, reverse: bool = False) -> Any:
 
 
 def _take(values: Any, index: Any) -> Any:
-    return values[index] if isinstance(values, np.ndarray) else take_rows(values, index)
+    return values[index] if isinstance(values, np.ndarray) else look_up(values, index)
 
 
 def transform(paths: Paths, parameters: Any) -> Transformed:
@@ -95,10 +97,14 @@ def transform(paths: Paths, parameters: Any) -> Transformed:
         limit = paths.potential @ xp.minimum(untreated, treated)
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
-    index = parameters[effects : effects + covariates] @ paths.covariates
-    log_duration = index + _take(xp.log(xp.maximum(duration, 1e-20)), paths.pattern)
+    coefficients = parameters[effects : effects + covariates]
+    # Written out, a short product fuses with what follows.
+    unrolled = xp is jnp and 0 < covariates <= _MOST_UNROLLED
+    index = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
     # A duration of zero is zero on every scale.
-    log_duration = xp.where(log_duration - index < -45, -100, log_duration)
+    log_duration = xp.maximum(
+        index + _take(xp.where(duration > 0, xp.log(xp.maximum(duration, _TINY)), -xp.inf), paths.pattern), LOG_ZERO
+    )
     return Transformed(log_duration, _take(exited, paths.pattern), index, untreated, treated)
 
 
@@ -118,9 +124,18 @@ def exact_clock(spells: Transformed, weights: Any) -> Clock:
         slot,
         _increments(slot, spells.exited, weights, count, 1.0),
         ordered,
-        lambda x: xp.searchsorted(ordered, x + slack) - 1,
+        lambda x: _positions(ordered, x + slack) - 1,
         1.0,
     )
+
+
+def _positions(ordered: Any, values: Any) -> Any:
+    if not isinstance(values, np.ndarray):
+        return jnp.searchsorted(ordered, values)
+    # Sorted queries stay in the cache. Thresholds differ by little more than a shift, so one order serves them all.
+    order, positions = np.argsort(np.atleast_2d(values)[0]), np.empty(values.shape, int)
+    positions[..., order] = np.searchsorted(ordered, values[..., order])
+    return positions
 
 
 def binned_clock(spells: Transformed, weights: Any, low: Any, high: Any, bins: int) -> Clock:
@@ -194,22 +209,24 @@ def residuals(paths: Paths, weighting: Weighting, spells: Transformed, clock: Cl
     weighted = shape * clock.increments[:, None]
     running = (_running(weighted) - (1 - clock.share) * weighted).ravel()
 
-    def at(table: Any, slot: Any) -> Any:
-        return _take(table, slot if term.shape is None else 2 * slot + (paths.assigned > 0))
+    def place(slot: Any) -> Any:
+        return slot if term.shape is None else 2 * slot + (paths.assigned > 0)
 
-    jump = spells.exited if term.shape is None else spells.exited * at(shape.ravel(), clock.slot)
-    whole = jump - at(running, clock.slot)
+    whole = _take(xp.stack([-running, shape.ravel() - running], axis=1).ravel(), 2 * place(clock.slot) + spells.exited)
     if term.log_threshold is None:
         return whole
     opening = clock.slot_of(term.log_threshold)
     passed = spells.log_duration > term.log_threshold + 1e-11
-    return xp.where(passed, whole + xp.where(opening >= 0, at(running, xp.maximum(opening, 0)), 0), 0)
+    return xp.where(passed, whole + xp.where(opening >= 0, _take(running, place(xp.maximum(opening, 0))), 0), 0)
 
 
 def score(paths: Paths, weighting: Weighting, spells: Transformed, clock: Clock, weights: Any) -> Any:
-    total = 0
+    total, known = 0, {}
     for term in terms(paths, weighting, spells):
-        weighted = residuals(paths, weighting, spells, clock, term) * weights
+        key = id(term.log_threshold), id(term.shape)
+        if key not in known:
+            known[key] = residuals(paths, weighting, spells, clock, term) * weights
+        weighted = known[key]
         sums = term.amount @ weighted if weighted.ndim == 1 else (term.amount * weighted).sum(axis=1)
         total = total + term.loadings @ sums
     return total

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _LONGEST_STEP = 2.0
+_PATIENCE = 40
+_LARGEST_JUMP = 3.0
 
 
 class Solution(NamedTuple):
@@ -80,20 +82,20 @@ def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: floa
     """The root of a step function that is close to linear, with parameters in standard errors.
 
     `step_from` gives the Newton step under a fixed slope. A step function may jump across zero instead of meeting it,
-    so the step is halved whenever it turns back.
+    so a parameter's step is halved whenever it turns back, and all shrink if they are still circling after many steps.
     """
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         parameters, previous, damping, _, iteration = state
         full = step_from(parameters)
-        damping = jnp.where(full @ previous < 0, damping / 2, jnp.minimum(damping * 1.25, 1))
-        size = damping * jnp.sqrt(jnp.mean(full**2))
+        damping = jnp.where(full * previous < 0, damping / 2, damping * 1.1)
+        damping = jnp.minimum(damping, jnp.minimum(0.9 ** (iteration - _PATIENCE), 1).astype(damping.dtype))
+        size = jnp.abs(damping * full).max()
         return parameters + damping * full / jnp.maximum(size / _LONGEST_STEP, 1), full, damping, size, iteration + 1
 
-    one = jnp.ones((), start.dtype)
-    first = (start, jnp.zeros_like(start), one, one * jnp.inf, jnp.int32(0))
-    parameters, _, _, size, _ = lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < iterations), iterate, first)
-    return Solution(parameters, size <= tolerance)
+    first = (start, jnp.zeros_like(start), jnp.ones_like(start), jnp.array(jnp.inf, start.dtype), jnp.int32(0))
+    parameters, full, _, size, _ = lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < iterations), iterate, first)
+    return Solution(parameters, (size <= tolerance) & (jnp.abs(full).max() < _LARGEST_JUMP))
 
 
 def bisect(step_from: Callable[[Array], Array], start: Array, tolerance: float, iterations: int = 60) -> Solution:

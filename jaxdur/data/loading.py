@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.data.expressions import Expression
+from jaxdur.data.names import simplified
 from jaxdur.data.readers import read
 from jaxdur.data.source import Request
 from jaxdur.data.table import Table
@@ -56,6 +57,15 @@ def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
         if unknown and column not in condition.tested_for_missing:
             warnings.append(f"where left out {plural(unknown, 'row')} in which {column!r} is missing.")
     return table.take(chosen)
+
+
+def lookalikes(table: Table, column: str) -> list[str]:
+    """Two labels that differ only in letter case, spacing, a full stop or how their accents are encoded."""
+    seen: dict[str, str] = {}
+    for label in table.frame[column].unique() if table.frame[column].dtype.kind == "O" else ():
+        if isinstance(label, str) and (other := seen.setdefault(simplified(label).rstrip("."), label)) != label:
+            return [other, label]
+    return []
 
 
 def unused_categories(table: Table, column: str) -> list[Any]:

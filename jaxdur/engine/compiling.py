@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 # XLA's older CPU code generator compiles these programs in about half the time, and they run as fast or faster.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Its YNNPACK fusions are slower than its own code on the thin products and sums here.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @cache

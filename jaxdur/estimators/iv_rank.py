@@ -172,6 +172,8 @@ class _Profile:
     def __init__(self, equations: Equations, around: Linearised | None) -> None:
         self.equations, self.contrast, self.solved = equations, np.ones(1), {0.0: np.zeros(1)}
         self.inverse, self.drift = np.zeros((0, 0)), np.ones(1)
+        # A baseline bends the equations, so it takes more steps to follow them.
+        self.dampings = () if around is None else (0.7, 0.7, 0.5) if len(equations.data.paths.baseline_pieces) else (1,)
         if around is not None:
             self.inverse, self.solved = np.linalg.pinv(around.slope[1:, 1:]), {around.parameters[0]: around.parameters}
             self.contrast = np.append(1, -around.slope[0, 1:] @ self.inverse)
@@ -180,8 +182,8 @@ class _Profile:
     def __call__(self, effect: float) -> float:
         nearest = min(self.solved, key=lambda value: abs(value - effect))
         parameters = self.solved[nearest] + self.drift * (effect - nearest)
-        if len(parameters) > 1 and effect != nearest:
-            parameters[1:] -= np.clip(self.inverse @ self.equations.score(parameters)[1:], -0.5, 0.5)
+        for damping in self.dampings if effect != nearest else ():
+            parameters[1:] -= damping * np.clip(self.inverse @ self.equations.score(parameters)[1:], -0.5, 0.5)
         self.solved[effect] = parameters
         each = self.contrast @ self.equations.contributions(parameters)
         variance = float(self.equations.variance(each))

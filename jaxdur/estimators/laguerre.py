@@ -10,7 +10,7 @@ from numpy.polynomial import Laguerre
 from numpy.polynomial.laguerre import laggauss, lagvander
 from scipy.optimize import minimize
 
-from jaxdur.core.ranks import Weighting, transform
+from jaxdur.core.ranks import LOG_ZERO, Weighting, transform
 from jaxdur.estimators.rank_data import RankData, Trial
 
 _GRID_POINTS = 512
@@ -73,7 +73,7 @@ def efficient_weighting(trial: Trial, data: RankData, parameters: np.ndarray, de
     transformed time m on has the weight p + (u − m) q, summed over the states in which it acts.
     """
     spells = transform(data.paths, parameters)
-    logs = spells.log_duration[spells.exited & (spells.log_duration > -100)]
+    logs = spells.log_duration[spells.exited & (spells.log_duration > LOG_ZERO)]
     log_grid = np.linspace(*np.quantile(logs, [0.001, 0.999]) + np.array([-1e-3, 1e-3]), _GRID_POINTS)
     u, point = np.exp(log_grid), np.searchsorted((log_grid[1:] + log_grid[:-1]) / 2, spells.log_duration)
     exited = spells.exited & (spells.log_duration <= log_grid[-1])

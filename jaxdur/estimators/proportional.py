@@ -190,8 +190,8 @@ def _with_heterogeneity(
     for count in range(2, MOST_MASS_POINTS + 1) if wanted == "auto" else [wanted] * (wanted > 1):
         larger = replace(model, mass_points=count)
         candidate = mixture_maximum(larger, sample, weights, plain, study.args.restarts)
-        # Akaike's criterion: a mass point costs two parameters.
-        if wanted == "auto" and not candidate.value > best.value + 2:
+        # Schwarz's criterion, counting exits: a mass point costs two parameters.
+        if wanted == "auto" and not candidate.value > best.value + np.log(weights @ sample.exited):
             break
         model, best = larger, candidate
     if best.unsettled.any():

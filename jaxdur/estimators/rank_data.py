@@ -1,4 +1,4 @@
-"""Spells of a trial in the form that the rank scores read, with the checks and diagnostics that both estimators share."""
+"""A trial's spells in the form that the rank scores read, with the checks that both estimators share."""
 
 from dataclasses import dataclass
 from typing import Any

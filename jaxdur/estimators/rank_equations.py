@@ -13,11 +13,11 @@ from jaxdur.core import ranks
 from jaxdur.estimators.rank_data import RankData
 from jaxdur.estimators.risk_sets import ratio
 
-# The score is a step function, so its slope is measured over these multiples of a standard error.
-_REACHES = (1.0, 2.0)
 _LONGEST_REACH = 0.5
 _NEWTON_ROUNDS = 30
-_POLISH_BUDGET = 2_000_000
+_MOST_STALLS = 4
+_NEAR_ROOT = 0.01
+_EVALUATION_BUDGET = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -67,15 +67,22 @@ def _risk_sums(slot: np.ndarray, opening: np.ndarray | None, amounts: np.ndarray
     return _from_end(leaving)
 
 
-def slope(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Central differences along the principal axes of `covariance`."""
-    variances, axes = np.linalg.eigh(covariance)
+def regress(
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, covariance: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level and slope of a step function, by regression on random points about a standard error away.
+
+    A root often lies on a jump, where differences along one axis at a time would see that jump in every direction.
+    Large samples get fewer points, since their score is nearly smooth.
+    """
+    size, (variances, axes) = len(point), np.linalg.eigh(covariance)
+    pairs = int(np.clip(_EVALUATION_BUDGET // cells, size + 1, 16 + 6 * size))
+    draws = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, size)))[0] * np.sqrt(pairs)
     lengths = np.clip(np.sqrt(np.abs(variances)), 1e-6, _LONGEST_REACH)
-    columns = [
-        sum(r * (function(point + r * step) - function(point - r * step)) for r in _REACHES) / length
-        for step, length in zip((axes * lengths).T, lengths, strict=True)
-    ]
-    return np.array(columns).T @ axes.T / (2 * np.square(_REACHES).sum())
+    # The symmetric root does not depend on the order or signs of the axes.
+    steps = draws @ (axes * lengths @ axes.T)
+    ahead, behind = (np.array([function(point + sign * step) for step in steps]) for sign in (1, -1))
+    return (ahead + behind).mean(axis=0) / 2, np.linalg.lstsq(steps, (ahead - behind) / 2)[0].T
 
 
 class Linearised(NamedTuple):
@@ -83,6 +90,7 @@ class Linearised(NamedTuple):
 
     parameters: np.ndarray
     score: np.ndarray
+    smoothed: np.ndarray
     slope: np.ndarray
     contributions: np.ndarray
     precision: np.ndarray  # the inverse of the score's variance
@@ -99,53 +107,68 @@ class Linearised(NamedTuple):
 
 
 def linearise(equations: Equations, parameters: np.ndarray, covariance: np.ndarray) -> Linearised:
-    contributions, derivative = equations.contributions(parameters), slope(equations.score, parameters, covariance)
-    variance, inverse = equations.variance(contributions), np.linalg.pinv(derivative)
+    contributions = equations.contributions(parameters)
+    level, slope = regress(equations.score, parameters, covariance, len(equations.data.weights))
+    variance, inverse = equations.variance(contributions), np.linalg.pinv(slope)
     score, precision = contributions @ equations.data.weights, np.linalg.pinv(variance, hermitian=True)
-    return Linearised(parameters, score, derivative, contributions, precision, inverse @ variance @ inverse.T)
+    return Linearised(parameters, score, level, slope, contributions, precision, inverse @ variance @ inverse.T)
 
 
 def solve(equations: Equations, start: np.ndarray, covariance: np.ndarray) -> Linearised:
-    """Minimise S′Ω⁻¹S: Newton steps on secant slopes, then a search among the steps of the score near the root."""
-    state = linearise(equations, start, covariance)
+    """Minimise S′Ω⁻¹S: Newton steps on regression slopes, then a search among the score's own steps.
+
+    A descent can stall on a jump. The smoothed score has none, so its Newton step leads away from there.
+    """
+    state = best = linearise(equations, start, covariance)
+    stalls, enough = 0, _NEAR_ROOT * len(start)
     for _ in range(_NEWTON_ROUNDS):
-        parameters = _descend(equations, state)
-        moved = parameters - state.parameters
-        distance = moved @ np.linalg.pinv(state.covariance, hermitian=True) @ moved
-        state = linearise(equations, parameters, state.covariance)
-        if distance < 1:
+        moved = _descend(equations, state)
+        if moved.size > max(enough, 0.8 * state.size):
+            stalls += 1
+            moved = _descend(equations, _moved(equations, state, state.parameters + _step(state, state.smoothed)))
+        step = moved.parameters - state.parameters
+        distance = step @ np.linalg.pinv(state.covariance, hermitian=True) @ step
+        state = linearise(equations, moved.parameters, state.covariance)
+        best = state if state.size < max(best.size, enough) else best
+        if (state.size <= enough and distance < 9) or stalls == _MOST_STALLS:
             break
-    parameters = _polish(equations, state)
+    return _polish(equations, best)
+
+
+def _step(state: Linearised, score: np.ndarray) -> np.ndarray:
+    step = -state.inverse_slope @ score
+    return step / max(np.abs(step).max(), 1)
+
+
+def _moved(equations: Equations, state: Linearised, parameters: np.ndarray) -> Linearised:
     return state._replace(parameters=parameters, score=equations.score(parameters))
 
 
-def _descend(equations: Equations, state: Linearised) -> np.ndarray:
-    inverse, damping = state.inverse_slope, 1.0
+def _descend(equations: Equations, state: Linearised) -> Linearised:
+    damping = 1.0
     for _ in range(10):
-        step = -inverse @ state.score
-        trial = state.parameters + damping * step / max(np.abs(step).max(), 1)
-        moved = state._replace(parameters=trial, score=equations.score(trial))
+        moved = _moved(equations, state, state.parameters + damping * _step(state, state.score))
         state, damping = (moved, damping) if moved.size < state.size else (state, damping / 2)
         if state.size < 1e-4:
             break
-    return state.parameters
+    return state
 
 
-def _polish(equations: Equations, state: Linearised) -> np.ndarray:
-    """Random restarts of a Newton step. Large samples get fewer, since their score is nearly smooth."""
-    rng, inverse, size = np.random.default_rng(0), state.inverse_slope, len(state.parameters)
-    root = square_root(state.covariance)
-    for radius in np.geomspace(0.3, 0.003, min(20 * size, max(4, _POLISH_BUDGET // len(equations.data.weights)))):
+def _polish(equations: Equations, state: Linearised) -> Linearised:
+    """Newton steps from random points near the best so far."""
+    rng, size, root = np.random.default_rng(0), len(state.parameters), square_root(state.covariance)
+    tries = int(np.clip(_EVALUATION_BUDGET // len(equations.data.weights), 4, 12 * size))
+    for radius in np.geomspace(0.3, 0.003, tries):
         if state.size < 1e-5 * size:
             break
         trial = state.parameters + min(radius, 3 * state.size**0.5) * root @ rng.normal(size=size) / size**0.5
-        for _ in range(2):
-            moved = state._replace(parameters=trial, score=equations.score(trial))
+        for _ in range(3):
+            moved = _moved(equations, state, trial)
             state = moved if moved.size < state.size else state
-            trial = trial - rng.uniform(0.3, 1) * inverse @ moved.score
-    return state.parameters
+            trial = trial + rng.uniform(0.3, 1) * _step(state, moved.score)
+    return state
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(np.maximum(variances, 1e-24))
+    return axes * np.sqrt(np.maximum(variances, 1e-24)) @ axes.T

@@ -50,14 +50,14 @@ class ScoreCurve:
         points = [point for point in sorted(set(self._grid)) if self(point) != 0]
         return [brentq(self, a, b, xtol=tolerance) for a, b in pairwise(points) if self(a) * self(b) < 0]
 
-    def accepted(self, level: float, estimate: float, tolerance: float) -> list[tuple[float, float]]:
+    def accepted(self, level: float, roots: list[float], tolerance: float) -> list[tuple[float, float]]:
         """The confidence set. Where it reaches the end of the scan, it is unbounded."""
 
         def excess(effect: float) -> float:
-            # The score may jump across zero at its root, but the estimate itself is never rejected.
-            return -1.0 if effect == estimate else abs(self(effect)) - critical_value(level)
+            # The score may jump across zero at a root, but the root itself is never rejected.
+            return -1.0 if effect in roots else abs(self(effect)) - critical_value(level)
 
-        points = sorted(set(self._grid))
+        points = sorted({*self._grid, *roots})
         ends = [
             brentq(excess, a, b, xtol=tolerance) for a, b in pairwise(points) if (excess(a) <= 0) != (excess(b) <= 0)
         ]
@@ -88,8 +88,9 @@ def inversion(
     if found:
         curve.scan_around(estimate, error, level)
     tolerance = 1e-3 * min(error, 1) if found and error > 0 else 1e-3
-    roots = _merged([(root, root) for root in curve.roots(10 * tolerance)], error if found else 0)
-    pieces = _merged(curve.accepted(level, estimate, tolerance), error / 2 if found else 0)
+    crossings = curve.roots(10 * tolerance)
+    roots = _merged([(root, root) for root in crossings], error if found else 0)
+    pieces = _merged(curve.accepted(level, crossings + [estimate] * found, tolerance), error / 2 if found else 0)
     low, high = (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
     if len(roots) > 1:
         listed = ", ".join(f"{(a + b) / 2:.3g}" for a, b in roots)

@@ -79,7 +79,7 @@ def rank_arrays(
     data, root = equations.data, square_root(covariance)
     step = -np.linalg.pinv(slope @ root)
     spells = ranks.transform(data.paths, parameters)
-    logs = spells.log_duration[spells.exited & (spells.log_duration > -100)]
+    logs = spells.log_duration[spells.exited & (spells.log_duration > ranks.LOG_ZERO)]
     bin_range = np.quantile(logs, [0.002, 1]) + _MARGIN * np.array([-1, 1]) if len(logs) else np.array([-1.0, 1.0])
     offset = np.zeros(len(slope))
     arrays = RankArrays(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdur.data.loading import unused_categories
+from jaxdur.data.loading import lookalikes, unused_categories
 from jaxdur.data.spells import Spells, check_event_values, read_counts, read_spells, read_weights
 from jaxdur.data.table import Table
 from jaxdur.engine.problem import People
@@ -80,8 +80,10 @@ def open_study(table: Table, args: SimpleNamespace, warnings: list[str]) -> Stud
         cluster, stratum = (name and table.codes(name) for name in (args.bootstrap.cluster, args.bootstrap.strata))
         people = replace(people, cluster=cluster, stratum=stratum)
     study = Study(table, spells, people, args, warnings)
-    for column in args.by if args.where is None else ():
-        if unused := unused_categories(table, column):
+    for column in args.by:
+        if pair := lookalikes(table, column):
+            study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
+        if args.where is None and (unused := unused_categories(table, column)):
             study.warn(f"Column {column!r} has no rows in the categories {unused}, so they get no estimate.")
     if (people.mass > 0).all():
         return study

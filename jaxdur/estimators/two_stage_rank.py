@@ -17,7 +17,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.analysis import Analysis, Block, Fit, coefficient_panel
 from jaxdur.estimators.proportional import Proportional, Refit, fit_proportional, refit, reported_where_estimable
 from jaxdur.estimators.rank_data import Trial, rank_data, read_trial, take_up_facts
-from jaxdur.estimators.rank_equations import Equations, slope
+from jaxdur.estimators.rank_equations import Equations, regress
 from jaxdur.estimators.rank_inversion import ScoreCurve, inversion, principal_root, score_panel
 from jaxdur.estimators.rank_programs import RankArrays, RankSolver, choose_solver, footprint, rank_arrays
 from jaxdur.estimators.study import Study, fit_groups
@@ -99,18 +99,19 @@ def _fit(study: Study) -> Fit:
     curve = ScoreCurve(standardised, size)
     effect, error, derivative = principal_root(curve, study), np.nan, np.ones((1, 1))
     if np.isfinite(effect):
-        if len(fixed):
-            spread = handover @ first.covariance @ handover.T
-            sensitivity = slope(lambda other: equations.score(np.append(effect, other)), fixed, spread) @ handover
-            through_first_stage[row_cell[trial.assigned == 0]] = (sensitivity @ first.influence)[0, first.cell]
-            curve = ScoreCurve(standardised, size)
-            curve.scan_widely()
-        variance, error = equations.variance(contributions(effect)).item(), 4 / np.sqrt(study.people.count.sum())
+        point, error = np.append(effect, fixed), 3 / np.sqrt(study.people.count[study.spells.exited].sum())
+        own, spread = equations.contributions(point), np.pad(handover @ first.covariance @ handover.T, (1, 0))
         for _ in range(3):
-            derivative = slope(
-                lambda e: equations.score(np.append(e, fixed)), np.array([effect]), np.array([[error**2]])
-            )
-            error = np.sqrt(variance) / max(abs(derivative.item()), 1e-300)
+            spread[0, 0], last = error**2, error
+            derivative, sensitivity = np.split(regress(equations.score, point, spread, size)[1], [1], axis=1)
+            through_first_stage[row_cell[trial.assigned == 0]] = (sensitivity @ handover @ first.influence)[
+                0, first.cell
+            ]
+            error = np.sqrt(equations.variance(own + through_first_stage).item()) / max(abs(derivative.item()), 1e-100)
+            if 0.7 < error / last < 1.4:
+                break
+        curve = ScoreCurve(standardised, size)
+        curve.scan_widely()
         facts["exits_recensored"] = data.exits_recensored(study, np.append(effect, fixed))
         facts["score_size"] = curve(effect) ** 2
     interval, inverted, tables = inversion(curve, study, effect, error)

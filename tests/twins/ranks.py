@@ -1,0 +1,63 @@
+from itertools import pairwise
+
+import numpy as np
+
+
+def integral(until, rate_at, knots):
+    """∫ rate from zero to each of `until`, for a rate that is constant between the knots (numbers or columns)."""
+    edges = np.sort([np.minimum(knot, until) for knot in [0, *knots, np.inf]], axis=0)
+    return sum((high - low) * rate_at((low + high) / 2) for low, high in pairwise(edges))
+
+
+def score(data, x, effects, coefficients, baseline=(), cuts=(), effect_cuts=(), until=np.inf, weight=None):
+    """Equation (8) of Bijwaard (2008), exit by exit. `data` has time, event, assigned, treated_at and censor_at."""
+    time, assigned, start = data.time.to_numpy(), data.assigned.to_numpy(), data.treated_at.fillna(np.inf).to_numpy()
+    weight = np.ones(len(time)) if weight is None else weight
+    knots = [*cuts, *effect_cuts, until, start]
+
+    def transformed(end, factor):
+        def rate(s):
+            effect = np.asarray(effects)[np.searchsorted(effect_cuts, s)] * (s <= until)
+            return np.exp(np.append(baseline, 0)[np.searchsorted(cuts, s)] + x @ coefficients) * factor(
+                s, np.exp(effect)
+            )
+
+        return integral(end + 0 * time, rate, knots)
+
+    u = transformed(time, lambda s, gain: np.where(s > start, gain, 1))
+    limit = transformed(data.censor_at.to_numpy(), lambda s, gain: np.minimum(gain, 1))
+    exited, u = (data.event.to_numpy() == 1) & (u <= limit * (1 + 1e-13)), np.minimum(u, limit)
+    edges = [
+        [transformed(c, lambda s, gain: np.where(assigned, gain, 1)) for c in each] for each in (effect_cuts, cuts)
+    ]
+    total = 0
+    for i in np.flatnonzero(exited & (weight > 0)):
+        effect_piece, piece = (sum((u[i] > edge * (1 + 1e-12) for edge in each), 0 * time) for each in edges)
+        columns = [assigned * (effect_piece == k) for k in range(len(effects))]
+        columns = np.column_stack([*columns, x, *(piece == k for k in range(len(cuts)))])
+        at_risk = weight * (u >= u[i] * (1 - 1e-12))
+        total = total + weight[i] * (columns[i] - at_risk @ columns / at_risk.sum())
+    return total
+
+
+def mixture_log_likelihood(data, effect, slope, baseline, cuts, points, shares, grouped):
+    """`data` has time, event, entry, treated_at, until and x."""
+    time, event, start = data.time.to_numpy(), data.event.to_numpy(), data.treated_at.fillna(np.inf).to_numpy()
+    until = data.until.to_numpy()
+
+    def rate(s):
+        return np.exp(
+            baseline[np.searchsorted(cuts, s)] + slope * data.x.to_numpy() + effect * ((s > start) & (s <= until))
+        )
+
+    def survival(t):
+        return np.exp(-np.outer(integral(t, rate, [*cuts, start, until]), points))
+
+    leaving = (
+        survival(np.ceil(time) - 1) - survival(np.ceil(time))
+        if grouped
+        else np.outer(rate(time), points) * survival(time)
+    )
+    return np.log(
+        np.where(event[:, None], leaving, survival(time)) @ shares / (survival(data.entry.to_numpy()) @ shares)
+    ).sum()
