@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxdur._version import __version__
 from jaxdur.api.compliance import iv_rank, mph, two_stage_rank
 from jaxdur.api.curves import bandwidth_search, kaplan_meier, kernel_hazard
+from jaxdur.api.timing import dynamic_ipw
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError, EstimationWarning
 
@@ -30,6 +31,7 @@ __all__ = [
     "bandwidth_search",
     "bootstrap",
     "core",
+    "dynamic_ipw",
     "iv_rank",
     "kaplan_meier",
     "kernel_hazard",

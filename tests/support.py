@@ -9,7 +9,7 @@ from jaxdur.engine.runner import evaluate
 
 def at_weights(name, data, weights, **arguments):
     """What a replicate with these row weights would be."""
-    (fit,) = prepare(ESTIMATORS[name], data, {"bootstrap": 2, **arguments}).analysis.fits
+    fit, *_ = prepare(ESTIMATORS[name], data, {"bootstrap": 2, **arguments}).analysis.fits
     outputs = np.concatenate([evaluate(part, weights) for part in fit.sample.parts])[:, None]
     return (fit.combine(outputs) if fit.combine else outputs)[:, 0]
 

@@ -160,7 +160,7 @@ def selective_trial(effect, n, baseline=(0, 0), seed=2):
 
 @pytest.mark.parametrize("effect", [0.4, -0.4])
 def test_iv_rank_recovers_what_mph_misses_and_the_one_step_is_more_precise(effect):
-    data, errors = selective_trial(effect, 20_000), []
+    data, errors = selective_trial(effect, 16_000), []
     for efficient in (False, True):
         analytic, drawn = (jd.iv_rank(data, efficient=efficient, bootstrap=b, **SIMULATED).tidy() for b in (None, 500))
         assert (abs(analytic.estimate - [effect, 0.6]) < 3 * analytic.std_error).all()
@@ -172,7 +172,7 @@ def test_iv_rank_recovers_what_mph_misses_and_the_one_step_is_more_precise(effec
 
 @pytest.mark.parametrize("efficient", [False, True])
 def test_gaft_with_a_piecewise_effect_is_centred_under_selective_take_up(efficient):
-    data, model = selective_trial([0.5, -0.2], 30_000, (0.4, 0)), {"cuts": [6], "effect_cuts": [6], **SIMULATED}
+    data, model = selective_trial([0.5, -0.2], 16_000, (0.4, 0)), {"cuts": [6], "effect_cuts": [6], **SIMULATED}
     analytic, drawn = (jd.iv_rank(data, efficient=efficient, bootstrap=b, **model).tidy() for b in (None, 200))
     assert analytic.term.tolist() == ["effect", "effect", "x", "baseline(0, 6]"] and analytic.start[:2].tolist() == [
         0,

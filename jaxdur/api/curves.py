@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 Boundary = Annotated[str, kinds.choice("both", "left", "right", "none", false="none", true="both")]
 LogRankWeights = Annotated[str, kinds.choice("equal", "gehan", "tarone-ware", "peto")]
+Target = Annotated[str, kinds.choice("population", "treated", ate="population", att="treated")]
 Criterion = Annotated[str, kinds.choice("global", "cv", mise="global")]
 
 
@@ -19,9 +20,11 @@ def kaplan_meier(
     data: kinds.Data,
     *,
     time: kinds.Column,
-    event: kinds.Column,
+    event: kinds.Column | None = None,
     entry: kinds.Column | None = None,
     at: kinds.Durations | None = None,
+    propensity: kinds.Propensity | None = None,
+    target: Target = "population",
     median: kinds.Flag = False,
     restricted_mean: kinds.Positive | None = None,
     reference: kinds.Labels | None = None,
@@ -43,6 +46,10 @@ def kaplan_meier(
     ----------
     at
         Durations at which to report the curves. By default every distinct one.
+    propensity
+        A logit for a treatment fixed at the start, as in 'treated ~ age + male'. Gives a weighted curve for each arm.
+    target
+        Whom those curves describe: population or treated.
     median
         Add the median duration, with its interval.
     restricted_mean
@@ -60,7 +67,7 @@ def kernel_hazard(
     data: kinds.Data,
     *,
     time: kinds.Column,
-    event: kinds.Column,
+    event: kinds.Column | None = None,
     entry: kinds.Column | None = None,
     at: kinds.Durations | None = None,
     start: kinds.Duration | None = None,
@@ -103,7 +110,7 @@ def bandwidth_search(
     data: kinds.Data,
     *,
     time: kinds.Column,
-    event: kinds.Column,
+    event: kinds.Column | None = None,
     entry: kinds.Column | None = None,
     at: kinds.Durations | None = None,
     start: kinds.Duration | None = None,

@@ -18,7 +18,9 @@ import numpy as np
 from jaxdur import limits
 from jaxdur._version import __version__
 from jaxdur.api.assembly import assemble
+from jaxdur.api.kinds import items
 from jaxdur.api.registry import Estimator
+from jaxdur.data.dates import with_durations
 from jaxdur.data.loading import Loaded, load_table
 from jaxdur.data.source import Request
 from jaxdur.engine import devices
@@ -32,6 +34,7 @@ from jaxdur.estimators.analysis import Analysis
 from jaxdur.estimators.study import open_study
 from jaxdur.results.result import Result
 
+_DURATIONS = ("entry", "treated_at", "treated_until", "censor_at", "offered_at", "exposed_at")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -46,7 +49,7 @@ class Prepared:
 
     def plan(self) -> Plan:
         assert self.bootstrap is not None
-        samples = [fit.sample for fit in self.analysis.fits]
+        samples = [fit.sample for fit in self.analysis.fits if fit.sample.parts]
         rows = sum(fit.rows for fit in self.analysis.fits) + sum(len(c.block.estimate) for c in self.analysis.contrasts)
         size = self.bootstrap.replicates * max(rows, sum(sample.outputs for sample in samples))
         cure = "Ask for fewer replicates, or report fewer estimates (see at, by and bandwidth)."
@@ -93,7 +96,13 @@ def load(estimator: Estimator, data: Any, checked: Mapping[str, Any]) -> Loaded:
     labels = set(names) - {column for kind, column in columns if not kind.labels}
     may_be_empty = set(names) - {column for kind, column in columns if not kind.may_be_empty}
     request = Request(names, labels, checked["encoding"], checked["delimiter"], checked["decimal"])
-    return load_table(data, request, checked["where"], may_be_empty, checked["missing"])
+    may_be_empty |= {checked["time"]} if checked["observed_until"] is not None else set()
+    loaded = load_table(data, request, checked["where"], may_be_empty, checked["missing"])
+    if checked["origin"] is None:
+        return loaded
+    others = [name for key in _DURATIONS for name in items(checked.get(key)) if isinstance(name, str)]
+    dating = (checked[key] for key in ("unit", "observed_until", "date_format"))
+    return loaded._replace(table=with_durations(loaded.table, checked["origin"], checked["time"], others, *dating))
 
 
 def prepare(estimator: Estimator, data: Any, arguments: Mapping[str, Any]) -> Prepared:
@@ -107,6 +116,7 @@ def prepare(estimator: Estimator, data: Any, arguments: Mapping[str, Any]) -> Pr
         notes.extend(design_warnings(study.people))
     with jax.enable_x64(True), jax.default_device(local[0]):
         analysis = importlib.import_module(f"jaxdur.estimators.{estimator.name}").analyse(study)
+    bootstrap = bootstrap if analysis.resampled else None
     if len(study.table) < len(table):
         rows["rows_of_zero_weight"] = len(table) - len(study.table)
     recorded = checked | {"bootstrap": bootstrap and asdict(bootstrap)}

@@ -86,13 +86,15 @@ def _expanded(item: Any, name: str, limit: int) -> list[Any]:
     return [low + (high - low) * i / (size - 1) for i in range(size - 1)] + [high]
 
 
-def choice(*names: str, **aliases: str) -> Kind:
-    def check(value: Any, name: str) -> str:
+def choice(*names: str, absent: str | None = None, **aliases: str) -> Kind:
+    """`absent` is the name for None, which a command line or a job file cannot write."""
+
+    def check(value: Any, name: str) -> str | None:
         spelled = str(value).lower().replace("_", "-").replace(" ", "-")
         spelled = aliases.get(spelled.replace("-", "_"), spelled)
         if spelled not in names:
             raise DataError(f"Unknown {name} {value!r}. {suggest(str(value), names)}")
-        return spelled
+        return None if spelled == absent else spelled
 
     return Kind(check)
 
@@ -176,6 +178,23 @@ def formula_columns(value: str, name: str = "formula") -> list[str]:
     return Covariates(value, name).columns
 
 
+def _propensity(value: Any, name: str) -> str:
+    treatment, tilde, covariates = text(value, name).partition("~")
+    if not tilde or not treatment.strip():
+        raise DataError(f"{name} must name the treatment and its covariates, as in 'treated ~ age + male'.")
+    formula(covariates.strip() or "1", name)
+    return value
+
+
+def _propensity_columns(value: str) -> list[str]:
+    treatment, _, covariates = value.partition("~")
+    return [treatment.strip().strip("`"), *formula_columns(covariates.strip() or "1")]
+
+
+def _date(value: Any, name: str) -> str | float:
+    return value if isinstance(value, int | float) else text(str(value), name)
+
+
 def _mass_points(value: Any, name: str) -> int | str:
     wanted = number("a whole number from 1 to 8, or 'auto'", lambda n: 1 <= n <= 8, whole=True)
     return "auto" if isinstance(value, str) and value == "auto" else wanted(value, name)
@@ -223,6 +242,8 @@ SparseColumns = Annotated[str | Sequence[str], Kind(columns, many=True, columns=
 NumberOrColumn = Annotated[float | str, Kind(_number_or_column, columns=_column_if_text)]
 EndOfTreatment = Annotated[float | str, Kind(_number_or_column, columns=_column_if_text, may_be_empty=True)]
 Formula = Annotated[str | Sequence[str], Kind(formula, columns=formula_columns)]
+Propensity = Annotated[str, Kind(_propensity, columns=_propensity_columns)]
+Date = Annotated[Any, Kind(_date)]
 Cuts = Annotated[Many, Kind(_cuts, many=True)]
 MassPoints = Annotated[int | str, Kind(_mass_points)]
 Labels = Annotated[Any, Kind(labels, many=True)]

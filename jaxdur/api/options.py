@@ -2,11 +2,15 @@
 
 from typing import Annotated, TypedDict
 
-from jaxdur.api.kinds import DEVICE, PRECISION, Decimal, Delimiter, Encoding, Labels, choice
+from jaxdur.api.kinds import DEVICE, PRECISION, Column, Date, Decimal, Delimiter, Encoding, Labels, Text, choice
 
 
 class Options(TypedDict, total=False):
     event_value: Labels | None
+    origin: Column | None
+    unit: Annotated[str, choice("days", "weeks", "months", "years")]
+    observed_until: Date | None
+    date_format: Text | None
     missing: Annotated[str, choice("error", "drop")]
     encoding: Encoding | None
     delimiter: Delimiter | None
@@ -15,12 +19,14 @@ class Options(TypedDict, total=False):
     device: Annotated[str, DEVICE] | None
 
 
-DEFAULTS = {"missing": "error", "precision": "float64"}
+DEFAULTS = {"unit": "days", "missing": "error", "precision": "float64"}
 
 HELP = {
     "data": "A DataFrame, or the path of a CSV or Parquet file, with one row per spell.",
     "time": "Column of durations.",
-    "event": "Column that is 1 for an exit and 0 for censoring.",
+    "event": (
+        "Column that is 1 for an exit and 0 for censoring. With origin it may be left out: every end date is an exit."
+    ),
     "weights": "Column of sampling or inverse-probability weights: a row is one person.",
     "counts": "Column of frequencies: a row stands for that many people.",
     "by": "Column or columns: one estimate per group.",
@@ -50,6 +56,10 @@ HELP = {
     "restarts": "Number of starting points for a likelihood with mass points.",
     "exact": "Refit every replicate on the sorted score instead of the binned one. Much slower.",
     "event_value": "The values of the event column that count as an exit. All others are censored.",
+    "origin": "Column of dates on which spells begin. With it, time and the other durations may be columns of dates.",
+    "unit": "Unit of durations that are counted from dates: days, weeks, months or years.",
+    "observed_until": "With origin, the date at which spells with a later or empty end are censored.",
+    "date_format": "Spelling of dates, such as %d/%m/%Y. Needed only where it is ambiguous.",
     "missing": "What a missing value in a column that is used leads to: error, or drop the row and record it.",
     "encoding": "Encoding of a text file. By default detected.",
     "delimiter": "Delimiter of a text file. By default detected.",

@@ -41,6 +41,12 @@ class Estimator:
             if value is REQUIRED:
                 raise DataError(f"{self.name} needs the argument {name!r}. {keyword.help}")
             checked[name] = None if value is None and keyword.optional else keyword.kind.check(value, name)
+        if checked["event"] is None and checked["origin"] is None:
+            raise DataError(
+                f"{self.name} needs the argument 'event': the column that is 1 for an exit, 0 for censoring."
+            )
+        if checked["origin"] is None and checked["observed_until"] is not None:
+            raise DataError("observed_until censors spells that are given by dates, so it needs origin.")
         return checked | {"by": checked["by"] or []}
 
 

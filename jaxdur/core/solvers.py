@@ -31,18 +31,26 @@ class _Ascent(NamedTuple):
 
 
 def maximise(
-    value_and_gradient: Callable[[Array], tuple[Array, Array]],
+    value_and_gradient: Callable[[Array], tuple[Array | None, Array]],
     start: Array,
     inverse_information: Array,
     tolerance: float,
     iterations: int = 200,
 ) -> Solution:
-    """BFGS on each column of `start`, until its next step is under `tolerance` standard errors."""
+    """BFGS on each column of `start`, until its next step is under `tolerance` standard errors.
+
+    A concave function may give None for its value, which is then integrated from the gradients.
+    """
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance, replicates = max(tolerance, 1e4 * eps), start.shape[1]
 
     def iterate(state: _Ascent) -> _Ascent:
         value, gradient = value_and_gradient(state.parameters + state.step)
+        if value is None:
+            value = (
+                jnp.where(state.iteration > 0, state.value, 0)
+                + ((gradient + state.gradient) * state.step).sum(axis=0) / 2
+            )
         improved = (value >= state.value - 100 * eps * jnp.abs(value)) & jnp.isfinite(value + gradient.sum(axis=0))
         inverse = _updated(state.inverse, state.step, state.gradient - gradient)
         step = (inverse * gradient).sum(axis=1)

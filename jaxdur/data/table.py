@@ -52,7 +52,10 @@ class Table:
         """Floats. With `never`, an empty cell is a duration that was never reached, and becomes infinity."""
         values = self.frame[column]
         if values.dtype.kind in "mM":
-            raise DataError(f"Column {column!r} holds dates or time spans. Convert it to a number of days or weeks.")
+            raise DataError(
+                f"Column {column!r} holds dates or time spans. Give a number of days or weeks, or for dates name "
+                "the start in origin."
+            )
         missing = self.is_missing(column)
         numbers = _as_floats(values)
         self.reject(column, np.isnan(numbers) & ~missing, "is not a number", self._number_cure(values))
@@ -125,6 +128,8 @@ class Table:
     @staticmethod
     def _number_cure(values: pd.Series) -> str:
         has_commas = values.dtype.kind == "O" and values.head(1000).astype(str).str.contains(r"\d,\d").any()
+        if values.head(100).astype(str).str.fullmatch(r"\d+[-/.]\w+[-/.]\d+.*").any():
+            return "For dates, name the column of start dates in origin."
         return "Use one decimal mark throughout." if has_commas else "Correct it, or leave it empty if it is unknown."
 
 

@@ -11,7 +11,7 @@ _CPU_BUDGET = 2**30
 _DEVICE_SHARE = 0.5
 # On a CPU, a chunk is fastest while an array of weights stays in the cache.
 _CPU_WEIGHTS = 2**20
-_CPU_CHUNKS = (8, 512)
+_LARGEST_CPU_CHUNK = 512
 _MOST_THREADS = 16
 _LARGEST_CHUNK = 4096
 
@@ -43,12 +43,11 @@ def memory_budget(device: Any) -> int:
     return int(limit * _DEVICE_SHARE) if limit else _CPU_BUDGET
 
 
-def chunk_size(device: Any, footprint: int, widest: int) -> int:
+def chunk_size(device: Any, footprint: int, widest: int, least: int = 8) -> int:
     """A power of two that depends on the problem's size and the kind of device, and on nothing else."""
     fitting = min(memory_budget(device) // (2 * 8 * footprint), _LARGEST_CHUNK)
     if device.platform == "cpu":
-        least, most = _CPU_CHUNKS
-        fitting = min(fitting, most, max(least, _CPU_WEIGHTS // max(widest, footprint // 8)))
+        fitting = min(fitting, _LARGEST_CPU_CHUNK, max(least, _CPU_WEIGHTS // max(widest, footprint // 8)))
     return 1 << max(fitting, 1).bit_length() - 1
 
 

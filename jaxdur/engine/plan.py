@@ -47,6 +47,7 @@ class Plan:
     chunk_size: int | None
     footprint: int
     widest: int
+    least_chunk: int
 
     @property
     def outputs(self) -> int:
@@ -61,7 +62,8 @@ def make_plan(samples: Sequence[Sample], settings: Bootstrap) -> Plan:
         streams = [_by_person(sample, settings.scheme) for sample in samples]
     widest = max(max(stream.units, len(task.links.unit)) for stream in streams for task in stream.tasks)
     footprint = max(part.footprint for sample in samples for part in sample.parts)
-    return Plan(streams, settings.seed, settings.chunk_size, footprint + 4 * widest, widest)
+    least_chunk = max(part.least_chunk for sample in samples for part in sample.parts)
+    return Plan(streams, settings.seed, settings.chunk_size, footprint + 2 * widest, widest, least_chunk)
 
 
 def cell_weights(links: Links, cells: int, draws: Array) -> Array:

@@ -53,7 +53,7 @@ class Part:
     """One statistic on one set of cells.
 
     `outputs` picks the estimates that are not padding. `footprint` is roughly how many numbers the statistic holds
-    per replicate, for sizing chunks.
+    per replicate, for sizing chunks. On a CPU, a chunk has at least `least_chunk` replicates if memory allows.
     """
 
     statistic: Statistic
@@ -61,6 +61,7 @@ class Part:
     cells: Cells
     outputs: np.ndarray
     footprint: int
+    least_chunk: int = 8
 
 
 @dataclass(frozen=True)

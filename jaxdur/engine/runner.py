@@ -12,7 +12,7 @@ from jax import Array
 from jaxdur.engine import devices
 from jaxdur.engine.bits import Chunk, stream_key
 from jaxdur.engine.compiling import program
-from jaxdur.engine.plan import Links, Plan, Stream, cell_weights
+from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 
 
@@ -24,9 +24,19 @@ def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
 _at_weights = program(0)(_estimates)
 
 
+_cell_weights = program(1)(cell_weights)
+
+
 @program(0, 1)
-def _at_draws(statistic: Statistic, cells: int, arrays: Any, links: Links, draws: Array) -> Array:
+def _at_units(statistic: Statistic, cells: int, arrays: Any, links: Links, draws: Array) -> Array:
     return _estimates(statistic, arrays, cell_weights(links, cells, draws))
+
+
+def _at_draws(task: Task, draws: Array) -> Array:
+    """Sums over links are a program apart, so that their number does not make the statistic compile anew."""
+    if task.links.cell is None and len(draws) <= 2 * task.cells:
+        return _at_units(task.statistic, task.cells, task.arrays, task.links, draws)
+    return _at_weights(task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
 
 
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
@@ -40,7 +50,9 @@ class Runner:
     def __init__(self, plan: Plan, precision: str = "float64", device: str | None = None) -> None:
         self.plan = plan
         self.devices = devices.local_devices(device)
-        self.chunk_size = plan.chunk_size or devices.chunk_size(self.devices[0], plan.footprint, plan.widest)
+        self.chunk_size = plan.chunk_size or devices.chunk_size(
+            self.devices[0], plan.footprint, plan.widest, plan.least_chunk
+        )
         with jax.enable_x64(True):
             self._placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
         self._keys = [stream_key(plan.seed, number) for number in range(len(plan.streams))]
@@ -93,7 +105,7 @@ class Runner:
         for key, stream in zip(self._keys, streams, strict=True):
             with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
                 draws = stream.sampler.draw(Chunk(key, replicates))
-                results = [_at_draws(t.statistic, t.cells, t.arrays, t.links, draws) for t in stream.tasks]
+                results = [_at_draws(task, draws) for task in stream.tasks]
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1

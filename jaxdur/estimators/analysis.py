@@ -67,6 +67,7 @@ class Analysis:
     panels: list[Panel]
     contrasts: list[Contrast] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    resampled: bool = True  # False where the bootstrap is not valid, so that analytic errors stand in
 
 
 def coefficient_panel(fits: list[Fit], label: str) -> Panel:

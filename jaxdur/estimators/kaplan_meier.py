@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxdur.core import survival as core
@@ -15,6 +16,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.analysis import DIFFERENCE, Analysis, Block, Contrast, Fit
 from jaxdur.estimators.logrank import logrank_test
+from jaxdur.estimators.propensity import Weighted, treatment_column
 from jaxdur.estimators.risk_sets import RiskSets, split_cells
 from jaxdur.estimators.study import Study, fit_groups
 from jaxdur.estimators.survival_curve import SurvivalCurve
@@ -50,7 +52,9 @@ class CurveStatistic:
 
 
 def analyse(study: Study) -> Analysis:
-    args, groups = study.args, study.groups()
+    args, column = study.args, study.args.propensity and treatment_column(study.args.propensity)
+    scored = [Weighted(group) for group in study.groups(without=column)] if column else []
+    groups = [arm for each in scored for arm in each.arms] or study.groups()
     reference = None if args.reference is None else _find_reference(groups, args.reference)
     shared = np.array(args.at) if args.at is not None else None if reference is None else _default_times(study)
     fits = fit_groups(groups, lambda group: _fit(group, _default_times(group) if shared is None else shared))
@@ -60,6 +64,16 @@ def analyse(study: Study) -> Analysis:
     curve = Panel("survival", "time", args.time, "Survival", ["survival"], style=style, origin=origin[0])  # type: ignore[arg-type]
     panels = [curve, _like(curve, "cumulative_hazard", "Cumulative hazard", origin[1])]
     tables = {"tests": logrank_test(study, groups)} if len(groups) > 1 else {}
+    if column:
+        fits = [fit for k, each in enumerate(scored) for fit in each.share_sample(fits[2 * k : 2 * k + 2])]
+        tables |= {
+            name: pd.concat([each.tables[name] for each in scored], ignore_index=True) for name in scored[0].tables
+        }
+        curve = replace(curve, series=[] if column in args.by else [column])
+        panels = [replace(panel, series=curve.series) for panel in panels]
+        panels.append(
+            Panel("overlap", "score", "Propensity score", "Share of spells", [], ["side"], "line", "overlap", "share")
+        )
     if reference is None:
         return Analysis(fits, panels, tables=tables)
     difference = _like(curve, "survival_difference", f"Survival less that of {args.reference}", origin[1])

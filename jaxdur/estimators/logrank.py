@@ -1,5 +1,7 @@
 """The log-rank test that groups share one hazard."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ _MOST_VALUES = 50_000_000
 
 def logrank_test(study: Study, groups: list[Study]) -> pd.DataFrame:
     """The variance is the hypergeometric one, or with weights or clusters that of the score residuals."""
-    pooled = RiskSets.of(study.spells, study.people)
+    pooled = RiskSets.of(_joined([group.spells for group in groups]), _joined([group.people for group in groups]))
     robust = study.weighted or study.people.cluster is not None
     if len(groups) * max(len(study.table) if robust else len(pooled.times), len(groups) * 50) > _MOST_VALUES:
         study.warn(f"The log-rank test was left out: {len(groups):,} groups are too many for data of this size.")
@@ -28,6 +30,11 @@ def logrank_test(study: Study, groups: list[Study]) -> pd.DataFrame:
         variance = np.diag(share @ spread) - (share * spread) @ share.T
     name = "log-rank" if study.args.logrank == "equal" else f"log-rank ({study.args.logrank})"
     return test_table([chi_squared_test(name, score, variance)])
+
+
+def _joined(parts: list[Any]) -> Any:
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*(None if column[0] is None else np.concatenate(column) for column in columns))
 
 
 def _time_weights(pooled: RiskSets, name: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdur.data.dates import ENDED
 from jaxdur.data.loading import lookalikes, unused_categories
 from jaxdur.data.spells import Spells, check_event_values, read_counts, read_spells, read_weights
 from jaxdur.data.table import Table
@@ -33,7 +34,7 @@ class Study:
 
     @property
     def weighted(self) -> bool:
-        return self.args.weights is not None
+        return self.args.weights is not None or getattr(self.args, "propensity", None) is not None
 
     def take(self, rows: np.ndarray) -> "Study":
         def subset(columns: Any) -> Any:
@@ -41,10 +42,17 @@ class Study:
 
         return replace(self, table=self.table.take(rows), spells=subset(self.spells), people=subset(self.people))
 
-    def groups(self) -> list["Study"]:
-        if not self.args.by:
+    def groups(self, without: str | None = None) -> list["Study"]:
+        if not (by := [column for column in self.args.by if column != without]):
             return [self]
-        return [replace(self.take(rows), label=label) for label, rows in self.table.groups(self.args.by)]
+        return [replace(self.take(rows), label=label) for label, rows in self.table.groups(by)]
+
+    def starts_of(self, column: str) -> np.ndarray:
+        """Durations at which something begins: infinite if it is never seen to, also after observed_until."""
+        values = self.table.durations(column, never=True)
+        if self.args.origin is None:
+            return values
+        return np.where(~self.table.flags(ENDED) & (values > self.spells.time), np.inf, values)
 
     def warn(self, message: str) -> None:
         if (text := self.about(message)) not in self.warnings:
@@ -73,8 +81,10 @@ def fit_groups(groups: list[Study], fit: Callable[[Study], Fit]) -> list[Fit]:
 
 def open_study(table: Table, args: SimpleNamespace, warnings: list[str]) -> Study:
     if args.event_value is not None:
-        check_event_values(table, args.event, args.event_value)
-    spells = read_spells(table, args.time, args.event, args.event_value, getattr(args, "entry", None))
+        check_event_values(table, args.event or ENDED, args.event_value)
+    spells = read_spells(table, args.time, args.event or ENDED, args.event_value, getattr(args, "entry", None))
+    if args.origin is not None:
+        spells = replace(spells, exited=spells.exited & table.flags(ENDED))
     people = People(read_weights(table, args.weights), read_counts(table, args.counts))
     if args.bootstrap is not None:
         cluster, stratum = (name and table.codes(name) for name in (args.bootstrap.cluster, args.bootstrap.strata))

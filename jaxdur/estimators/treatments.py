@@ -28,7 +28,7 @@ def read_treatments(study: Study) -> list[Treatment]:
     args, table = study.args, study.table
     starts = {name: np.where(table.flags(name), 0, np.inf) for name in listed(args.treated)}
     for name in listed(args.treated_at):
-        starts[name] = table.durations(name, never=True)
+        starts[name] = study.starts_of(name)
         cure = "Leave it empty where treatment was not seen to start during the spell."
         late = np.isfinite(starts[name]) & (starts[name] > recorded_interval(study)[1])
         table.reject(name, late, f"is after the spell's end in {args.time!r}", cure)

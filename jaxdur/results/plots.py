@@ -55,7 +55,7 @@ def _draw_panel(ax: Axes, panel: Panel, table: pd.DataFrame, metadata: dict[str,
         table = table.assign(
             term=[t if pd.isna(s) else f"{t} from {s:g}" for t, s in zip(table["term"], table["start"], strict=True)]
         )
-    keys = [*metadata["arguments"].get("by", []), *panel.series]
+    keys = [key for key in [*metadata["arguments"].get("by", []), *panel.series] if key in table]
     series = list(table.groupby(keys, sort=False, dropna=False)) if keys else [((), table)]
     cycle = mpl.rcParams["axes.prop_cycle"].by_key()["color"]
     many = len(series) > len(cycle)

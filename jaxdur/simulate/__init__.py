@@ -1,6 +1,7 @@
 """Simulated data with known answers. Each design is a frozen dataclass with a `sample(n, seed)` method."""
 
 from jaxdur.simulate.compliance import BonusExperiment
+from jaxdur.simulate.dynamic import DynamicAssignment
 from jaxdur.simulate.register import Register
 
-__all__ = ["BonusExperiment", "Register"]
+__all__ = ["BonusExperiment", "DynamicAssignment", "Register"]

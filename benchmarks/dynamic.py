@@ -1,0 +1,66 @@
+"""Dynamic inverse probability weighting."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from benchmarks.harness import Job, Row, process, workload
+from jaxdur.simulate import DynamicAssignment
+
+COLUMNS = {"time": "time", "event": "event", "treated_at": "treated_at"}
+RNG = np.random.default_rng(0)
+
+
+def with_covariates(n: int, count: int, **design: float) -> tuple[pd.DataFrame, str]:
+    data, rng = DynamicAssignment("full", **design).sample(n), np.random.default_rng(1)  # type: ignore[arg-type]
+    names = [f"x{k}" for k in range(1, count + 1)]
+    return data.assign(**{name: rng.normal(size=n) for name in names[2:]}), " + ".join(names)
+
+
+@workload
+def dynamic_ipw() -> Iterator[Row]:
+    import statsmodels.api as sm
+
+    data, formula = with_covariates(10_000, 9)
+    design = sm.add_constant(data[formula.split(" + ")].to_numpy())
+    columns = data.time.to_numpy(), data.event.to_numpy() == 1, data.treated_at.fillna(np.inf).to_numpy()
+    warm: dict[int, np.ndarray] = {}
+
+    def replicate(rows: np.ndarray | None = None) -> np.ndarray:
+        rows = RNG.integers(0, len(data), len(data)) if rows is None else rows
+        x, (time, event, start) = design[rows], (column[rows] for column in columns)
+        scores, kept = [], np.ones(len(rows), bool)
+        for k in range(1, 11):
+            risk = (time >= k) & (start >= k)
+            fitted = sm.Logit(start[risk] == k, x[risk], check_rank=False).fit(warm.get(k), disp=0, skip_hessian=True)
+            warm.setdefault(k, fitted.params)
+            scores.append(p := fitted.predict(x))
+            groups = p[start == k], p[risk & (start > k)]
+            kept &= (p >= max(g.min() for g in groups)) & (p <= min(g.max() for g in groups))
+        weights, periods = scores[0] / np.cumprod(1 - np.array(scores), axis=0), np.arange(1, 11)[:, None]
+        arms = [kept * (time >= periods) * arm for arm in (start == 1, weights * (start > periods))]
+        treated, controls = (
+            np.cumprod(1 - (w * (event & (time == periods))).sum(axis=1) / w.sum(axis=1)) for w in arms
+        )
+        return treated - controls
+
+    job = Job("dynamic_ipw", data, 256, covariates=formula, starts=1, horizon=10, **COLUMNS)
+    assert_allclose(job.estimate[:10], replicate(np.arange(len(data))), atol=1e-6)
+    yield job.against("dynamic_ipw, 10,000 spells, 9 covariates, 10 periods", replicate, 50, "statsmodels")
+
+
+def application() -> None:
+    import jaxdur as jd
+
+    data, formula = with_covariates(335_000, 45, treatment_intercept=-5, periods=24)
+    fit = jd.dynamic_ipw(data, covariates=formula, starts=range(4, 10), horizon=15, bootstrap=999, **COLUMNS)
+    assert fit.diagnostics["failed_replicates"] == 0
+
+
+@workload
+def dynamic_ipw_application() -> Iterator[Row]:
+    taken, peak = process("-c", "from benchmarks.dynamic import application; application()")
+    name = "dynamic_ipw, 335,000 spells, 45 covariates, 6 starts × 15 periods, 999 replicates"
+    yield Row(name, "GB at the peak", peak, 4, False, {"seconds": taken})

@@ -1,0 +1,63 @@
+"""The weights of Vikström (2014): equation (6), and appendices A.2 and A.3.
+
+Arrays are [periods followed, rows, replicates], from the start period on. These functions take NumPy or JAX arrays.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdur.core.accumulate import cumulative_product
+from jaxdur.core.logits import NEVER
+
+
+class Histories(NamedTuple):
+    """Periods are counted from the first that is analysed. A spell that is never treated starts after all of them."""
+
+    last: Any
+    start: Any
+    exited: Any
+
+
+def arms_at_risk(histories: Histories, periods: Any, versus: Any) -> tuple[Any, Any]:
+    """The treated and the controls at risk, each [periods followed, rows]."""
+    period, present = periods[:, None], histories.last >= periods[:, None]
+    controls = ((period < versus) & (histories.start > period)) | ((period >= versus) & (histories.start == versus))
+    return present & (histories.start == periods[0]), present & controls
+
+
+def trimmed(trim: Any, intercepts: Any) -> Any:
+    """Fixed bounds on the index for each period. One in which nobody starts sets none."""
+    xp = intercepts.__array_namespace__()
+    return xp.stack(
+        [xp.where(intercepts == NEVER, side * xp.inf, bound) for side, bound in zip((-1, 1), trim, strict=True)]
+    )
+
+
+def on_support(index: Any, bounds: Any, counted: Any) -> Any:
+    """[rows, replicates]: whether the index is within `bounds` [2, periods, replicates] in each `counted` period."""
+    # The same index from another matrix product may differ in its last bits.
+    slack = 1e3 * np.finfo(index.dtype).eps
+    inside = (index >= bounds[0][:, None] - slack) & (index <= bounds[1][:, None] + slack)
+    return (inside | ~counted[:, None, None]).all(axis=0)
+
+
+def weights_over_time(periods: Any, versus: Any, index: Any, censoring: tuple[Any, Any] | None) -> tuple[Any, Any]:
+    """Weights of the treated (None without a model of censoring) and of the controls.
+
+    `censoring` is the index of censoring at the end of the period before, for the treated and the not yet treated.
+    """
+    xp, period = index.__array_namespace__(), periods[:, None, None]
+    running = (lambda factors: np.cumprod(factors, axis=0)) if xp is np else cumulative_product
+    odds = xp.exp(xp.where(period == versus, -index, index))
+    factor = xp.where(period == periods[0], odds, xp.where(period <= versus, 1 + odds, 1))
+    if censoring is None:
+        return None, running(factor)
+    treated, waiting = (xp.where(period > periods[0], 1 + xp.exp(each), 1) for each in censoring)
+    return running(treated), running(factor * xp.where(period > versus, treated, waiting))
+
+
+def survival_from(exits: Any, at_risk: Any) -> Any:
+    """The product limit over the first axis. It stays level where nobody is at risk."""
+    xp = exits.__array_namespace__()
+    return xp.cumprod(1 - exits / xp.where(at_risk > 0, at_risk, 1), axis=0)

@@ -1,0 +1,143 @@
+"""The statistics of dynamic weighting and blocking. Each gives both survival curves, and the treated, by start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdur.core import weighting
+from jaxdur.core.accumulate import cumulative_sum
+from jaxdur.core.logits import Logits, index_range, over_blocks, refit_logits
+
+BLOCK_ROWS = 2048
+# Controls whose odds add up to less than this share of the treated do not resemble them at all.
+_LEAST_OVERLAP = 1e-3
+
+
+class DynamicArrays(NamedTuple):
+    histories: weighting.Histories
+    design: Any
+    censoring_design: Any
+    treatment: Logits
+    censoring: tuple[Logits, Logits] | None  # of the treated and the not yet treated
+    starts: Any
+    reach: Any  # [starts]: the leading rows that are at risk at each
+    starters: Any  # [starts, rows]: the cells of the treated, padded with −1; for blocking alone
+    versus: Any
+    trim: Any  # bounds on the index
+    scale: Any
+
+
+@dataclass(frozen=True)
+class DynamicStatistic:
+    """With `blocks`, the estimator of Crépon and others; otherwise Vikström's."""
+
+    horizon: int
+    pooled: bool
+    support: str | None
+    blocks: int | None
+
+    def __call__(self, arrays: DynamicArrays, weights: Array) -> tuple[Array, Array]:
+        weights = weights * arrays.scale
+        scores, converged = refit_logits(arrays.treatment, weights, self.pooled, BLOCK_ROWS)
+        ok, censoring = converged.all(axis=0), []
+        for logits in arrays.censoring or ():
+            coefficients, converged = refit_logits(logits, weights, self.pooled, BLOCK_ROWS)
+            ok, censoring = ok & converged.all(axis=0), [*censoring, coefficients]
+        bounds = weighting.trimmed(arrays.trim, scores[:, 0])
+        if self.support == "minmax":
+            bounds = index_range(arrays.treatment.risks, weights, scores, BLOCK_ROWS)
+
+        def one_start(number: Array) -> Array:
+            periods = arrays.starts[number] + jnp.arange(self.horizon)
+            if self.blocks is not None:
+                return self._blocked(
+                    arrays, weights, periods, scores[periods[0]], bounds[:, periods[:1]], arrays.starters[number]
+                )
+            earlier = [coefficients[jnp.maximum(periods - 1, 0)] for coefficients in censoring]
+            return self._weighted(
+                arrays, weights, periods, scores[periods], earlier, bounds[:, periods], arrays.reach[number]
+            )
+
+        return lax.map(one_start, jnp.arange(len(arrays.starts))).reshape(-1, weights.shape[1]), ok
+
+    def _weighted(
+        self,
+        arrays: DynamicArrays,
+        weights: Array,
+        periods: Array,
+        scores: Array,
+        censoring: list[Array],
+        bounds: Array,
+        reach: Array,
+    ) -> Array:
+        def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
+            histories, design, censoring_design, block = cut(
+                (arrays.histories, arrays.design, arrays.censoring_design, weights)
+            )
+            index = _indexes(design, scores)
+            if self.support is not None:
+                block = block * weighting.on_support(index, bounds, periods <= arrays.versus)
+            leaving = (
+                (_indexes(censoring_design, censoring[0]), _indexes(censoring_design, censoring[1]))
+                if censoring
+                else None
+            )
+            factors = weighting.weights_over_time(periods, arrays.versus, index, leaving)
+            exits, sums = histories.exited & (histories.last == periods[:, None]), []
+            for factor, at_risk in zip(factors, weighting.arms_at_risk(histories, periods, arrays.versus), strict=True):
+                masks = jnp.stack([at_risk & exits, at_risk], axis=1).astype(block.dtype)
+                # A weight may overflow where the spell is not in the arm or not drawn.
+                sums.append(
+                    masks
+                    @ (block if factor is None else jnp.where(at_risk[..., None] & (block > 0), factor * block, 0))
+                )
+            return total + jnp.stack(sums)
+
+        empty = jnp.zeros((2, self.horizon, 2, weights.shape[1]), weights.dtype)
+        treated, controls = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4)
+        size, untreated = treated[0, 1], _followed(controls[:, 0], controls[:, 1])
+        curves = jnp.concatenate([weighting.survival_from(treated[:, 0], treated[:, 1]), untreated])
+        return jnp.concatenate(
+            [jnp.where((size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size), curves, jnp.nan), size[None]]
+        )
+
+    def _blocked(
+        self, arrays: DynamicArrays, weights: Array, periods: Array, scores: Array, bounds: Array, starters: Array
+    ) -> Array:
+        assert self.blocks is not None
+        histories, index, start = arrays.histories, arrays.design @ scores, periods[0]
+        treated = histories.start == start
+        end = jnp.where(treated, histories.last, jnp.minimum(histories.last, histories.start - 1))
+        weights = weights * (end >= start)[:, None] * weighting.on_support(index[None], bounds, jnp.ones(1, bool))
+        ordered, mass = lax.sort([index[starters], weights[starters] * (starters >= 0)[:, None]], dimension=0)
+        running = cumulative_sum(mass)
+        shares = jnp.arange(1, self.blocks, dtype=mass.dtype)[:, None, None] / self.blocks
+        edges = jnp.take_along_axis(ordered, (running < shares * running[-1] * (1 - 1e-9)).sum(axis=1), axis=0)
+        # An edge at the highest treated score would leave the controls above it without a treated block.
+        highest = jnp.where(mass > 0, ordered, -jnp.inf).max(axis=0)
+        block = sum(index > edge + 1e-9 for edge in jnp.where(edges < highest - 1e-9, edges, jnp.inf))
+        exited = histories.exited & (histories.last == end)
+        place = jnp.clip(end - start, 0, self.horizon)[:, None], exited[:, None] * 1, treated[:, None] * 1, block
+        totals = jnp.zeros((self.horizon + 1, 2, 2, self.blocks, weights.shape[1]), weights.dtype)
+        totals = totals.at[*place, jnp.arange(weights.shape[1])].add(weights)
+        exits, at_risk = totals[:-1, 1], cumulative_sum(totals.sum(axis=1), reverse=True)[:-1]
+        size = at_risk[0, 1]
+        curves = jnp.concatenate(
+            [weighting.survival_from(exits[:, 1], at_risk[:, 1]), _followed(exits[:, 0], at_risk[:, 0])]
+        )
+        return jnp.concatenate(
+            [jnp.where(size > 0, curves * size, 0).sum(axis=1) / size.sum(axis=0), size.sum(axis=0)[None]]
+        )
+
+
+def _indexes(design: Array, coefficients: Array) -> Array:
+    return jnp.einsum("rc,pcb->prb", design, coefficients)
+
+
+def _followed(exits: Array, at_risk: Array) -> Array:
+    """Missing once the controls have run out without all exiting."""
+    survival = weighting.survival_from(exits, at_risk)
+    return jnp.where((jnp.cumsum(at_risk <= 0, axis=0) > 0) & (survival > 1e-12), jnp.nan, survival)
