@@ -13,7 +13,7 @@ from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
 from jaxdur.engine import devices
 
-MODULES = ["curves", "ranks", "dynamic"]
+MODULES = ["curves", "ranks", "dynamic", "cohorts"]
 
 
 def duration(taken: float | None) -> str:

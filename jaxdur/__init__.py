@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxdur._version import __version__
+from jaxdur.api.cohorts import dynamic_iv, policy_discontinuity
 from jaxdur.api.compliance import iv_rank, mph, two_stage_rank
 from jaxdur.api.curves import bandwidth_search, kaplan_meier, kernel_hazard
 from jaxdur.api.timing import dynamic_ipw
@@ -13,6 +14,8 @@ from jaxdur.errors import DataError, EstimationWarning
 if TYPE_CHECKING:
     from jaxdur import core, simulate
     from jaxdur.api.custom import bootstrap
+    from jaxdur.jobs.monte_carlo import monte_carlo
+    from jaxdur.jobs.running import run_job
     from jaxdur.results.result import Result, load
 
 # These need JAX or pandas, which take a second to import.
@@ -20,6 +23,8 @@ _LATE = {
     "Result": "jaxdur.results.result",
     "bootstrap": "jaxdur.api.custom",
     "load": "jaxdur.results.result",
+    "monte_carlo": "jaxdur.jobs.monte_carlo",
+    "run_job": "jaxdur.jobs.running",
 }
 
 __all__ = [
@@ -32,11 +37,15 @@ __all__ = [
     "bootstrap",
     "core",
     "dynamic_ipw",
+    "dynamic_iv",
     "iv_rank",
     "kaplan_meier",
     "kernel_hazard",
     "load",
+    "monte_carlo",
     "mph",
+    "policy_discontinuity",
+    "run_job",
     "simulate",
     "two_stage_rank",
 ]

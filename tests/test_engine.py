@@ -74,7 +74,7 @@ def test_chunks_fit_the_memory_budget():
 
 def test_chunks_halve_when_the_device_runs_out(spells, monkeypatch):
     prepared = prepare(ESTIMATORS["kaplan_meier"], spells, {**KM, "bootstrap": 600})
-    expected, original = prepared.resample(), Runner._chunk
+    expected, original = prepared.runner().run(0, 600), Runner._chunk
 
     def cramped(self, streams, replicates):
         if len(replicates) > 128:

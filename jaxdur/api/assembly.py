@@ -18,8 +18,7 @@ Labelled = list[tuple[dict[str, Any], Block]]
 
 def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str, Any], known: dict[str, Any]) -> Result:
     """`outputs` is [outputs, replicates], as the engine returns it."""
-    blocks = [(fit.label, block) for fit in analysis.fits for block in fit.blocks]
-    blocks += [(contrast.label, contrast.block) for contrast in analysis.contrasts]
+    blocks = _blocks(analysis)
     sizes = [len(block.estimate) for _, block in blocks]
     estimate = np.concatenate([block.estimate for _, block in blocks]).astype(float)
     level, warnings = metadata["arguments"]["level"], list(known["warnings"])
@@ -29,7 +28,7 @@ def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str,
     else:
         replicates = _rows_of(analysis, outputs)
         replicates[~np.isfinite(estimate)] = np.nan
-        curve = np.repeat([number if block.curve else -1 for number, (_, block) in enumerate(blocks)], sizes)
+        curve = band_numbers(analysis)
         summary = summarise(estimate, replicates, curve, level, metadata["arguments"]["bootstrap"]["interval"])
         values = np.array(summary[: 5 if (curve >= 0).any() else 3])
         failures = {"failed_replicates": summary.failed_replicates}
@@ -39,6 +38,18 @@ def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str,
     table = pd.DataFrame(_keys(blocks, sizes) | dict(zip(_VALUES, [estimate, *values], strict=False)))
     diagnostics = _diagnostics(analysis, replicates) | known | failures | {"warnings": warnings}
     return Result(table, None if replicates is None else replicates.T, diagnostics, metadata, analysis.panels)
+
+
+def _blocks(analysis: Analysis) -> Labelled:
+    return [(fit.label, block) for fit in analysis.fits for block in fit.blocks] + [c[:2] for c in analysis.contrasts]
+
+
+def band_numbers(analysis: Analysis) -> np.ndarray:
+    """For each row of the tidy table, a number for the band that it belongs to, or −1."""
+    blocks = _blocks(analysis)
+    first: dict[tuple[int, str | int], int] = {}
+    numbers = [first.setdefault((id(label), b.band or k), k) if b.curve else -1 for k, (label, b) in enumerate(blocks)]
+    return np.repeat(numbers, [len(block.estimate) for _, block in blocks])
 
 
 def _analytic(block: Block, level: float) -> np.ndarray:

@@ -51,6 +51,7 @@ def bootstrap(
     level: float = 0.95,
     precision: str = "float64",
     device: str | None = None,
+    client: Any = None,
 ) -> Result:
     """Bootstrap a JAX function of some arrays and one weight per unit.
 
@@ -69,7 +70,7 @@ def bootstrap(
         The number of weights. By default the length that the arrays share.
     terms
         A name for each estimate.
-    level, precision, device
+    level, precision, device, client
         As for the estimators.
     """
     settings = kinds.bootstrap(bootstrap, "bootstrap") or Bootstrap(0)
@@ -103,7 +104,7 @@ def bootstrap(
         describe_run("bootstrap", "Bootstrap", arguments, local, digest),
         {"rows_used": size, "warnings": design_warnings(people)},
     )
-    return announce(prepared.finish(prepared.resample()))
+    return announce(prepared.run(client=client))
 
 
 def _name_of(value: Any) -> str | None:

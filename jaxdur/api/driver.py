@@ -1,7 +1,9 @@
 """The steps of every estimator: read and check, estimate, resample, and report."""
 
+import hashlib
 import importlib
 import inspect
+import json
 import os
 import platform
 import warnings
@@ -24,9 +26,10 @@ from jaxdur.data.dates import with_durations
 from jaxdur.data.loading import Loaded, load_table
 from jaxdur.data.source import Request
 from jaxdur.engine import devices
+from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.design import design_warnings, straddling_rows
 from jaxdur.engine.plan import Plan, make_plan
-from jaxdur.engine.progress import progress_bar
+from jaxdur.engine.ranges import Replicates, complete
 from jaxdur.engine.runner import Runner
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import EstimationWarning
@@ -56,24 +59,29 @@ class Prepared:
         limits.require(size, limits.STORED_VALUES, "Replicates × estimates", cure)
         return make_plan(samples, self.bootstrap)
 
-    def runner(self) -> Runner:
-        arguments = self.metadata["arguments"]
-        return Runner(self.plan(), arguments["precision"], arguments["device"])
+    @property
+    def pieces(self) -> int:
+        return 0 if self.bootstrap is None else self.bootstrap.replicates
 
-    def resample(self) -> np.ndarray | None:
-        if self.bootstrap is None:
-            return None
-        runner = self.runner()
-        with progress_bar(self.bootstrap.replicates) as advance:
-            return runner.run(0, self.bootstrap.replicates, advance)
+    @property
+    def fingerprint(self) -> str:
+        return self.metadata["fingerprint"]
+
+    def work(self) -> Replicates:
+        return Replicates(self.plan(), self.metadata["arguments"]["precision"], self.metadata["arguments"]["device"])
+
+    def runner(self) -> Runner:
+        return self.work().runner
+
+    def run(self, checkpoints: Checkpoints | None = None, client: Any = None) -> Result:
+        return self.finish(None if self.bootstrap is None else complete(self.work(), self.pieces, checkpoints, client))
 
     def finish(self, outputs: np.ndarray | None) -> Result:
         return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
 
 
-def estimate(estimator: Estimator, data: Any, arguments: Mapping[str, Any]) -> Result:
-    prepared = prepare(estimator, data, arguments)
-    return announce(prepared.finish(prepared.resample()))
+def estimate(estimator: Estimator, data: Any, arguments: Mapping[str, Any], client: Any) -> Result:
+    return announce(prepare(estimator, data, arguments).run(client=client))
 
 
 def announce(result: Result) -> Result:
@@ -95,7 +103,7 @@ def load(estimator: Estimator, data: Any, checked: Mapping[str, Any]) -> Loaded:
     names = list(dict.fromkeys(column for _, column in columns))
     labels = set(names) - {column for kind, column in columns if not kind.labels}
     may_be_empty = set(names) - {column for kind, column in columns if not kind.may_be_empty}
-    request = Request(names, labels, checked["encoding"], checked["delimiter"], checked["decimal"])
+    request = Request.of(names, labels, checked)
     may_be_empty |= {checked["time"]} if checked["observed_until"] is not None else set()
     loaded = load_table(data, request, checked["where"], may_be_empty, checked["missing"])
     if checked["origin"] is None:
@@ -121,8 +129,16 @@ def prepare(estimator: Estimator, data: Any, arguments: Mapping[str, Any]) -> Pr
         rows["rows_of_zero_weight"] = len(table) - len(study.table)
     recorded = checked | {"bootstrap": bootstrap and asdict(bootstrap)}
     metadata = describe_run(estimator.name, estimator.title, recorded, local, table.digest())
+    # More replicates, other chunks or another device continue the same run.
+    lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}
+    settings = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
+    metadata["fingerprint"] = fingerprint([estimator.name, settings, metadata["data_hash"]])
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     return Prepared(analysis, bootstrap, metadata, {**rows, "rows_used": len(study.table), "warnings": notes})
+
+
+def fingerprint(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Any], digest: str) -> dict[str, Any]:

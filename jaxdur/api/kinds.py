@@ -191,7 +191,7 @@ def _propensity_columns(value: str) -> list[str]:
     return [treatment.strip().strip("`"), *formula_columns(covariates.strip() or "1")]
 
 
-def _date(value: Any, name: str) -> str | float:
+def date(value: Any, name: str) -> str | float:
     return value if isinstance(value, int | float) else text(str(value), name)
 
 
@@ -243,7 +243,7 @@ NumberOrColumn = Annotated[float | str, Kind(_number_or_column, columns=_column_
 EndOfTreatment = Annotated[float | str, Kind(_number_or_column, columns=_column_if_text, may_be_empty=True)]
 Formula = Annotated[str | Sequence[str], Kind(formula, columns=formula_columns)]
 Propensity = Annotated[str, Kind(_propensity, columns=_propensity_columns)]
-Date = Annotated[Any, Kind(_date)]
+Date = Annotated[Any, Kind(date)]
 Cuts = Annotated[Many, Kind(_cuts, many=True)]
 MassPoints = Annotated[int | str, Kind(_mass_points)]
 Labels = Annotated[Any, Kind(labels, many=True)]

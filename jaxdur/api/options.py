@@ -1,6 +1,6 @@
 """The keywords that every estimator takes."""
 
-from typing import Annotated, TypedDict
+from typing import Annotated, Any, TypedDict
 
 from jaxdur.api.kinds import DEVICE, PRECISION, Column, Date, Decimal, Delimiter, Encoding, Labels, Text, choice
 
@@ -15,14 +15,16 @@ class Options(TypedDict, total=False):
     encoding: Encoding | None
     delimiter: Delimiter | None
     decimal: Decimal | None
+    sheet: Text | None
     precision: Annotated[str, PRECISION]
     device: Annotated[str, DEVICE] | None
+    client: Any
 
 
 DEFAULTS = {"unit": "days", "missing": "error", "precision": "float64"}
 
 HELP = {
-    "data": "A DataFrame, or the path of a CSV or Parquet file, with one row per spell.",
+    "data": "A DataFrame, or the path of a CSV, Parquet, Stata, SAS, SPSS or Excel file, with one row per spell.",
     "time": "Column of durations.",
     "event": (
         "Column that is 1 for an exit and 0 for censoring. With origin it may be left out: every end date is an exit."
@@ -44,6 +46,13 @@ HELP = {
     "time_step": "Spacing of exit times, such as 1 for whole days, or 0 for continuous time. By default detected.",
     "bandwidths": "Candidates to choose from. By default 25, from a sixth of the pilot bandwidth to six times it.",
     "undersmooth": "Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias that intervals ignore.",
+    "t0": "The elapsed duration at which the treated cohort is exposed. With several, each has its own cohorts.",
+    "cohort_width": "The treated cohort is exposed at t0 or less than this before it. By default exactly at t0.",
+    "comparison_width": "Instead of comparison, compare with the cohorts exposed up to this long after each t0.",
+    "horizons": "Lengths a of the intervals [t0, t0 + a) for exit probabilities. By default ten.",
+    "after": "How long after t0 hazards are reported. By default at t0, and with a single t0 at the horizons too.",
+    "bandwidth": "A number; local, global or cv; or none to leave the hazards out.",
+    "balance": "Formula of covariates to compare between the cohorts' survivors.",
     "covariates": "Formula of covariates, such as 'log(age) + male + C(region)'.",
     "assigned": "0/1 column of random assignment, the instrument.",
     "treated": "0/1 column of the treatment taken, from the start of the spell.",
@@ -64,6 +73,8 @@ HELP = {
     "encoding": "Encoding of a text file. By default detected.",
     "delimiter": "Delimiter of a text file. By default detected.",
     "decimal": "Decimal mark of a text file. By default detected.",
+    "sheet": "Sheet of an Excel workbook. Needed only if several have the columns.",
     "precision": "float64, or float32 for faster replicates on consumer GPUs. Point estimates are always float64.",
+    "client": "A Dask client, to spread the replicates over its workers.",
     "device": "cpu, gpu or tpu. By default JAX's own choice.",
 }

@@ -49,8 +49,22 @@ class Estimator:
             raise DataError("observed_until censors spells that are given by dates, so it needs origin.")
         return checked | {"by": checked["by"] or []}
 
+    def chosen(self, checked: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that differ from their defaults, so that a keyword added later changes no fingerprint."""
+        return {name: value for name, value in checked.items() if value != self.keywords[name].default and value != []}
+
 
 ESTIMATORS: dict[str, Estimator] = {}
+
+
+def find_estimator(name: Any) -> Estimator:
+    """By the function itself, or by its name with underscores or hyphens."""
+    key = str(getattr(name, "__name__", name)).replace("-", "_")
+    if key not in ESTIMATORS:
+        raise DataError(
+            f"{'estimator is missing' if name is None else f'Unknown estimator {name!r}'}. {suggest(key, ESTIMATORS)}"
+        )
+    return ESTIMATORS[key]
 
 
 def documented_parameters(docstring: str) -> tuple[str, dict[str, str]]:
@@ -69,12 +83,13 @@ def estimator(title: str) -> Callable[[_Function], _Function]:
         parameters = [p for p in inspect.signature(function).parameters.values() if p.kind == p.KEYWORD_ONLY]
         declared = {p.name: (p.annotation, p.default) for p in parameters}
         declared |= {name: (hint, options.DEFAULTS.get(name)) for name, hint in options.Options.__annotations__.items()}
+        del declared["client"]  # It is no setting of the estimate, and neither a flag nor a job file can hold one.
         keywords = {
             name: Keyword(_kind(hint), default, type(None) in get_args(hint), texts.get(name, ""))
             for name, (hint, default) in declared.items()
         }
         ESTIMATORS[function.__name__] = Estimator(function.__name__, title, description, keywords)
-        listing = "\n".join(f"{name}\n    {texts.get(name, '')}" for name in ["data", *keywords])
+        listing = "\n".join(f"{name}\n    {texts.get(name, '')}" for name in ["data", *keywords, "client"])
         function.__doc__ = f"{description}\n\nParameters\n----------\n{listing}\n"
         return function
 
@@ -91,4 +106,6 @@ def run(name: str, arguments: dict[str, Any]) -> "Result":
     from jaxdur.api.driver import estimate
 
     keywords = {key: value for key, value in arguments.items() if key not in ("data", "options")}
-    return estimate(ESTIMATORS[name], arguments["data"], keywords | arguments["options"])
+    keywords |= arguments["options"]
+    client = keywords.pop("client", None)
+    return estimate(ESTIMATORS[name], arguments["data"], keywords, client)

@@ -10,7 +10,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from jaxdur._version import __version__
 from jaxdur.api import ESTIMATORS
-from jaxdur.cli import tools
+from jaxdur.cli import jobs, tools
 from jaxdur.cli.estimators import estimator_command
 from jaxdur.errors import DataError, EstimationWarning
 
@@ -26,7 +26,7 @@ def build_app() -> App:
     )
     for name, estimator in ESTIMATORS.items():
         app.command(estimator_command(estimator), name=name.replace("_", "-"), group="Estimators")
-    for command in tools.COMMANDS:
+    for command in (*jobs.COMMANDS, *tools.COMMANDS):
         app.command(command)
     return app
 
@@ -46,8 +46,8 @@ def run(arguments: Sequence[str]) -> int:
         return _fail(str(error), 2)
     except OSError as error:
         return _fail(f"{error.filename or 'Cannot write'}: {error.strerror or error}.", 2)
-    except MemoryError:
-        return _fail("Out of memory. Ask for fewer replicates or estimates, or a smaller --chunk-size.", 1)
+    except MemoryError as error:
+        return _fail(f"Out of memory. {error} Ask for fewer replicates or estimates, or a smaller --chunk-size.", 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
 

@@ -12,6 +12,7 @@ from cyclopts import Parameter
 from jaxdur.api import kinds, options
 from jaxdur.api.registry import REQUIRED, Estimator, Keyword, documented_parameters
 from jaxdur.cli.cache import use_compilation_cache
+from jaxdur.cli.cluster import Cluster
 from jaxdur.cli.output import Output
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError
@@ -21,7 +22,7 @@ _BOOTSTRAP_FLAGS = {field.name: field.default for field in fields(Bootstrap) if 
 
 
 def estimator_command(estimator: Estimator) -> Callable[..., None]:
-    def command(data: Path, output: Output = Output(), **flags: Any) -> None:  # noqa: B008
+    def command(data: Path, output: Output = Output(), cluster: Cluster = Cluster(), **flags: Any) -> None:
         output.check(data)
         arguments = _arguments(estimator, {name: value for name, value in flags.items() if value is not None})
         estimator.check(arguments)
@@ -30,7 +31,9 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
 
         prepared = prepare(estimator, data, arguments)
         output.check_plot_kind([panel.kind for panel in prepared.analysis.panels])
-        output.write(prepared.finish(prepared.resample()))
+        with cluster.connect() as client:
+            result = prepared.run(client=client)
+        output.write(result)
 
     data_help = Parameter(help=options.HELP["data"].replace("A DataFrame, or the", "The"))
     parameters = [inspect.Parameter("data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[Path, data_help])]
@@ -40,6 +43,9 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
             flag(name, Keyword(kinds.Kind(kinds.text), default, True, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
         )
     parameters.append(inspect.Parameter("output", inspect.Parameter.KEYWORD_ONLY, default=Output(), annotation=Output))
+    parameters.append(
+        inspect.Parameter("cluster", inspect.Parameter.KEYWORD_ONLY, default=Cluster(), annotation=Cluster)
+    )
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     command.__doc__ = re.sub(r"(?<!\n)\n(?!\n)", " ", estimator.description)

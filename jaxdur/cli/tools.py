@@ -12,7 +12,7 @@ from jaxdur.cli.output import Output
 _DEMO_SPELLS = 100_000
 
 
-def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -> None:  # noqa: B008
+def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -> None:
     """Bootstrap survival curves for 100,000 simulated unemployment spells. Needs no data and no download.
 
     Parameters

@@ -5,7 +5,7 @@ read in blocks that stay in the cache, and only as many blocks as the period nee
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +39,9 @@ class Logits(NamedTuple):
 
 
 def over_blocks(
-    visit: Callable[[Any, Callable[[Any], Any]], Any], total: Any, rows: int, reach: Array, size: int
+    visit: Callable[[Any, Callable[[Any], Any]], Any], total: Any, rows: int, reach: Array, size: int, begin: Any = 0
 ) -> Any:
-    """Fold `visit(total, cut)` over the blocks that cover `reach` rows; `cut` slices a block from an array or tree."""
+    """Fold `visit(total, cut)` over the blocks that cover rows `begin` to `reach`; `cut` slices one from a tree."""
     size = next(block for block in (size >> k for k in range(size.bit_length())) if rows % block == 0)
 
     def step(number: Array, running: Any) -> Any:
@@ -50,17 +50,30 @@ def over_blocks(
         )
         return visit(running, partial(jax.tree.map, cut))
 
-    return lax.fori_loop(0, (reach + size - 1) // size, step, total)
+    return lax.fori_loop(begin // size, (reach + size - 1) // size, step, total)
 
 
 def _gradient(risks: Risks, weights: Array, period: Array, coefficients: Array, size: int) -> Array:
+    """Without the events' part, which does not depend on the coefficients."""
+
     def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
-        design, first, last, happens, block = cut((risks.design, risks.first, risks.last, risks.happens, weights))
-        at_risk, event = (first <= period) & (last >= period), happens & (last == period)
-        residual = event[:, None] - at_risk[:, None] / (1 + jnp.exp(-(design @ coefficients)))
-        return total + design.T @ (block * residual)
+        design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
+        at_risk = design * ((first <= period) & (last >= period))[:, None]
+        return total - at_risk.T @ (block / (1 + jnp.exp(design @ -coefficients)))
 
     return over_blocks(visit, jnp.zeros_like(coefficients), len(weights), risks.reach[period], size)
+
+
+def _over_events(risks: Risks, period: Array, visit: Callable[..., Any], total: Any, weights: Array, size: int) -> Any:
+    """Fold `visit(total, design, weights)` over a period's events, which lie among the last rows of its risk set."""
+
+    def events(running: Any, cut: Callable[[Any], Any]) -> Any:
+        design, last, happens, block = cut((risks.design, risks.last, risks.happens, weights))
+        return visit(running, design, block * (happens & (last == period))[:, None])
+
+    return over_blocks(
+        events, total, len(weights), risks.reach[period], size // 8, (risks.last > period).sum(dtype=risks.reach.dtype)
+    )
 
 
 def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -> tuple[Array, Array]:
@@ -70,23 +83,25 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
     """
     risks, replicates = logits.risks, cell_weights.shape[1]
     weights, periods = cell_weights[risks.cell] * risks.design[:, :1], jnp.arange(len(risks.reach))
-    ending = jnp.where(risks.happens, risks.last, -1)
-    occurs = jax.ops.segment_sum(weights, ending, len(periods), mode="drop") > 0
+    empty = jnp.zeros((risks.design.shape[1], replicates), weights.dtype)
+    events = lax.map(lambda k: _over_events(risks, k, lambda sums, x, w: sums + x.T @ w, empty, weights, size), periods)
+    occurs = events[:, 0] > 0
+
+    def gradient(period: Array, coefficients: Array) -> Array:
+        return (events[period] + _gradient(risks, weights, period, coefficients, size)) * occurs[period]
 
     def by_period(period: Array) -> tuple[Array, Array]:
         start = jnp.repeat(logits.start[period][:, None], replicates, axis=1)
-        gradient = lambda point: (None, _gradient(risks, weights, period, point, size) * occurs[period])  # noqa: E731
-        return maximise(gradient, start, logits.inverse_information[period], _TOLERANCE)
+        return maximise(
+            lambda point: (None, gradient(period, point)), start, logits.inverse_information[period], _TOLERANCE
+        )
 
     def spread(parameters: Array) -> Array:
         effects, slopes = parameters[: len(periods), None], parameters[None, len(periods) :]
         return jnp.concatenate([effects, jnp.repeat(slopes, len(periods), axis=0)], axis=1)
 
     def together(parameters: Array) -> tuple[None, Array]:
-        each = (
-            lax.map(lambda both: _gradient(risks, weights, *both, size), (periods, spread(parameters)))
-            * occurs[:, None]
-        )
+        each = lax.map(lambda both: gradient(*both), (periods, spread(parameters)))
         return None, jnp.concatenate([each[:, 0], each[:, 1:].sum(axis=0)])
 
     if pooled:
@@ -101,19 +116,27 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
 
 def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: int) -> Array:
     """[2, periods, replicates]: the range of the index that those with and without the event have in common."""
-    drawn = (cell_weights[risks.cell] * risks.design[:, :1]) > 0
+    weights = cell_weights[risks.cell] * risks.design[:, :1]
+    empty = jnp.full((2, weights.shape[1]), -jnp.inf, coefficients.dtype)
 
     def one_period(period: Array) -> Array:
-        def visit(highest: Array, cut: Callable[[Any], Any]) -> Array:
-            design, last, happens, present = cut((risks.design, risks.last, risks.happens, drawn))
-            index, event = design @ coefficients[period], happens & (last == period)
-            groups = [present & group[:, None] for group in (event, ~event & (last >= period))]
-            extremes = [jnp.where(group, sign * index, -jnp.inf).max(axis=0) for sign in (-1, 1) for group in groups]
-            return jnp.maximum(highest, jnp.stack(extremes))
+        def widen(highest: Array, design: Array, block: Array) -> Array:
+            index = design @ coefficients[period]
+            return jnp.maximum(
+                highest, jnp.stack([_largest(jnp.where(block > 0, x, -jnp.inf)) for x in (-index, index)])
+            )
 
-        empty = jnp.full((4, drawn.shape[1]), -jnp.inf, coefficients.dtype)
-        highest = over_blocks(visit, empty, len(drawn), risks.reach[period], size)
-        reach = jnp.where(jnp.isfinite(highest[0]), highest.reshape(2, 2, -1).min(axis=1), jnp.inf)
-        return jnp.stack([-reach[0], reach[1]])
+        def others(highest: Array, cut: Callable[[Any], Any]) -> Array:
+            design, last, happens, block = cut((risks.design, risks.last, risks.happens, weights))
+            return widen(highest, design, block * (last >= period + happens)[:, None])
+
+        events = _over_events(risks, period, widen, empty, weights, size)
+        shared = jnp.minimum(events, over_blocks(others, empty, len(weights), risks.reach[period], size))
+        return jnp.where(jnp.isfinite(events), shared, jnp.inf) * jnp.array([[-1], [1]])
 
     return lax.map(one_period, jnp.arange(len(risks.reach))).swapaxes(0, 1)
+
+
+def _largest(values: Array) -> Array:
+    """The maximum over rows. Folding them first fuses into one pass, which XLA's own reduction does not."""
+    return reduce(jnp.maximum, jnp.split(values, 16)).max(axis=0)

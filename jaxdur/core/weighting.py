@@ -3,12 +3,16 @@
 Arrays are [periods followed, rows, replicates], from the start period on. These functions take NumPy or JAX arrays.
 """
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdur.core.accumulate import cumulative_product
 from jaxdur.core.logits import NEVER
+
+_MOST_UNROLLED = 24
 
 
 class Histories(NamedTuple):
@@ -38,8 +42,10 @@ def on_support(index: Any, bounds: Any, counted: Any) -> Any:
     """[rows, replicates]: whether the index is within `bounds` [2, periods, replicates] in each `counted` period."""
     # The same index from another matrix product may differ in its last bits.
     slack = 1e3 * np.finfo(index.dtype).eps
-    inside = (index >= bounds[0][:, None] - slack) & (index <= bounds[1][:, None] + slack)
-    return (inside | ~counted[:, None, None]).all(axis=0)
+    xp = index.__array_namespace__()
+    low, high = (xp.where(counted[:, None], bounds[k] + sign * slack, sign * xp.inf) for k, sign in enumerate((-1, 1)))
+    inside = (index >= low[:, None]) & (index <= high[:, None])
+    return reduce(operator.and_, list(inside)) if len(inside) <= _MOST_UNROLLED else inside.all(axis=0)
 
 
 def weights_over_time(periods: Any, versus: Any, index: Any, censoring: tuple[Any, Any] | None) -> tuple[Any, Any]:
@@ -49,11 +55,14 @@ def weights_over_time(periods: Any, versus: Any, index: Any, censoring: tuple[An
     """
     xp, period = index.__array_namespace__(), periods[:, None, None]
     running = (lambda factors: np.cumprod(factors, axis=0)) if xp is np else cumulative_product
-    odds = xp.exp(xp.where(period == versus, -index, index))
-    factor = xp.where(period == periods[0], odds, xp.where(period <= versus, 1 + odds, 1))
+    # The odds in the start period, 1 / (1 − p) while waiting, 1 / p in the period `versus`, and 1 afterwards.
+    later, sign, acts = (
+        x.astype(index.dtype) for x in (period > periods[0], 1 - 2 * (period == versus), period <= versus)
+    )
+    factor = later + acts * xp.exp(sign * acts * index)
     if censoring is None:
         return None, running(factor)
-    treated, waiting = (xp.where(period > periods[0], 1 + xp.exp(each), 1) for each in censoring)
+    treated, waiting = (1 + later * xp.exp(each) for each in censoring)
     return running(treated), running(factor * xp.where(period > versus, treated, waiting))
 
 

@@ -17,7 +17,7 @@ import pyarrow.csv as arrow_csv
 from jaxdur.data.cells import decimal_mark_in, typed_column
 from jaxdur.data.layout import Layout, find_layout, marked_encoding, records
 from jaxdur.data.names import find_columns
-from jaxdur.data.source import Request, Source
+from jaxdur.data.source import Request, Source, numbered_row
 from jaxdur.errors import DataError, plural
 
 _HEAD_BYTES = 2**20
@@ -61,6 +61,8 @@ class _TextFile:
 
     def read(self) -> Source:
         positions = find_columns(self.request.columns, self.layout.header, self.source)
+        if self.request.header_only:
+            return Source(pd.DataFrame(), numbered_row)
         table = self._cells(sorted(set(positions.values())))
         kept = self._filled_rows(table)
         if kept is not None:

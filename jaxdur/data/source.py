@@ -1,8 +1,8 @@
 """What a reader is asked for, and what it returns."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,7 +17,23 @@ class Request:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
+    header_only: bool = False  # to check that the columns are there, without reading them
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[str], labels: Collection[str], options: Mapping[str, Any], header_only: bool = False
+    ) -> "Request":
+        return cls(
+            columns,
+            labels,
+            options["encoding"],
+            options["delimiter"],
+            options["decimal"],
+            options["sheet"],
+            header_only,
+        )
 
 
 class Source(NamedTuple):

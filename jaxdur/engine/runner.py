@@ -24,7 +24,7 @@ def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
 _at_weights = program(0)(_estimates)
 
 
-_cell_weights = program(1)(cell_weights)
+_cell_weights = program(1, heavy=True)(cell_weights)
 
 
 @program(0, 1)

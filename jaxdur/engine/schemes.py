@@ -92,7 +92,7 @@ def _look_up(tables: PoissonTables, bits: Array) -> Array:
     return poisson_counts(tables, halves(bits))
 
 
-@program()
+@program(heavy=True)
 def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
     sizes, slots = jnp.asarray(sampler.stratum_size), sampler.slot_stratum
     missing = sizes[:, None] - jax.ops.segment_sum(counts.astype(sizes.dtype), sampler.stratum, len(sizes))
@@ -103,7 +103,7 @@ def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
     return counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
 
 
-@program()
+@program(heavy=True)
 def _dirichlet(sampler: Bayesian, chunk: Chunk) -> Array:
     gamma = jnp.where(sampler.size[:, None] > 0, _gamma(jnp.maximum(sampler.size, 1)[:, None], chunk), 0)
     totals = jax.ops.segment_sum(gamma, sampler.stratum, len(sampler.stratum_size))

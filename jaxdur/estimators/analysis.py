@@ -19,7 +19,8 @@ DIFFERENCE = (-1.0, 1.0)
 class Block:
     """Rows of the tidy table with one term.
 
-    `interval` is the analytic one, if it is not estimate ± z · `std_error`. A `curve` gets a simultaneous band.
+    `interval` is the analytic one, if it is not estimate ± z · `std_error`. A `curve` gets a simultaneous band,
+    which it shares with the group's other blocks of the same `band`.
     """
 
     term: str
@@ -29,6 +30,7 @@ class Block:
     interval: tuple[np.ndarray, np.ndarray] | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
     curve: bool = False
+    band: str | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jaxdur.estimators.hazard_range import HazardRange
 from jaxdur.estimators.risk_sets import RiskSets, ratio
 
 CANDIDATES = 25
+_FEW_POINTS = 8
 _BINS_PER_BANDWIDTH = 8
 _BINS = (256, 16_384)
 
@@ -60,8 +61,12 @@ def error_search(
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, span.start + 1e-9 * (span.stop - span.start)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
     averaging = np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1)
-    operators = jax.device_get(_error_operators(kernel, support, points, candidates, grid))
     blending = np.zeros((0, count)) if at is None else np.asarray(_blending(kernel, points, at, pilot))
+    # A hazard at one boundary needs the local choices near there alone.
+    if at is not None and len(near := np.flatnonzero(blending.any(axis=0))) <= _FEW_POINTS:
+        blending = pad(blending.T[near], _FEW_POINTS, 0).T
+        points, averaging = pad(points[near], _FEW_POINTS), np.zeros(_FEW_POINTS)
+    operators = jax.device_get(_error_operators(kernel, support, points, candidates, grid))
     scale = ratio(people, sets.at_risk[slot])
     return ErrorSearch(candidates, np.array(pilot), grid, slot.astype(np.int32), scale, operators, averaging, blending)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdur.core.accumulate import safe_ratio, take_rows
 from jaxdur.core.bandwidths import ErrorOperators, cross_validation, mean_squared_error
-from jaxdur.core.kernels import Kernel, Support, kernel_window, squared
+from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window, squared
 from jaxdur.core.smoothing import occurrence_over_exposure, smooth, smooth_exposure
 from jaxdur.core.survival import hazard_increments
 from jaxdur.engine.compiling import program
@@ -146,12 +146,12 @@ def binomial_variance(statistic: HazardStatistic, arrays: HazardArrays, bandwidt
 
 
 @program(0)
-def cell_gradients(
-    statistic: HazardStatistic, arrays: HazardArrays, cells: Array, at: Array, bandwidth: Array
-) -> Array:
-    """[cells, queries]: the derivative of each hazard with respect to each cell's weight, at a fixed bandwidth."""
+def weights_at(kernel: Kernel, support: Support, times: Array, at: Array, bandwidth: Array) -> Array:
+    return kernel_weights(kernel_window(kernel, support, at, bandwidth), times)
 
-    def total(weights: Array) -> Array:
-        return jnp.nansum(statistic.hazard(arrays, *split_cells(weights), at[None], bandwidth[None]))
 
-    return jax.grad(total)(jnp.broadcast_to(cells[:, None], (len(cells), len(at))))
+@program(0)
+def cell_gradient(statistic: HazardStatistic, arrays: HazardArrays, cells: Array, at: Array, bandwidth: Array) -> Array:
+    """The derivative of one hazard with respect to each cell's weight, at a fixed bandwidth."""
+    query = at.reshape(1, 1), bandwidth.reshape(1, 1)
+    return jax.grad(lambda weights: statistic.hazard(arrays, *split_cells(weights[:, None]), *query)[0, 0])(cells)

@@ -38,6 +38,7 @@ class DynamicStatistic:
     pooled: bool
     support: str | None
     blocks: int | None
+    heavy = True
 
     def __call__(self, arrays: DynamicArrays, weights: Array) -> tuple[Array, Array]:
         weights = weights * arrays.scale
@@ -73,6 +74,8 @@ class DynamicStatistic:
         bounds: Array,
         reach: Array,
     ) -> Array:
+        largest = jnp.sqrt(jnp.finfo(weights.dtype).max)
+
         def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
             histories, design, censoring_design, block = cut(
                 (arrays.histories, arrays.design, arrays.censoring_design, weights)
@@ -89,11 +92,8 @@ class DynamicStatistic:
             exits, sums = histories.exited & (histories.last == periods[:, None]), []
             for factor, at_risk in zip(factors, weighting.arms_at_risk(histories, periods, arrays.versus), strict=True):
                 masks = jnp.stack([at_risk & exits, at_risk], axis=1).astype(block.dtype)
-                # A weight may overflow where the spell is not in the arm or not drawn.
-                sums.append(
-                    masks
-                    @ (block if factor is None else jnp.where(at_risk[..., None] & (block > 0), factor * block, 0))
-                )
+                # A weight may overflow where the spell is not in the arm or not drawn, and zero times that is NaN.
+                sums.append(masks @ (block if factor is None else jnp.minimum(factor, largest) * block))
             return total + jnp.stack(sums)
 
         empty = jnp.zeros((2, self.horizon, 2, weights.shape[1]), weights.dtype)

@@ -24,6 +24,7 @@ from jaxdur.results.panel import Panel
 
 # S′Ω⁻¹S per equation above which a minimum is not taken for a root.
 _ROOT_SIZE = 0.1
+_WIDEST_BASELINE = 3.0
 
 
 class InstrumentalArrays(NamedTuple):
@@ -107,6 +108,11 @@ def _fit(study: Study) -> Fit:
         study.warn(
             f"The rank equations have no root that could be found: S′Ω⁻¹S is still {first.size:.2f} at the best point. "
             "Heavy ties or a weakly identified model cause this; try fewer cuts."
+        )
+    if len(cuts) and np.ptp(np.append(first.parameters[-len(cuts) :], 0)) > _WIDEST_BASELINE:
+        study.warn(
+            f"The baseline's pieces differ by a factor above {np.exp(_WIDEST_BASELINE):.0f}. Unless that is plausible, "
+            "the baseline is barely identified and neither estimates nor errors can be trusted: try fewer cuts."
         )
     if curve is not None:
         interval, inverted, tables = inversion(curve, study, float(estimate[0]), float(error[0]))

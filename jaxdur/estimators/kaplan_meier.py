@@ -1,15 +1,10 @@
 """Kaplan–Meier and Nelson–Aalen curves, their summaries, and differences between groups."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxdur.core import survival as core
-from jaxdur.core.accumulate import take_rows
 from jaxdur.data.table import same_label
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.engine.shapes import bucket, pad
@@ -17,38 +12,13 @@ from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.analysis import DIFFERENCE, Analysis, Block, Contrast, Fit
 from jaxdur.estimators.logrank import logrank_test
 from jaxdur.estimators.propensity import Weighted, treatment_column
-from jaxdur.estimators.risk_sets import RiskSets, split_cells
+from jaxdur.estimators.risk_sets import RiskSets
 from jaxdur.estimators.study import Study, fit_groups
-from jaxdur.estimators.survival_curve import SurvivalCurve
+from jaxdur.estimators.survival_curve import CurveArrays, CurveStatistic, SurvivalCurve
 from jaxdur.results.panel import Panel
 
 _MOST_BOOTSTRAPPED_TIMES = 2000
 _THINNED_TIMES = 500
-
-
-class CurveArrays(NamedTuple):
-    times: np.ndarray
-    reported: np.ndarray
-    horizon: np.ndarray
-
-
-@dataclass(frozen=True)
-class CurveStatistic:
-    """Survival and the cumulative hazard at the reported slots, then the median and restricted mean if wanted."""
-
-    summaries: bool
-
-    def __call__(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
-        exits, at_risk = split_cells(weights)
-        increments = core.hazard_increments(exits, at_risk)
-        survival, times = core.product_limit(increments), jnp.asarray(arrays.times)
-        outputs = [
-            take_rows(curve, jnp.asarray(arrays.reported)) for curve in (survival, core.nelson_aalen(increments))
-        ]
-        if self.summaries:
-            outputs.append(core.median_duration(times, survival)[None])
-            outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
-        return jnp.concatenate(outputs), at_risk.max(axis=0) > 0
 
 
 def analyse(study: Study) -> Analysis:

@@ -3,16 +3,18 @@
 Bijwaard (2008), equations (13) to (20). The density is a e^(−au) P(au)² for a polynomial P of unit norm.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Laguerre
-from numpy.polynomial.laguerre import laggauss, lagvander
+from numpy.polynomial.laguerre import laggauss, lagval
 from scipy.optimize import minimize
 
 from jaxdur.core.ranks import LOG_ZERO, Weighting, transform
 from jaxdur.estimators.rank_data import RankData, Trial
 
+_quadrature = cache(laggauss)
 _GRID_POINTS = 512
 _FEWEST_EXITS = 50
 
@@ -22,13 +24,13 @@ class Series(NamedTuple):
     coefficients: np.ndarray
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
-        value = lagvander(self.rate * u, len(self.coefficients) - 1) @ self.coefficients
+        value = lagval(self.rate * u, self.coefficients)
         return np.log(self.rate / (self.coefficients @ self.coefficients) * value**2 + 1e-300) - self.rate * u
 
     def log_survival(self, u: np.ndarray) -> np.ndarray:
         """Gauss–Laguerre quadrature is exact here, and its terms are all positive."""
-        nodes, weights = laggauss(len(self.coefficients))
-        values = lagvander(self.rate * u[:, None] + nodes, len(nodes) - 1) @ self.coefficients
+        nodes, weights = _quadrature(len(self.coefficients))
+        values = lagval(self.rate * u[:, None] + nodes, self.coefficients)
         return np.log(values**2 @ weights / (self.coefficients @ self.coefficients)) - self.rate * u
 
     def log_density_slope(self, u: np.ndarray) -> np.ndarray:

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdur.estimators.hypotheses import chi_squared_test, test_table
+from jaxdur.data.spells import Spells
+from jaxdur.engine.problem import People
+from jaxdur.estimators.hypotheses import Test, chi_squared_test, test_table
 from jaxdur.estimators.risk_sets import RiskSets, ratio
 from jaxdur.estimators.study import Study
 
@@ -13,23 +15,29 @@ _MOST_VALUES = 50_000_000
 
 
 def logrank_test(study: Study, groups: list[Study]) -> pd.DataFrame:
-    """The variance is the hypergeometric one, or with weights or clusters that of the score residuals."""
-    pooled = RiskSets.of(_joined([group.spells for group in groups]), _joined([group.people for group in groups]))
     robust = study.weighted or study.people.cluster is not None
-    if len(groups) * max(len(study.table) if robust else len(pooled.times), len(groups) * 50) > _MOST_VALUES:
+    rows = len(study.table) if robust else len(np.unique(study.spells.time[study.spells.exited]))
+    if len(groups) * max(rows, len(groups) * 50) > _MOST_VALUES:
         study.warn(f"The log-rank test was left out: {len(groups):,} groups are too many for data of this size.")
         return test_table([])
-    sets = [RiskSets.of(group.spells, group.people, pooled.times[1:]) for group in groups]
+    name = "log-rank" if study.args.logrank == "equal" else f"log-rank ({study.args.logrank})"
+    spells, people = [group.spells for group in groups], [group.people for group in groups]
+    return test_table([compare_hazards(name, spells, people, study.weighted, study.args.logrank)])
+
+
+def compare_hazards(name: str, spells: list[Spells], people: list[People], weighted: bool, time_weights: str) -> Test:
+    """The variance is the hypergeometric one, or with weights or clusters that of the score residuals."""
+    pooled, robust = RiskSets.of(_joined(spells), _joined(people)), weighted or people[0].cluster is not None
+    sets = [RiskSets.of(*group, pooled.times[1:]) for group in zip(spells, people, strict=True)]
     share = np.array([ratio(each.at_risk, pooled.at_risk) for each in sets])
-    weight, exits = _time_weights(pooled, study.args.logrank), pooled.exit_totals(pooled.people.mass)
+    weight, exits = _time_weights(pooled, time_weights), pooled.exit_totals(pooled.people.mass)
     score = (np.array([each.exit_totals(each.people.mass) for each in sets]) - share * exits) @ weight
     if robust:
         variance = _robust_variance(pooled, sets, share, weight)
     else:
         spread = weight**2 * exits * ratio(pooled.at_risk - exits, pooled.at_risk - 1)
         variance = np.diag(share @ spread) - (share * spread) @ share.T
-    name = "log-rank" if study.args.logrank == "equal" else f"log-rank ({study.args.logrank})"
-    return test_table([chi_squared_test(name, score, variance)])
+    return chi_squared_test(name, score, variance)
 
 
 def _joined(parts: list[Any]) -> Any:

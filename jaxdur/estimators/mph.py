@@ -20,6 +20,7 @@ _TOLERANCE = 1e-5
 @dataclass(frozen=True)
 class LikelihoodStatistic:
     model: Model
+    heavy = True
 
     def __call__(self, arrays: Refit, weights: Array) -> tuple[Array, Array]:
         parameters, converged = refit(self.model, arrays, weights, _TOLERANCE)

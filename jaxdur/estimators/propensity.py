@@ -38,6 +38,7 @@ class PropensityStatistic:
 
     curves: tuple[tuple[Statistic, int], ...]
     for_treated: bool
+    heavy = True
 
     def __call__(self, arrays: PropensityArrays, weights: Array) -> tuple[Array, Array]:
         coefficients, converged = refit_logits(arrays.logits, weights * arrays.scale, False, BLOCK_ROWS)

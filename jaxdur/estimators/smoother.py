@@ -9,7 +9,7 @@ import numpy as np
 from jaxdur import limits
 from jaxdur.core.kernels import Kernel
 from jaxdur.data.spells import Spells
-from jaxdur.engine.problem import Cells, Part, People, distinct_rows
+from jaxdur.engine.problem import Cells, Part, People
 from jaxdur.engine.runner import evaluate
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
@@ -21,12 +21,13 @@ from jaxdur.estimators.hazard_programs import (
     HazardStatistic,
     ValidationSearch,
     binomial_variance,
-    cell_gradients,
+    cell_gradient,
+    weights_at,
 )
 from jaxdur.estimators.hazard_range import HazardRange
 from jaxdur.estimators.risk_sets import RiskSets
 
-_GRADIENTS_AT_ONCE = 16
+_FEW_QUERIES = 8
 
 
 class Smoothing(NamedTuple):
@@ -85,7 +86,7 @@ class Smoother:
         factors = np.array([self.smoothing.undersmooth]) if fixed is None else fixed
         count = len(factors) * len(at)
         limits.require(count, limits.GRID_POINTS, "Bandwidths × times", "Ask for fewer of either.")
-        length = bucket(count)
+        length = _FEW_QUERIES if count <= _FEW_QUERIES else bucket(count)
         queries = pad(np.tile(np.clip(at, self.span.start, self.span.stop), len(factors)), length)
         search = None if fixed is not None else self._search(str(rule), None, queries if rule == "local" else None)
         statistic = self._statistic(self.candidates if fixed is None else fixed)
@@ -116,14 +117,16 @@ class Smoother:
                 warnings.append(f"The chosen bandwidth is at the {name} edge of the grid, {edge:.4g}{where}. {cure}")
         return warnings
 
-    def influence(self, part: Part, bandwidth: np.ndarray, rows: np.ndarray, first: int, last: int) -> np.ndarray:
-        """[rows, queries]: derivatives of the hazards from `first` to `last` with respect to the rows' weights."""
-        block = (pad(values[first:last], _GRADIENTS_AT_ONCE) for values in (part.arrays.at, bandwidth))
+    def influence(self, part: Part, query: int, bandwidth: float) -> np.ndarray:
+        """The derivative of one hazard with respect to each row's weight, at a fixed bandwidth."""
+        if self.closeness is None:
+            slopes = weights_at(
+                self.smoothing.kernel, part.arrays.support, part.arrays.times, part.arrays.at[query], bandwidth
+            )
+            return self.sets.influence(np.asarray(slopes)[: len(self.sets.times)])
         arrays = part.arrays._replace(at=None, bandwidth=None, search=None)
-        gradients = np.asarray(cell_gradients(part.statistic, arrays, self._totals, *block))
-        index = self.cells.index[rows]
-        share = np.broadcast_to(self.cells.share, self.cells.index.shape)[rows] * (index >= 0)
-        return np.einsum("rk,rkq->rq", share, gradients[index, : last - first])
+        slopes = np.asarray(cell_gradient(part.statistic, arrays, self._totals, part.arrays.at[query], bandwidth))
+        return (slopes[self.cells.index] * self.cells.share * (self.cells.index >= 0)).sum(axis=1)
 
     @cached_property
     def _totals(self) -> np.ndarray:
@@ -135,13 +138,7 @@ class Smoother:
             variances = pad(self.sets.increment_variance * weight.max(), self.sets.size, 0)
             arrays = part.arrays._replace(search=None)
             return np.asarray(binomial_variance(part.statistic, arrays, bandwidth, variances))
-        # Rows in the same cells have influences that differ only by their closeness.
-        kind, example = distinct_rows([*self.cells.index.T], len(weight))
-        near = np.ones(len(weight)) if self.closeness is None else self.closeness
-        relative = np.divide(near, near[example][kind], out=np.zeros(len(near)), where=near > 0)
-        mass, count = np.bincount(kind, self.people.squared_mass * relative**2), len(part.outputs)
-        blocks = ((first, min(first + _GRADIENTS_AT_ONCE, count)) for first in range(0, count, _GRADIENTS_AT_ONCE))
-        return np.concatenate([mass @ self.influence(part, bandwidth, example, *block) ** 2 for block in blocks])
+        return np.array([self.people.squared_mass @ self.influence(part, k, bandwidth[k]) ** 2 for k in part.outputs])
 
     def _checked(self, bandwidths: np.ndarray) -> np.ndarray:
         if bandwidths.min() < 2 * self.span.step * (1 - 1e-9):

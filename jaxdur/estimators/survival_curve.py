@@ -1,14 +1,45 @@
-"""One survival curve at the observed weights, with analytic errors and intervals."""
+"""One survival curve: its statistic, and its estimates with analytic errors and intervals."""
 
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxdur.core import survival as core
+from jaxdur.core.accumulate import take_rows
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.analysis import POSITIVE, PROBABILITY, Block
-from jaxdur.estimators.risk_sets import RiskSets, ratio
+from jaxdur.estimators.risk_sets import RiskSets, ratio, split_cells
 
 _SLACK = 1000 * np.finfo(float).eps
+
+
+class CurveArrays(NamedTuple):
+    times: np.ndarray
+    reported: np.ndarray
+    horizon: np.ndarray
+
+
+@dataclass(frozen=True)
+class CurveStatistic:
+    """Survival and the cumulative hazard at the reported slots, then the median and restricted mean if wanted."""
+
+    summaries: bool
+
+    def __call__(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
+        exits, at_risk = split_cells(weights)
+        increments = core.hazard_increments(exits, at_risk)
+        survival, times = core.product_limit(increments), jnp.asarray(arrays.times)
+        outputs = [
+            take_rows(curve, jnp.asarray(arrays.reported)) for curve in (survival, core.nelson_aalen(increments))
+        ]
+        if self.summaries:
+            outputs.append(core.median_duration(times, survival)[None])
+            outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
+        return jnp.concatenate(outputs), at_risk.max(axis=0) > 0
 
 
 class SurvivalCurve:

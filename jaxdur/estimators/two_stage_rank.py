@@ -36,6 +36,7 @@ class TwoStageArrays(NamedTuple):
 class TwoStageStatistic:
     model: Model
     solver: RankSolver
+    heavy = True
 
     def __call__(self, arrays: TwoStageArrays, weights: Array) -> tuple[Array, Array]:
         controls = cell_weights(arrays.controls, len(arrays.first.sample.exited), weights)

@@ -18,6 +18,11 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
     arguments = metadata["arguments"]
     level, bootstrap = f"{100 * arguments['level']:g}%", arguments["bootstrap"]
+    if metadata["estimator"] == "monte_carlo":
+        return [
+            f"{metadata['title']}: {arguments['samples']:,} samples of {arguments['n']:,} spells",
+            arguments["design"],
+        ]
     lines = [f"{metadata['title']}: {diagnostics['rows_used']:,} rows"]
     if bootstrap is None:
         return [*lines, f"{level} intervals from analytic standard errors"]

@@ -1,7 +1,8 @@
 """Simulated data with known answers. Each design is a frozen dataclass with a `sample(n, seed)` method."""
 
+from jaxdur.simulate.cohorts import Offer, Reform
 from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.dynamic import DynamicAssignment
 from jaxdur.simulate.register import Register
 
-__all__ = ["BonusExperiment", "DynamicAssignment", "Register"]
+__all__ = ["BonusExperiment", "DynamicAssignment", "Offer", "Reform", "Register"]

@@ -1,12 +1,13 @@
 """The sampling experiments of Bijwaard and Ridder (1998, section 3)."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxdur.errors import DataError
+from jaxdur.simulate.checks import require_positive
 
 _STARTS = np.array([0.0, 4, 11, 24])
 _BASELINE = np.array([0.09072, 0.06721, 0.06721, 0.1003])
@@ -26,6 +27,7 @@ class BonusExperiment:
     compliance: Literal["endogenous", "exogenous"] = "endogenous"
 
     def __post_init__(self) -> None:
+        require_positive(self)
         if self.compliance not in ("endogenous", "exogenous"):
             raise DataError(f"compliance must be 'endogenous' or 'exogenous', not {self.compliance!r}.")
 
@@ -38,6 +40,12 @@ class BonusExperiment:
         duration = piecewise_durations(_STARTS, rates, rng.exponential(size=n))
         columns = {"assigned": 1 * assigned, "treated": 1 * treated, "x": x}
         return pd.DataFrame(columns | {"time": np.minimum(duration, 26), "event": 1 * (duration <= 26)})
+
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+        """The true value for each row of an estimator's table, or NaN where the design does not know it."""
+        # Only a model with mass points has the design's own coefficient of x.
+        known = {"effect": self.effect} | ({"x": 0.2} if arguments.get("mass_points", 1) != 1 else {})
+        return rows["term"].map(known).to_numpy(float)
 
 
 def piecewise_durations(starts: np.ndarray, rates: np.ndarray, exponentials: np.ndarray) -> np.ndarray:

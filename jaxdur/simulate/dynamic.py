@@ -1,13 +1,14 @@
 """The simulations of Vikström (2014, section 6), with the signs of their intercepts corrected."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from jaxdur.errors import DataError, suggest
+from jaxdur.simulate.checks import require_positive
 
 Heterogeneity = Literal["none", "observed", "full", "time-varying"]
 _EXIT_INTERCEPT = -3.0
@@ -29,6 +30,7 @@ class DynamicAssignment:
     periods: int = 20
 
     def __post_init__(self) -> None:
+        require_positive(self, "periods")
         if self.heterogeneity not in get_args(Heterogeneity):
             raise DataError(
                 f"Unknown heterogeneity {self.heterogeneity!r}. "
@@ -69,3 +71,12 @@ class DynamicAssignment:
             mass *= (1 - self._start(traits, period)) * stay[0] * (1 - self._drop_out(traits))
         waiting = horizon if versus is None else min(versus - start, horizon)
         return float(np.average(stay[1] ** horizon - stay[0] ** waiting * stay[1] ** (horizon - waiting), weights=mass))
+
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+        """The true value for each row of an estimator's table, or NaN where the design does not know it."""
+        values = np.full(len(rows), np.nan)
+        for row in np.flatnonzero(rows["term"] == "effect") if estimator == "dynamic_ipw" else ():
+            values[row] = self.true_effect(
+                int(rows["start"].iloc[row]), int(rows["horizon"].iloc[row]), arguments["versus"]
+            )
+        return np.where(rows["term"] == "average_effect", 0 if self.effect == 0 else np.nan, values)

@@ -1,10 +1,13 @@
 """Unemployment spells as a register records them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from jaxdur.simulate.checks import require_positive
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,9 @@ class Register:
     follow_up: float = 730.0
     whole_days: bool = True
 
+    def __post_init__(self) -> None:
+        require_positive(self, "median", "shape", "follow_up")
+
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         programme = rng.random(n) < 0.5
@@ -36,10 +42,22 @@ class Register:
             }
         )
 
-    def survival(self, time: ArrayLike, programme: bool = False) -> np.ndarray:
+    def survival(self, time: ArrayLike, programme: Any = False) -> np.ndarray:
         """The true P(T > time)."""
         return 1 / (1 + (np.asarray(time) * np.exp(self.effect * programme) / self.median) ** self.shape)
 
-    def hazard(self, time: ArrayLike, programme: bool = False) -> np.ndarray:
+    def hazard(self, time: ArrayLike, programme: Any = False) -> np.ndarray:
         """The true hazard in continuous time, at positive times."""
         return self.shape * (1 - self.survival(time, programme)) / np.asarray(time)
+
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+        """The true value for each row of an estimator's table, or NaN where the design does not know it."""
+        if "time" not in rows or ("arm" not in rows and self.effect != 0):
+            return np.full(len(rows), np.nan)
+        time, programme = rows["time"].to_numpy(), np.asarray(rows.get("arm", "") == "programme")
+        survival = self.survival(np.floor(time) if self.whole_days else time, programme)
+        with np.errstate(all="ignore"):
+            daily = 1 - self.survival(time, programme) / self.survival(time - 1, programme)
+            values = {"survival": survival, "hazard": daily if self.whole_days else self.hazard(time, programme)}
+        values |= {} if self.whole_days else {"cumulative_hazard": -np.log(survival)}
+        return np.select([rows["term"] == term for term in values], list(values.values()), np.nan)

@@ -1,0 +1,30 @@
+"""The flags that send work to a cluster."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from cyclopts import Parameter
+
+
+@Parameter(name="*", group="Cluster")
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    """
+    Parameters
+    ----------
+    workers
+        Start a local Dask cluster with this many workers.
+    scheduler
+        Join the Dask scheduler at this address.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def connect(self) -> AbstractContextManager[Any]:
+        if self.workers is None and self.scheduler is None:
+            return nullcontext()
+        from jaxdur.engine.cluster import connect
+
+        return connect(self.workers, self.scheduler)

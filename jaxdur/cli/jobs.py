@@ -1,0 +1,90 @@
+"""The commands for job files and simulated data."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxdur import limits
+from jaxdur.api import kinds
+from jaxdur.cli.cache import use_compilation_cache
+from jaxdur.cli.cluster import Cluster
+from jaxdur.cli.output import check_destination
+from jaxdur.errors import DataError
+from jaxdur.files import replacing
+
+
+def run(
+    job: Path, /, *, out: Path | None = None, dry_run: bool = False, replace: bool = False, cluster: Cluster = Cluster()
+) -> int:
+    """Run the analyses and studies of a job file. The same command resumes a broken run, or extends a finished one.
+
+    Parameters
+    ----------
+    job
+        The job file, in TOML.
+    out
+        The folder for results and checkpoints.
+    dry_run
+        Check the file and list the work, without doing it.
+    replace
+        Set aside results from other data or settings, instead of refusing to go on.
+    """
+    use_compilation_cache()
+    from jaxdur.jobs.job_file import read_job
+    from jaxdur.jobs.running import run_checked
+
+    checked = read_job(job.expanduser())
+    if dry_run:
+        print(*(task.describe() for task in checked.tasks), sep="\n")
+        return 0
+    if out is None:
+        raise DataError("Name the folder for the results with --out.")
+    try:
+        with cluster.connect() as client:
+            outcome = run_checked(checked, out.expanduser(), client, replace)
+    except (KeyboardInterrupt, OSError):
+        print("The run stopped. What was finished is kept, and the same command resumes it.", file=sys.stderr)
+        raise
+    failed = f"; failed: {', '.join(outcome.failures)}" if outcome.failures else ""
+    print(f"{len(outcome.results)} of {len(checked.tasks)} done{failed}. The table is {out / 'results.csv'}.")
+    return 1 if outcome.failures else 0
+
+
+def simulate(
+    design: str,
+    /,
+    *,
+    out: Path,
+    n: int = 10_000,
+    seed: int = 0,
+    parameters: Annotated[list[str] | None, Parameter(name="--set", consume_multiple=True)] = None,
+) -> None:
+    """Write one simulated sample to a file.
+
+    Parameters
+    ----------
+    design
+        register, bonus-experiment, dynamic-assignment, reform or offer.
+    out
+        The file to write: Parquet if it ends in .parquet, and otherwise CSV.
+    n
+        Number of spells.
+    seed
+        Seed of the sample.
+    parameters
+        The design's parameters, as in effect=0.3.
+    """
+    from jaxdur.simulate.designs import make_design
+
+    check_destination("--out", out)
+    settings = {key.replace("-", "_"): value for key, _, value in (pair.partition("=") for pair in parameters or [])}
+    size, seed = kinds.whole_number(1, limits.SIMULATED_ROWS)(n, "n"), kinds.whole_number(0, 2**53)(seed, "seed")
+    sample = make_design(design, settings).sample(size, seed)
+    with replacing(out) as stream:
+        (sample.to_parquet if out.suffix == ".parquet" else sample.to_csv)(stream, index=False)
+
+
+COMMANDS: list[Callable[..., Any]] = [run, simulate]

@@ -1,0 +1,283 @@
+"""Monte Carlo studies: estimators on many samples from a design whose truth is known."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdur import limits
+from jaxdur.api import kinds
+from jaxdur.api.assembly import band_numbers
+from jaxdur.api.driver import announce, describe_run, fingerprint, prepare
+from jaxdur.api.registry import find_estimator
+from jaxdur.engine import devices
+from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.intervals import critical_value
+from jaxdur.engine.ranges import Advance, complete
+from jaxdur.errors import DataError
+from jaxdur.jobs.folder import locked
+from jaxdur.results.panel import Panel
+from jaxdur.results.result import Result
+
+_KEPT = ["estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high"]
+_FIRST_TRIES = 5
+
+Truth = Mapping[str, float] | Callable[[pd.DataFrame], Any] | None
+
+
+class Layout(NamedTuple):
+    """The rows that an estimator reports, as its first successful sample shows them."""
+
+    keys: pd.DataFrame
+    band: np.ndarray
+    truth: np.ndarray
+    level: float
+
+
+@dataclass(frozen=True)
+class Experiment:
+    design: Any
+    estimators: dict[str, dict[str, Any]]
+    n: int
+    samples: int
+    seed: int
+    truth: Truth
+    grain = 1
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        settings = {name: _plain(arguments) for name, arguments in self.estimators.items()}
+        truth = dict(self.truth) if isinstance(self.truth, Mapping) else self.truth and "(function)"
+        return {"design": repr(self.design), "estimators": settings, "n": self.n, "seed": self.seed, "truth": truth}
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.arguments)
+
+    @property
+    def pieces(self) -> int:
+        return self.samples
+
+    def _seeds(self, sample: int) -> list[int]:
+        return np.random.SeedSequence(self.seed, spawn_key=(sample,)).generate_state(2).tolist()
+
+    def _fit(self, name: str, data: pd.DataFrame, sample: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
+        arguments = dict(self.estimators[name])
+        estimator = find_estimator(arguments.pop("estimator"))
+        if (bootstrap := estimator.check(arguments)["bootstrap"]) is not None:
+            arguments["bootstrap"] = replace(bootstrap, seed=self._seeds(sample)[1] + bootstrap.seed)
+        prepared = prepare(estimator, data, arguments)
+        outputs = None if prepared.bootstrap is None else prepared.runner().run(0, prepared.pieces)
+        return prepared.finish(outputs).tidy(), band_numbers(prepared.analysis), prepared.metadata
+
+    def _data(self, sample: int) -> pd.DataFrame:
+        return self.design.sample(self.n, self._seeds(sample)[0])
+
+    @cached_property
+    def layouts(self) -> dict[str, Layout]:
+        return {name: self._layout(name) for name in self.estimators}
+
+    def _layout(self, name: str) -> Layout:
+        for sample in range(_FIRST_TRIES):
+            try:
+                table, band, metadata = self._fit(name, self._data(sample), sample)
+                break
+            except DataError as error:
+                failure = error
+        else:
+            raise DataError(f"Estimator {name!r} fails on the first {_FIRST_TRIES} samples: {failure}")
+        # A chosen bandwidth differs from sample to sample, so it does not identify a row.
+        chosen = ["bandwidth"] * isinstance(metadata["arguments"].get("bandwidth"), str)
+        keys = table.drop(columns=_KEPT + chosen, errors="ignore")
+        truth = (
+            self.design.truth(keys, metadata["estimator"], metadata["arguments"])
+            if hasattr(self.design, "truth")
+            else np.nan
+        )
+        if isinstance(self.truth, Mapping):
+            truth = np.where(keys["term"].isin(self.truth), keys["term"].map(self.truth), truth)
+        elif self.truth is not None:
+            truth = self.truth(keys.copy())
+        return Layout(keys, band, np.broadcast_to(np.asarray(truth, float), len(keys)), metadata["arguments"]["level"])
+
+    @property
+    def rows(self) -> int:
+        return len(_KEPT) * sum(len(layout.keys) for layout in self.layouts.values())
+
+    def compute(self, first: int, last: int, advance: Advance) -> np.ndarray:
+        columns = []
+        for sample in range(first, last):
+            data = self._data(sample)
+            columns.append(np.concatenate([self._values(name, data, sample) for name in self.estimators]).ravel())
+            advance(1)
+        return np.array(columns).T
+
+    def _values(self, name: str, data: pd.DataFrame, sample: int) -> np.ndarray:
+        keys = self.layouts[name].keys
+        try:
+            table = self._fit(name, data, sample)[0].drop_duplicates(list(keys))
+        except DataError:
+            return np.full((len(keys), len(_KEPT)), np.nan)
+        return keys.merge(table, "left", on=list(keys)).reindex(columns=_KEPT).to_numpy(float)
+
+    def run(self, checkpoints: Checkpoints | None, client: Any) -> Result:
+        cure = "Use fewer samples, or report fewer estimates."
+        limits.require(self.rows * self.samples, limits.STORED_VALUES, "Samples × estimates", cure)
+        values = complete(self, self.samples, checkpoints, client, "Samples").reshape(-1, len(_KEPT), self.samples)
+        pieces = np.split(values, np.cumsum([len(layout.keys) for layout in self.layouts.values()]))
+        tables, warnings = [], []
+        for (name, layout), own in zip(self.layouts.items(), pieces, strict=False):
+            tables.append(
+                pd.DataFrame({"estimator": name}, layout.keys.index).join(layout.keys).join(_performance(layout, own))
+            )
+            warnings += self._failure_warnings(name, own[:, 0], layout)
+        table = pd.concat(tables, ignore_index=True)
+        keys = list(dict.fromkeys(key for layout in self.layouts.values() for key in layout.keys))
+        table = table[["estimator", *keys, *(name for name in table if name not in ("estimator", *keys))]]
+        arguments = self.arguments | {
+            "samples": self.samples,
+            "level": next(iter(self.layouts.values())).level,
+            "bootstrap": None,
+        }
+        metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, devices.local_devices(None), "")
+        metadata |= {"seed": self.seed, "fingerprint": self.fingerprint}
+        x = next((key for key in ("time", "horizon") if key in keys), None)
+        series = [key for key in ["estimator", *keys] if key not in ("time", "horizon")]
+        panels = [
+            Panel(y, x, x, label, series=series, style="points", y=y, horizontal_lines=[line])
+            if x
+            else Panel(
+                y,
+                "term",
+                label,
+                "",
+                series=[key for key in series if key != "term"],
+                style="forest",
+                y=y,
+                horizontal_lines=[line],
+            )
+            for y, label, line in (("bias", "Bias", 0.0), ("coverage", "Coverage", arguments["level"]))
+        ]
+        return Result(table, values[:, 0].T.copy(), {"rows_used": self.n, "warnings": warnings}, metadata, panels)
+
+    def _failure_warnings(self, name: str, estimates: np.ndarray, layout: Layout) -> list[str]:
+        warnings = []
+        if (failed := np.flatnonzero(np.isnan(estimates).all(axis=0))).size:
+            try:
+                self._fit(name, self._data(int(failed[0])), int(failed[0]))
+                reason = "it gave no estimate"
+            except DataError as error:
+                reason = str(error)
+            warnings.append(
+                f"{name} failed in {len(failed):,} of {self.samples:,} samples, which are left out. The first "
+                f"time: {reason}"
+            )
+        if np.isnan(layout.truth).all():
+            warnings.append(
+                f"The design knows no true value for {name}, so it has no bias or coverage. Pass them as truth."
+            )
+        return warnings
+
+
+def _performance(layout: Layout, values: np.ndarray) -> pd.DataFrame:
+    """Each measure with its Monte Carlo error. `size` is how often the z-test rejects the true value."""
+    estimate, error, low, high, band_low, band_high = (pd.DataFrame(values[:, k].T) for k in range(len(_KEPT)))
+    truth, known = layout.truth, pd.Series(np.isfinite(layout.truth))
+    # A band covers if it holds every true value along its curve.
+    outside = ((band_low > truth) | (band_high < truth)).T.groupby(layout.band).transform("any").T
+    squares = (estimate - estimate.mean()) ** 2
+    measures = {
+        "bias": estimate - truth,
+        "mean_std_error": error,
+        "coverage": ((low <= truth) & (high >= truth)).astype(float).where(low.notna() & high.notna() & known),
+        "size": ((estimate - truth).abs() > critical_value(layout.level) * error)
+        .astype(float)
+        .where(error.notna() & estimate.notna() & known),
+        "band_coverage": (~outside).astype(float).where(band_low.notna() & known),
+    }
+    columns = {"truth": truth, "samples": estimate.count(), "estimate": estimate.mean()}
+    columns |= {"spread": estimate.std(), "spread_mc_error": squares.sem() / (2 * estimate.std())}
+    for name, draws in measures.items():
+        columns |= {name: draws.mean(), f"{name}_mc_error": draws.sem()}
+    return pd.DataFrame(columns)
+
+
+def _plain(arguments: dict[str, Any]) -> dict[str, Any]:
+    estimator = find_estimator(arguments["estimator"])
+    checked = estimator.check({key: value for key, value in arguments.items() if key != "estimator"})
+    return {"estimator": estimator.name} | estimator.chosen(
+        checked | {"bootstrap": checked["bootstrap"] and asdict(checked["bootstrap"])}
+    )
+
+
+def make_experiment(
+    design: Any, estimators: Mapping[str, Mapping[str, Any]], n: int, samples: int, seed: int, truth: Truth
+) -> Experiment:
+    if (
+        not isinstance(estimators, Mapping)
+        or not estimators
+        or not all(isinstance(each, Mapping) for each in estimators.values())
+    ):
+        raise DataError(
+            "estimators maps a name to its keywords, as in {'km': {'estimator': 'kaplan_meier', 'time': ...}}."
+        )
+    settings = {}
+    for name, arguments in estimators.items():
+        try:
+            settings[name] = {**arguments, "estimator": find_estimator(arguments.get("estimator", name)).name}
+            _plain(settings[name])
+        except DataError as error:
+            raise DataError(f"estimators.{name}: {error}") from None
+    if isinstance(truth, Mapping):
+        truth = {term: kinds.number()(value, f"truth.{term}") for term, value in truth.items()}
+    elif truth is not None and not callable(truth):
+        raise DataError("truth maps a term to its true value.")
+    sizes = (
+        kinds.whole_number(2, limits.SIMULATED_ROWS)(n, "n"),
+        kinds.whole_number(2, limits.REPLICATES)(samples, "samples"),
+    )
+    return Experiment(design, settings, *sizes, kinds.whole_number(0, 2**53)(seed, "seed"), truth)
+
+
+def monte_carlo(
+    design: Any,
+    estimators: Mapping[str, Mapping[str, Any]],
+    *,
+    n: int,
+    samples: int,
+    seed: int = 0,
+    truth: Truth = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+) -> Result:
+    """Bias, spread, mean standard error, coverage and test size, each with its Monte Carlo error.
+
+    Sample k depends only on the design, `n`, `seed` and k. The result's `replicates` hold each sample's estimates.
+
+    Parameters
+    ----------
+    design
+        One from `jaxdur.simulate`, or any object with `sample(n, seed)` and a `repr` that shows its settings.
+    estimators
+        For each name, an estimator's keywords, with the estimator itself (a function or its name) under "estimator".
+    n, samples
+        Spells in a sample, and the number of samples.
+    truth
+        True values by term, or a function from the table's rows to them. By default the design's own.
+    checkpoint
+        A folder in which finished samples are kept, so that the same call resumes or extends the study.
+    client
+        A Dask client, to spread the samples over its workers.
+    """
+    experiment = make_experiment(design, estimators, n, samples, seed, truth)
+    if checkpoint is None:
+        return announce(experiment.run(None, client))
+    from jaxdur.jobs.running import tell
+
+    with locked(folder := Path(checkpoint).expanduser()):
+        return announce(experiment.run(Checkpoints(folder, experiment.fingerprint, tell), client))

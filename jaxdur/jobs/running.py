@@ -1,0 +1,157 @@
+"""Running a job's tasks into its folder, so that the same command resumes or extends it."""
+
+import hashlib
+import os
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxdur.api.driver import prepare
+from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.errors import DataError
+from jaxdur.files import replacing
+from jaxdur.jobs.folder import Folder, locked
+from jaxdur.jobs.job_file import Job, Task, read_job
+from jaxdur.results.result import Result, load
+from jaxdur.results.text import as_csv
+
+_VALUES_LAST = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+
+
+class JobOutcome(NamedTuple):
+    """The file of each finished task, the message of each that failed, and one table of all estimates."""
+
+    results: dict[str, Path]
+    failures: dict[str, str]
+    table: pd.DataFrame
+
+
+def run_job(
+    job: str | os.PathLike[str], out: str | os.PathLike[str], *, client: Any = None, replace: bool = False
+) -> JobOutcome:
+    """Run a job file into the folder `out`, resuming whatever is there. One task's failure does not stop the others.
+
+    `client` is a Dask client. With `replace`, results from other data or settings are set aside instead of refused.
+    """
+    return run_checked(read_job(Path(job).expanduser()), Path(out).expanduser(), client, replace)
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def run_checked(job: Job, out: Path, client: Any, replace: bool) -> JobOutcome:
+    with locked(out):
+        run = _Run(job, Folder(out), client, replace)
+        return run.all_tasks()
+
+
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    folder: Folder
+    client: Any
+    replace: bool
+
+    def all_tasks(self) -> JobOutcome:
+        folder, tables, failures = self.folder, [], {}
+        entries = [{"name": task.name, "point": task.point, "status": "waiting"} for task in self.job.tasks]
+        record = {"job_file": str(self.job.path), "out": str(folder.path), "job": self.job.text, "tasks": entries}
+        record["table_hash"] = self._keep_foreign_files()
+        folder.write_record(record)
+        for task, entry in zip(self.job.tasks, entries, strict=True):
+            tell(task.describe())
+            try:
+                result = self._one_task(task)
+            except OSError:
+                raise  # A full disk would fail every task alike.
+            except Exception as error:
+                failures[task.name] = str(error) if isinstance(error, DataError) else f"{type(error).__name__}: {error}"
+                entry |= {"status": "failed", "error": failures[task.name]}
+                tell(f"Error: {task.name} failed. {failures[task.name]}")
+            else:
+                entry["status"] = "done"
+                tables.append(_labelled(task, result.tidy()))
+                for warning in result.diagnostics["warnings"]:
+                    tell(f"Warning: {task.name}: {warning}")
+            folder.write_record(record)
+        table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame({"analysis": []})
+        table = table[sorted(table.columns, key=lambda name: _VALUES_LAST.index(name) if name in _VALUES_LAST else -1)]
+        content = as_csv(table).encode()
+        if record["table_hash"] not in (None, digest := hashlib.sha256(content).hexdigest()):
+            tell(f"The earlier table is kept in {folder.set_aside(folder.table_path)}.")
+        with replacing(folder.table_path) as stream:
+            stream.write(content)
+        folder.write_record(record | {"table_hash": digest})
+        done = {task.name: folder.result_path(task.name) for task in self.job.tasks if task.name not in failures}
+        return JobOutcome(done, failures, table)
+
+    def _keep_foreign_files(self) -> str | None:
+        """Sets aside a record that cannot be read. Returns the hash of the table that is there now."""
+        if self.folder.record_path.exists():
+            try:
+                self.folder.read_record()
+            except DataError as error:
+                if "newer" in str(error):
+                    raise
+                tell(f"An unreadable run.json is kept in {self.folder.set_aside(self.folder.record_path)}.")
+        return (
+            hashlib.sha256(self.folder.table_path.read_bytes()).hexdigest() if self.folder.table_path.exists() else None
+        )
+
+    def _one_task(self, task: Task) -> Result:
+        began = time.monotonic()
+        if task.experiment is not None:
+            ready: Any = task.experiment
+        else:
+            assert task.estimator is not None and task.arguments is not None
+            ready = prepare(task.estimator, self.job.data, task.arguments)
+        path, checkpoint_path = self.folder.result_path(task.name), self.folder.checkpoint_path(task.name)
+        checkpoints, earlier = Checkpoints(checkpoint_path, ready.fingerprint, tell), self._earlier(path)
+        count = 0 if earlier is None or earlier.replicates is None else len(earlier.replicates)
+        if earlier is not None and (earlier.metadata.get("fingerprint") != ready.fingerprint or count > ready.pieces):
+            if not self.replace:
+                raise DataError(
+                    f"{path} is from other data or settings, or has more replicates, and is left as it is. Choose "
+                    "another name or folder, or pass --replace to set it aside."
+                )
+            tell(f"The earlier result is kept in {self.folder.set_aside(path, checkpoint_path)}.")
+        elif earlier is not None and count == ready.pieces:
+            tell(f"{task.name} is already done.")
+            return earlier
+        elif earlier is not None:
+            tell(f"Extending {path} from {count:,} to {ready.pieces:,}.")
+        elif self.replace and not _usable(checkpoints):
+            tell(f"The earlier checkpoints are kept in {self.folder.set_aside(checkpoint_path)}.")
+        result = ready.run(checkpoints, self.client)
+        result.metadata["seconds"] = time.monotonic() - began
+        result.save(path)
+        return result
+
+    def _earlier(self, path: Path) -> Result | None:
+        try:
+            return load(path) if path.exists() else None
+        except DataError as error:
+            if "newer" in str(error):
+                raise
+            tell(f"{error} It is kept in {self.folder.set_aside(path)}, and made again.")
+            return None
+
+
+def _usable(checkpoints: Checkpoints) -> bool:
+    try:
+        next(checkpoints.load(), None)
+    except DataError:
+        return False
+    return True
+
+
+def _labelled(task: Task, table: pd.DataFrame) -> pd.DataFrame:
+    labels = {"analysis": task.name} | {
+        f"grid.{key}": v if pd.api.types.is_scalar(v) else str(v) for key, v in task.point.items()
+    }
+    return pd.DataFrame(labels, table.index).join(table, rsuffix="_")
