@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from jaxdur.api.custom import bootstrap
     from jaxdur.jobs.monte_carlo import monte_carlo
     from jaxdur.jobs.running import run_job
+    from jaxdur.results.comparison import compare
     from jaxdur.results.result import Result, load
 
 # These need JAX or pandas, which take a second to import.
 _LATE = {
     "Result": "jaxdur.results.result",
     "bootstrap": "jaxdur.api.custom",
+    "compare": "jaxdur.results.comparison",
     "load": "jaxdur.results.result",
     "monte_carlo": "jaxdur.jobs.monte_carlo",
     "run_job": "jaxdur.jobs.running",
@@ -35,6 +37,7 @@ __all__ = [
     "__version__",
     "bandwidth_search",
     "bootstrap",
+    "compare",
     "core",
     "dynamic_ipw",
     "dynamic_iv",

@@ -13,6 +13,8 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jaxdur as jd
+from jaxdur.data.readers import read
+from jaxdur.data.source import Request
 
 ARMS = ("claimant", "employer")
 TERMS = ["log(age)", "log(earnings)", "black", "male", "log(benefit)"]
@@ -81,8 +83,8 @@ Pairs = list[tuple[float, ...]]
 
 
 def read_raw(path: Path) -> pd.DataFrame:
-    # pandas reads a zero in this format as 5e-79.
-    raw = pd.read_sas(path, format="xport").select_dtypes("number").round(10)
+    columns = "CONTROL JSIE HIE LAGREE WKPAID AGE AVPREARN WKBENEFT DEPALLOW MALE BLACK"
+    raw = read(path, Request(columns.split())).frame
     print(f"{len(raw):,} claimants; {(raw.AVPREARN <= 0).sum()} without base-period earnings are left out.")
     raw = raw[raw.AVPREARN > 0]
     data = pd.DataFrame(

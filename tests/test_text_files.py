@@ -60,7 +60,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(fit, form):
     [
         ("", "is empty"),
         (LINES[0], "no rows"),
-        (b"\x00\x01\x02binary\x00\x00", "not a text file"),
+        (b"\x00\x01\x02binary\x00\x00", "neither text nor"),
         *[
             ("Title\n\n" + CLEAN.replace("3.25", cell), r"'weeks' is missing in 1 row: row 3 \(line 6 ")
             for cell in ("", "NA", ".", " NA ", ".a")

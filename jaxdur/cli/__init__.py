@@ -23,6 +23,7 @@ def build_app() -> App:
         help_format="plaintext",
         default_parameter=Parameter(negative=()),
         result_action="return_value",
+        suppress_keyboard_interrupt=False,
     )
     for name, estimator in ESTIMATORS.items():
         app.command(estimator_command(estimator), name=name.replace("_", "-"), group="Estimators")

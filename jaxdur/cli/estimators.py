@@ -22,7 +22,7 @@ _BOOTSTRAP_FLAGS = {field.name: field.default for field in fields(Bootstrap) if 
 
 
 def estimator_command(estimator: Estimator) -> Callable[..., None]:
-    def command(data: Path, output: Output = Output(), cluster: Cluster = Cluster(), **flags: Any) -> None:
+    def command(data: Path, output: Output = Output(), dask: Cluster = Cluster(), **flags: Any) -> None:
         output.check(data)
         arguments = _arguments(estimator, {name: value for name, value in flags.items() if value is not None})
         estimator.check(arguments)
@@ -31,7 +31,7 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
 
         prepared = prepare(estimator, data, arguments)
         output.check_plot_kind([panel.kind for panel in prepared.analysis.panels])
-        with cluster.connect() as client:
+        with dask.connect() as client:
             result = prepared.run(client=client)
         output.write(result)
 
@@ -43,9 +43,7 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
             flag(name, Keyword(kinds.Kind(kinds.text), default, True, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
         )
     parameters.append(inspect.Parameter("output", inspect.Parameter.KEYWORD_ONLY, default=Output(), annotation=Output))
-    parameters.append(
-        inspect.Parameter("cluster", inspect.Parameter.KEYWORD_ONLY, default=Cluster(), annotation=Cluster)
-    )
+    parameters.append(inspect.Parameter("dask", inspect.Parameter.KEYWORD_ONLY, default=Cluster(), annotation=Cluster))
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     command.__doc__ = re.sub(r"(?<!\n)\n(?!\n)", " ", estimator.description)

@@ -1,4 +1,4 @@
-"""The commands for job files and simulated data."""
+"""The commands for job files, their reports and simulated data."""
 
 import sys
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxdur.files import replacing
 
 
 def run(
-    job: Path, /, *, out: Path | None = None, dry_run: bool = False, replace: bool = False, cluster: Cluster = Cluster()
+    job: Path, /, *, out: Path | None = None, dry_run: bool = False, replace: bool = False, dask: Cluster = Cluster()
 ) -> int:
     """Run the analyses and studies of a job file. The same command resumes a broken run, or extends a finished one.
 
@@ -43,7 +43,7 @@ def run(
     if out is None:
         raise DataError("Name the folder for the results with --out.")
     try:
-        with cluster.connect() as client:
+        with dask.connect() as client:
             outcome = run_checked(checked, out.expanduser(), client, replace)
     except (KeyboardInterrupt, OSError):
         print("The run stopped. What was finished is kept, and the same command resumes it.", file=sys.stderr)
@@ -87,4 +87,23 @@ def simulate(
         (sample.to_parquet if out.suffix == ".parquet" else sample.to_csv)(stream, index=False)
 
 
-COMMANDS: list[Callable[..., Any]] = [run, simulate]
+def report(folder: Path, /, *, out: Path | None = None) -> None:
+    """Write one self-contained HTML page for a job's folder: tables, plots, diagnostics and warnings.
+
+    Parameters
+    ----------
+    folder
+        The folder that jaxdur run wrote.
+    out
+        The page to write. By default report.html in that folder.
+    """
+    from jaxdur.jobs.report import report_html
+
+    page, out = report_html(folder.expanduser()), out or folder / "report.html"
+    check_destination("--out", out)
+    with replacing(out) as stream:
+        stream.write(page.encode())
+    print(out)
+
+
+COMMANDS: list[Callable[..., Any]] = [run, report, simulate]

@@ -3,9 +3,15 @@
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 import jaxdur
+from jaxdur import limits
+from jaxdur.api import kinds
+from jaxdur.api.registry import find_estimator
 from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.output import Output
 
@@ -43,4 +49,72 @@ def devices() -> None:
         print(f"{device.platform}:{device.id}  {kind}  {memory_budget(device) / 2**30:.1f} GiB for chunks")
 
 
-COMMANDS: list[Callable[..., Any]] = [demo, devices]
+def compare(
+    *files: Path,
+    format: Literal["text", "markdown", "latex"] = "text",
+    terms: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    intervals: bool = False,
+    digits: int = 3,
+) -> None:
+    """Print saved results side by side.
+
+    Parameters
+    ----------
+    files
+        Saved results. Their names head the columns.
+    format
+        The kind of table.
+    terms
+        The terms to show. By default all.
+    intervals
+        Show intervals instead of standard errors.
+    digits
+        Number of decimals.
+    """
+    distinct = len({file.stem for file in files}) == len(files)
+    results = {file.stem if distinct else str(file): jaxdur.load(file) for file in files}
+    sys.stdout.write(jaxdur.compare(results, format=format, terms=terms, intervals=intervals, digits=digits))
+
+
+def benchmark(
+    *estimators: str,
+    spells: int = 10_000,
+    replicates: int = 1000,
+    precision: str = "float64",
+    device: str | None = None,
+    format: Literal["table", "csv", "json"] = "table",
+) -> None:
+    """Measure each estimator's replicates per second on simulated data, with compile time apart.
+
+    Parameters
+    ----------
+    estimators
+        Which to measure. By default all.
+    spells
+        Size of the simulated sample.
+    replicates
+        Number of bootstrap replicates.
+    precision
+        float64 or float32.
+    device
+        cpu, gpu or tpu. By default JAX's own choice.
+    format
+        How to write the table.
+    """
+    import pandas as pd
+
+    from jaxdur.engine.devices import describe, local_devices
+    from jaxdur.jobs.throughput import WORKLOADS, measure
+    from jaxdur.results import text
+
+    names = [find_estimator(name).name for name in estimators] or list(WORKLOADS)
+    kinds.whole_number(500, limits.SIMULATED_ROWS)(spells, "spells")
+    used, rows = describe(local_devices(device and kinds.DEVICE.check(device, "device"))), []
+    for name in names:
+        print(f"Measuring {name} on {used}", file=sys.stderr)
+        rows.append(measure(name, spells, jaxdur.Bootstrap(replicates).replicates, precision=precision, device=device))
+    table = pd.DataFrame(rows).assign(device=used, precision=precision)
+    print({"table": text.as_text, "csv": text.as_csv, "json": text.as_json}[format](table).rstrip())
+
+
+COMMANDS: list[Callable[..., Any]] = [demo, compare, benchmark, devices]

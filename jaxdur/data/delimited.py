@@ -3,10 +3,9 @@
 import codecs
 import csv
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import reduce
 from itertools import islice
-from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,11 @@ import pyarrow.csv as arrow_csv
 from jaxdur.data.cells import decimal_mark_in, typed_column
 from jaxdur.data.layout import Layout, find_layout, marked_encoding, records
 from jaxdur.data.names import find_columns
-from jaxdur.data.source import Request, Source, numbered_row
+from jaxdur.data.source import Opener, Request, Source, numbered_row
 from jaxdur.errors import DataError, plural
 
 _HEAD_BYTES = 2**20
 _GUESSED_ENCODING = "cp1252"
-
-Opener = Callable[[], IO[bytes]]
 
 
 def read_delimited(open_bytes: Opener, source: str, request: Request) -> Source:
@@ -31,7 +28,9 @@ def read_delimited(open_bytes: Opener, source: str, request: Request) -> Source:
         head = stream.read(_HEAD_BYTES)
     stated = marked_encoding(head) or request.encoding
     if stated is None and b"\0" in head:
-        raise DataError(f"{source} is not a text file, nor in another format that jaxdur reads. Save it as CSV.")
+        raise DataError(
+            f"{source} holds zero bytes, so it is neither text nor in another format that jaxdur reads. Save it as CSV."
+        )
     for encoding in [stated] if stated else ["utf-8", _GUESSED_ENCODING]:
         try:
             found = _TextFile(open_bytes, source, encoding, head, request).read()

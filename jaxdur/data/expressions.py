@@ -52,6 +52,13 @@ class Expression:
         self.tested_for_missing: set[str] = set()
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
+            self.beside_text = {
+                self._quoted.get(name.id, name.id)
+                for node in ast.walk(tree)
+                if isinstance(node, ast.Compare | ast.Call) and _mentions_text(node)
+                for name in ast.walk(node)
+                if isinstance(name, ast.Name)
+            }
             self._compute, self.is_column = self._translate(tree), isinstance(tree, ast.Name)
         except (SyntaxError, RecursionError, MemoryError):
             raise DataError(
@@ -115,6 +122,10 @@ class Expression:
         return lambda columns: function(*(part(columns) for part in parts))
 
 
+def _mentions_text(node: ast.AST) -> bool:
+    return any(isinstance(each, ast.Constant) and isinstance(each.value, str) for each in ast.walk(node))
+
+
 def _numeric(value: Any) -> Any:
     """Arithmetic is on floats, so that neither text nor whole numbers can grow without bound."""
     if isinstance(value, str | list):
@@ -127,4 +138,8 @@ def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
         left, right = right, left
     if isinstance(right, list) and isinstance(op, ast.In | ast.Eq | ast.NotIn | ast.NotEq):
         return left.isin(right) == isinstance(op, ast.In | ast.Eq)
+    for column, value in ((left, right), (right, left)):
+        # Otherwise x != '1' on a column of numbers would quietly hold for every row.
+        if isinstance(column, pd.Series) and isinstance(value, str) and column.dtype.kind in "iuf":
+            raise TypeError(f"a column of numbers is compared with the text {value!r}")
     return _OPERATORS[type(op)](left, right)

@@ -86,11 +86,16 @@ class Covariates:
         expression = variable.expression
         if not expression.columns:
             raise DataError(f"{self.argument}: {variable.label!r} uses no column. Leave it out.")
-        if expression.is_column and (variable.categorical or _holds_labels(table, expression.columns[0])):
-            return self._categories(variable, table.frame[expression.columns[0]])
+        first = expression.columns[0]
+        if expression.is_column and (
+            variable.categorical or _holds_labels(table, first) or _all_labelled(table, first)
+        ):
+            return self._categories(variable, table.labelled(first))
         columns = {
-            name: table.frame[name] if _holds_labels(table, name) else pd.Series(table.numbers(name), table.frame.index)
-            for name in expression.columns
+            name: values
+            if values.dtype == "category" or _holds_labels(table, name)
+            else pd.Series(table.numbers(name), table.frame.index)
+            for name, values in table.columns_for(expression).items()
         }
         values = expression(columns)
         if variable.categorical:
@@ -123,6 +128,12 @@ def _holds_labels(table: Table, column: str) -> bool:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
     return bool(pd.to_numeric(values.head(1000).astype(object), errors="coerce").notna().mean() < _MOSTLY_NUMBERS)
+
+
+def _all_labelled(table: Table, column: str) -> bool:
+    """Codes that all have labels are categories, unless they are a dummy's."""
+    codes = set(table.frame[column].unique()) if column in table.value_labels else {0}
+    return not codes <= {0, 1} and codes <= table.value_labels[column].keys()
 
 
 def _check_powers(text: str, argument: str) -> None:

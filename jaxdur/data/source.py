@@ -1,13 +1,17 @@
 """What a reader is asked for, and what it returns."""
 
+import importlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
+from jaxdur.errors import DataError
+
 # Says where a row, counted from zero, is in the user's own terms.
 Locate = Callable[[int], str]
+Opener = Callable[[], IO[bytes]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,17 @@ class Source(NamedTuple):
 
     frame: pd.DataFrame
     locate: Locate
+    value_labels: Mapping[str, Mapping[Any, str]] = {}
 
 
 def numbered_row(row: int) -> str:
     return f"row {row + 1}"
+
+
+def needs(module: str, purpose: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"Reading {purpose} needs {module}. Install jaxdur's {extra} extra, or: pip install {module}"
+        ) from None

@@ -1,8 +1,8 @@
 """The user's rows, handed out as checked arrays. Every complaint names the column, the row and the cure."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Table:
 
     frame: pd.DataFrame
     locate: Locate
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -83,19 +84,43 @@ class Table:
             self.reject(column, bad, "is neither 0 nor 1", f"Its values are {self.values_found(column)}. {cure}")
         return numbers == 1
 
+    def labelled(self, column: str) -> pd.Series:
+        """The column with Stata's or SPSS's value labels in place of its codes, in the order of the codes."""
+        values, labels = self.frame[column], self.value_labels.get(column)
+        if not labels:
+            return values
+        codes, levels = pd.factorize(values, sort=True)
+        names = [labels.get(level, f"{level:.15g}" if isinstance(level, float) else str(level)) for level in levels]
+        # Two codes with one label stay two groups.
+        names = [
+            f"{name} ({level})" if names.count(name) > 1 else name for name, level in zip(names, levels, strict=True)
+        ]
+        return pd.Series(pd.Categorical.from_codes(codes, names), values.index)
+
     def equals_any(self, column: str, wanted: Sequence[Any]) -> np.ndarray:
-        codes, levels = pd.factorize(self.frame[column])
-        return np.array([any(same_label(level, value) for value in wanted) for level in levels] + [False])[codes]
+        (codes, levels), labels = pd.factorize(self.frame[column]), self.value_labels.get(column, {})
+        hits = [any(same_label(level, value) or labels.get(level) == value for value in wanted) for level in levels]
+        return np.array([*hits, False])[codes]
 
     def values_found(self, column: str) -> str:
         levels = _factorize(self.frame[column])[1]
-        return ", ".join(_shown(level) for level in levels[:10]) + (", ..." if len(levels) > 10 else "")
+        labels = self.value_labels.get(column, {})
+        return ", ".join(
+            _shown(level) + (f" ({labels[level]})" if level in labels else "") for level in levels[:10]
+        ) + (", ..." if len(levels) > 10 else "")
 
     def codes(self, column: str) -> np.ndarray:
         return _factorize(self.frame[column])[0]
 
+    def columns_for(self, expression: Expression) -> dict[str, pd.Series]:
+        """A labelled column is its labels where it is compared with text, and its codes elsewhere."""
+        return {
+            name: self.labelled(name) if name in expression.beside_text else self.frame[name]
+            for name in expression.columns
+        }
+
     def matching(self, condition: Expression) -> np.ndarray:
-        chosen = condition(self.frame)
+        chosen = condition(self.columns_for(condition))
         if not isinstance(chosen, pd.Series) or not pd.api.types.is_bool_dtype(chosen):
             raise DataError(f"where: {condition.text!r} is not true or false for each row. Write a comparison.")
         return chosen.fillna(False).to_numpy(bool)
@@ -105,7 +130,7 @@ class Table:
         if not by:
             yield {}, np.arange(len(self))
             return
-        codes, levels = zip(*(_factorize(self.frame[column]) for column in by), strict=True)
+        codes, levels = zip(*(_factorize(self.labelled(column)) for column in by), strict=True)
         members = pd.DataFrame(dict(enumerate(codes))).groupby(list(range(len(by)))).indices
         cure = "Is it an identifier or a continuous variable? Group it more coarsely."
         limits.require(len(members), limits.GROUPS, f"The number of groups by {', '.join(by)}", cure)
@@ -117,7 +142,7 @@ class Table:
         hashed = hashlib.sha256()
         for name in sorted(self.frame):
             values = self.frame[name]
-            hashed.update(name.encode())
+            hashed.update((name + (repr(self.value_labels[name]) if name in self.value_labels else "")).encode())
             if values.dtype.kind in "biuf":
                 hashed.update(np.ascontiguousarray(_as_floats(values)).data)
             else:

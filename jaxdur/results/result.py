@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdur.results import storage, text
+from jaxdur.results import markup, storage, text
 from jaxdur.results.panel import Panel
 
 if TYPE_CHECKING:
@@ -45,6 +45,9 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary(rows=48)
+
+    def _repr_html_(self) -> str:
+        return markup.notebook_html(self._estimates, self.diagnostics, self.metadata)
 
     @property
     def plots(self) -> list[str]:
