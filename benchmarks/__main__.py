@@ -4,16 +4,19 @@ import argparse
 import importlib
 import json
 import platform
+import resource
 import sys
 import warnings
 from dataclasses import asdict
 from pathlib import Path
 
+import jax
+
 from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
 from jaxdur.engine import devices
 
-MODULES = ["curves", "ranks", "dynamic", "cohorts"]
+MODULES = ["curves", "ranks", "dynamic", "cohorts", "peers", "jobs", "scaling", "kernels"]
 
 
 def duration(taken: float | None) -> str:
@@ -57,12 +60,18 @@ def main() -> None:
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"unknown workloads: {', '.join(unknown)}")
     warnings.simplefilter("ignore")
-    rows, skipped = [], {}
+    rows: list[Row] = []
+    skipped = {}
     lines = ["| Workload | Result | Target | jaxdur | Baseline | Start-up |", "|---|---|---|---|---|---|"]
     print(*lines, sep="\n")
     for name in options.names or WORKLOADS:
+        jax.clear_caches()  # Otherwise a workload's start-up would depend on those before it.
         try:
             for row in WORKLOADS[name]():
+                if isinstance(row, Skipped):
+                    skipped[f"{name}: {row}"] = str(row)
+                    print(f"Skipped in {name}: {row}", file=sys.stderr)
+                    continue
                 rows.append(row)
                 lines.append(line(row))
                 print(lines[-1], flush=True)
@@ -77,6 +86,8 @@ def main() -> None:
         "machine": platform.machine(),
         "versions": versions(),
         "skipped": skipped,
+        "peak_gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
         "rows": [asdict(row) | {"met": row.met} for row in rows],
     }
     options.out.mkdir(parents=True, exist_ok=True)

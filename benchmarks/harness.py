@@ -40,7 +40,7 @@ class Skipped(Exception):
     """Something that a workload needs is not here."""
 
 
-Workload = Callable[[], Iterator[Row]]
+Workload = Callable[[], Iterator[Row | Skipped]]
 WORKLOADS: dict[str, Workload] = {}
 
 

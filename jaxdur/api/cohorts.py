@@ -13,12 +13,12 @@ if TYPE_CHECKING:
 
 
 def _range(value: Any, name: str) -> list[float]:
-    ends = [
+    words = [
         part
         for item in kinds.items(value)
         for part in (item.replace(":", " ").replace(",", " ").split() if isinstance(item, str) else [item])
     ]
-    ends = [float("inf") if end is None or end in ("inf", float("inf")) else kinds.duration(end, name) for end in ends]
+    ends = [float("inf") if end is None or end in ("inf", float("inf")) else kinds.duration(end, name) for end in words]
     if len(ends) not in (1, 2) or ends[0] > ends[-1]:
         raise DataError(f"{name} must be one duration, or a lower and then an upper one, not {value!r}.")
     return [ends[0], ends[-1]]

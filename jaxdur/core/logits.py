@@ -53,13 +53,13 @@ def over_blocks(
     return lax.fori_loop(begin // size, (reach + size - 1) // size, step, total)
 
 
-def _gradient(risks: Risks, weights: Array, period: Array, coefficients: Array, size: int) -> Array:
-    """Without the events' part, which does not depend on the coefficients."""
+def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Array, size: int) -> Array:
+    """Σ weight · probability · design over a period's risk set. The gradient is the events' own sums less this."""
 
     def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
         design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
         at_risk = design * ((first <= period) & (last >= period))[:, None]
-        return total - at_risk.T @ (block / (1 + jnp.exp(design @ -coefficients)))
+        return total + at_risk.T @ (block / (1 + jnp.exp(design @ -coefficients)))
 
     return over_blocks(visit, jnp.zeros_like(coefficients), len(weights), risks.reach[period], size)
 
@@ -88,7 +88,7 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
     occurs = events[:, 0] > 0
 
     def gradient(period: Array, coefficients: Array) -> Array:
-        return (events[period] + _gradient(risks, weights, period, coefficients, size)) * occurs[period]
+        return (events[period] - expected_sums(risks, weights, period, coefficients, size)) * occurs[period]
 
     def by_period(period: Array) -> tuple[Array, Array]:
         start = jnp.repeat(logits.start[period][:, None], replicates, axis=1)

@@ -5,6 +5,7 @@ pattern, which on weekly data is a few dozen times, not once per spell.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -97,7 +98,7 @@ def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:
 
 def _log_sum(logs: Array) -> Array:
     """Over a short first axis. Written out, it fuses into one pass where a reduction would not."""
-    largest = jax.lax.stop_gradient(jax.tree.reduce(jnp.maximum, list(logs)))
+    largest = jax.lax.stop_gradient(reduce(jnp.maximum, logs))
     return largest + jnp.log(sum(jnp.exp(row - largest) for row in logs))
 
 
@@ -111,7 +112,7 @@ def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretc
         earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * sample.widths @ rates[:-1]
         cumulative = look_up(earlier, piece) + look_up(rates, piece) * within
     episodes = jnp.diff(cumulative, axis=0)
-    return sum(episodes * jnp.exp(stretch.treated @ parts.effects) if model.treatments else episodes)
+    return reduce(jnp.add, episodes * jnp.exp(stretch.treated @ parts.effects) if model.treatments else episodes)
 
 
 def _log_hazard(model: Model, parts: Parameters, instant: Stretch) -> Array:

@@ -116,7 +116,7 @@ def exact_clock(spells: Transformed, weights: Any) -> Clock:
     slack = 1e-11 if ordered.dtype == np.float64 else 2e-6
     opens = xp.where(xp.diff(ordered, prepend=ordered[:1]) > slack, xp.arange(count), 0)
     if xp is np:
-        slot = np.empty(count, int)
+        slot: Any = np.empty(count, int)
         slot[order] = np.maximum.accumulate(opens)
     else:
         slot = jnp.zeros_like(order).at[order].set(lax.cummax(opens).astype(order.dtype))
@@ -152,7 +152,7 @@ def binned_clock(spells: Transformed, weights: Any, low: Any, high: Any, bins: i
 
 def _increments(slot: Any, exited: Any, weights: Any, size: int, share: float) -> Any:
     if isinstance(slot, np.ndarray):
-        totals = np.bincount(2 * slot + exited, weights, 2 * size)
+        totals: Any = np.bincount(2 * slot + exited, weights, 2 * size)
     else:
         totals = (
             jnp.zeros(2 * size, weights.dtype)

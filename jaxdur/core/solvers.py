@@ -93,7 +93,7 @@ def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: floa
     so a parameter's step is halved whenever it turns back, and all shrink if they are still circling after many steps.
     """
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: Any) -> Any:
         parameters, previous, damping, _, iteration = state
         full = step_from(parameters)
         damping = jnp.where(full * previous < 0, damping / 2, damping * 1.1)
@@ -109,14 +109,14 @@ def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: floa
 def bisect(step_from: Callable[[Array], Array], start: Array, tolerance: float, iterations: int = 60) -> Solution:
     """`find_root` for one parameter: widen until the sign changes, then halve."""
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: Any) -> Any:
         point, low, high, reach, iteration = state
         step = step_from(point)
         low, high = jnp.where(step > 0, point, low), jnp.where(step <= 0, point, high)
         point = jnp.where(jnp.isfinite(high - low), (low + high) / 2, point + jnp.where(step > 0, reach, -reach))
         return point, low, high, reach * 1.5, iteration + 1
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: Any) -> Array:
         return (jnp.abs(state[2] - state[1])[0] > tolerance) & (state[4] < iterations)
 
     far = jnp.full_like(start, jnp.inf)

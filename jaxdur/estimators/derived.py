@@ -43,7 +43,7 @@ class Derived:
     def std_error(self, squared_mass: np.ndarray) -> np.ndarray:
         """The delta method on the rows' influences, so that parts which share rows get their covariance."""
         errors = np.full(len(self.estimate), np.nan)
-        for k in np.flatnonzero(np.isfinite(self.estimate)):
+        for k in map(int, np.flatnonzero(np.isfinite(self.estimate))):
             own = [min(k, len(quantity.estimate) - 1) for quantity in self.inputs]
             point = np.array([quantity.estimate[j] for quantity, j in zip(self.inputs, own, strict=True)])
             slopes = (

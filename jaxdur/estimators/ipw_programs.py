@@ -43,7 +43,7 @@ class DynamicStatistic:
     def __call__(self, arrays: DynamicArrays, weights: Array) -> tuple[Array, Array]:
         weights = weights * arrays.scale
         scores, converged = refit_logits(arrays.treatment, weights, self.pooled, BLOCK_ROWS)
-        ok, censoring = converged.all(axis=0), []
+        ok, censoring = converged.all(axis=0), list[Array]()
         for logits in arrays.censoring or ():
             coefficients, converged = refit_logits(logits, weights, self.pooled, BLOCK_ROWS)
             ok, censoring = ok & converged.all(axis=0), [*censoring, coefficients]

@@ -99,7 +99,12 @@ def _fit(study: Study) -> Fit:
     found = bool(np.isfinite(first.parameters).all())
     scale = np.concatenate([np.ones(effects), spread, np.ones(len(cuts))])
     terms = ["effect"] * effects + design.names + baseline_terms(cuts)[:-1]
-    estimate, error, tables, interval = first.parameters, np.sqrt(np.diag(first.covariance)), {}, None
+    estimate, error, tables, interval = (
+        first.parameters,
+        np.sqrt(np.diag(first.covariance)),
+        dict[str, pd.DataFrame](),
+        None,
+    )
     facts |= {
         "score_size": first.size,
         "converged": found and (len(terms) == 1 or first.size < _ROOT_SIZE * len(terms)),

@@ -76,7 +76,8 @@ def efficient_weighting(trial: Trial, data: RankData, parameters: np.ndarray, de
     """
     spells = transform(data.paths, parameters)
     logs = spells.log_duration[spells.exited & (spells.log_duration > LOG_ZERO)]
-    log_grid = np.linspace(*np.quantile(logs, [0.001, 0.999]) + np.array([-1e-3, 1e-3]), _GRID_POINTS)
+    low, high = np.quantile(logs, [0.001, 0.999])
+    log_grid = np.linspace(low - 1e-3, high + 1e-3, _GRID_POINTS)
     u, point = np.exp(log_grid), np.searchsorted((log_grid[1:] + log_grid[:-1]) / 2, spells.log_duration)
     exited = spells.exited & (spells.log_duration <= log_grid[-1])
     people = data.weights * data.weights.sum() / data.squared_weights.sum()

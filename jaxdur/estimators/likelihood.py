@@ -76,7 +76,7 @@ def _search(model: Model, sample: Sample, weights: Array, start: Array, scaling:
         return point + update, state, value, gradient @ gradient, count + 1
 
     origin = jnp.zeros_like(start)
-    first = (origin, solver.init(origin), jnp.inf, jnp.inf, 0)
+    first = (origin, solver.init(origin), jnp.array(jnp.inf), jnp.array(jnp.inf), 0)
     point, _, value, _, _ = lax.while_loop(lambda c: (c[3] > 1e-4) & (c[4] < _SEARCH_STEPS), iterate, first)
     return start + scaling @ point, -value
 

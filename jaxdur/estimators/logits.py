@@ -25,10 +25,14 @@ def risks_of(design: np.ndarray, first: np.ndarray, last: np.ndarray, happens: n
     cell = np.flatnonzero((first <= last) & (first < periods) & (last >= 0))
     cell = cell[np.argsort(-last[cell], kind="stable")]
     length, reach = bucket(len(cell)), np.searchsorted(-last[cell], -np.arange(periods), side="right")
-    columns = (
-        pad(values.astype(np.int32), length, fill) for values, fill in ((cell, 0), (first[cell], 0), (last[cell], -1))
+    return Risks(
+        pad(design[cell], length, 0),
+        pad(cell.astype(np.int32), length, 0),
+        pad(first[cell].astype(np.int32), length, 0),
+        pad(last[cell].astype(np.int32), length, -1),
+        pad(happens[cell], length, False),
+        reach.astype(np.int32),
     )
-    return Risks(pad(design[cell], length, 0), *columns, pad(happens[cell], length, False), reach.astype(np.int32))
 
 
 def fit_logits(risks: Risks, cell_weights: np.ndarray, pooled: bool, separated: Callable[[int], str]) -> Fitted:

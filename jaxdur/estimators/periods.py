@@ -68,7 +68,8 @@ def period_data(study: Study) -> PeriodData:
     limits.require(
         beyond, limits.PERIODS, "The number of periods followed", "Group durations into wider periods with period."
     )
-    histories = Histories(*(np.clip(values - first, -1, beyond).astype(np.int32) for values in (last, start)), exited)
+    ends, begins = (np.clip(values - first, -1, beyond).astype(np.int32) for values in (last, start))
+    histories = Histories(ends, begins, exited)
     design, names = _design(study, args.covariates, "covariates")
     censoring = None if args.censoring is None else _design(study, args.censoring, "censoring")[0]
     extra = [] if censoring is None or args.censoring == args.covariates else list(censoring.T)

@@ -227,7 +227,7 @@ class _Effects:
             f"{self.prefix}hazard_ratio", Derived.of(lambda a, b: a / b, *both), self.index | index, POSITIVE
         )
         if self.exposures.study.analytic and not self.prefix:
-            interval = fieller(*blocks, critical_value(self.args.level))
+            interval = fieller(blocks, critical_value(self.args.level))
             self.tables.add(
                 "fieller",
                 pd.DataFrame(
@@ -271,8 +271,9 @@ class _Effects:
         return before and after + before
 
 
-def fieller(difference: Block, top: Block, bottom: Block, z: float) -> tuple[np.ndarray, np.ndarray]:
+def fieller(blocks: list[Block], z: float) -> tuple[np.ndarray, np.ndarray]:
     """The ratios r for which top − r · bottom is within z errors of zero (appendix A.2), among r ≥ 0."""
+    difference, top, bottom = blocks
     v_top, v_bottom, v_difference = (np.square(np.asarray(block.std_error)) for block in (top, bottom, difference))
     a = bottom.estimate**2 - z**2 * v_bottom
     b = top.estimate * bottom.estimate - z**2 * (v_top + v_bottom - v_difference) / 2

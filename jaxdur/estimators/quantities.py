@@ -12,6 +12,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.hazard_range import HazardRange
 from jaxdur.estimators.risk_sets import RiskSets
 from jaxdur.estimators.smoother import Smoother, Smoothing
+from jaxdur.estimators.study import select_rows
 from jaxdur.estimators.survival_curve import CurveArrays, CurveStatistic
 
 
@@ -39,19 +40,7 @@ class Cohort:
     untreated_until: np.ndarray | None = None
 
     def take(self, chosen: np.ndarray, name: str | None = None) -> "Cohort":
-        def cut(values: np.ndarray | None) -> np.ndarray | None:
-            return None if values is None else values[chosen]
-
-        spells, people = (type(each)(*map(cut, vars(each).values())) for each in (self.spells, self.people))  # type: ignore[arg-type]
-        return Cohort(
-            name or self.name,
-            self.rows[chosen],
-            self.size,
-            spells,
-            people,
-            cut(self.closeness),
-            cut(self.untreated_until),
-        )
+        return replace(select_rows(self, chosen), name=name or self.name)
 
     def near(self, closeness: np.ndarray | None) -> "Cohort":
         """With each row's weight multiplied by its `closeness`, given for all the study's rows."""

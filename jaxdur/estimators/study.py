@@ -37,10 +37,7 @@ class Study:
         return self.args.weights is not None or getattr(self.args, "propensity", None) is not None
 
     def take(self, rows: np.ndarray) -> "Study":
-        def subset(columns: Any) -> Any:
-            return type(columns)(*(None if column is None else column[rows] for column in vars(columns).values()))
-
-        return replace(self, table=self.table.take(rows), spells=subset(self.spells), people=subset(self.people))
+        return replace(select_rows(self, rows), table=self.table.take(rows))
 
     def groups(self, without: str | None = None) -> list["Study"]:
         if not (by := [column for column in self.args.by if column != without]):
@@ -60,6 +57,15 @@ class Study:
 
     def about(self, message: str) -> str:
         return f"In group {describe(self.label)}: {message}" if self.label else message
+
+
+def select_rows(holder: Any, rows: np.ndarray) -> Any:
+    """A copy of a dataclass with its arrays, and those of its spells and people, cut to `rows`."""
+    changes = {name: value[rows] for name, value in vars(holder).items() if isinstance(value, np.ndarray)}
+    nested = {
+        name: select_rows(value, rows) for name, value in vars(holder).items() if isinstance(value, Spells | People)
+    }
+    return replace(holder, **changes, **nested)
 
 
 def describe(label: dict[str, Any]) -> str:

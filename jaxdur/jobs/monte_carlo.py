@@ -139,7 +139,7 @@ class Experiment:
         table = pd.concat(tables, ignore_index=True)
         keys = list(dict.fromkeys(key for layout in self.layouts.values() for key in layout.keys))
         table = table[["estimator", *keys, *(name for name in table if name not in ("estimator", *keys))]]
-        arguments = self.arguments | {
+        arguments: dict[str, Any] = self.arguments | {
             "samples": self.samples,
             "level": next(iter(self.layouts.values())).level,
             "bootstrap": None,

@@ -60,7 +60,12 @@ class _Run:
     def all_tasks(self) -> JobOutcome:
         folder, tables, failures = self.folder, [], {}
         entries = [{"name": task.name, "point": task.point, "status": "waiting"} for task in self.job.tasks]
-        record = {"job_file": str(self.job.path), "out": str(folder.path), "job": self.job.text, "tasks": entries}
+        record: dict[str, Any] = {
+            "job_file": str(self.job.path),
+            "out": str(folder.path),
+            "job": self.job.text,
+            "tasks": entries,
+        }
         record["table_hash"] = self._keep_foreign_files()
         folder.write_record(record)
         for task, entry in zip(self.job.tasks, entries, strict=True):
