@@ -8,6 +8,7 @@ import pandas as pd
 from jaxdur.engine.intervals import NO_INTERVAL_ABOVE, WARN_ABOVE, Summary, critical_value, summarise
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.analysis import Analysis, Block
+from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result
 
 _INDEX_ORDER = ("start", "time", "horizon", "bandwidth")
@@ -113,14 +114,11 @@ def _diagnostics(analysis: Analysis, replicates: np.ndarray | None) -> dict[str,
         if replicates is not None and fit.from_replicates:
             tables |= fit.from_replicates(replicates[row : row + fit.rows])
         for name, table in tables.items():
-            stacks.setdefault(name, []).append(_labelled(pd.DataFrame(fit.label, index=table.index), table))
+            stacks.setdefault(name, []).append(labelled(fit.label, table))
         row += fit.rows
-    groups = _labelled(pd.DataFrame([fit.label for fit in fits]), pd.DataFrame([fit.facts for fit in fits]))
+    labels = {name: [fit.label[name] for fit in fits] for name in fits[0].label}
+    groups = labelled(labels, pd.DataFrame([fit.facts for fit in fits]))
     stacked = {
         name: pd.concat([t for t in tables if len(t)] or tables, ignore_index=True) for name, tables in stacks.items()
     }
     return ({} if fits[0].label else fits[0].facts) | {"groups": groups} | stacked | analysis.tables
-
-
-def _labelled(labels: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    return labels.join(table, rsuffix="_") if len(labels.columns) else table

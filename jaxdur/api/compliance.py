@@ -86,8 +86,8 @@ def two_stage_rank(
     """The effect of a treatment that only those assigned to it can take, and some refuse.
 
     Section 2.3 of Bijwaard and Ridder (1998). Assumes random assignment, a mixed proportional hazard, and that
-    assignment acts only through treatment. A positive effect is a higher log hazard. Without a bootstrap, the effect's
-    interval inverts the rank test.
+    assignment acts only through treatment. Unobserved heterogeneity needs mass_points. A positive effect is a higher
+    log hazard. Without a bootstrap, the effect's interval inverts the rank test.
     """
     return run("two_stage_rank", locals())
 

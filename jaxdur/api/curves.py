@@ -93,7 +93,8 @@ def kernel_hazard(
 
     Implements section 4.1 and appendix B of van den Berg, Bozio and Costa Dias (2020), and with given, equation (A.4)
     of van den Berg, Bonev and Mammen (2020). Assumes independent censoring and a smooth hazard between start and
-    stop. Intervals ignore smoothing bias: see undersmooth.
+    stop. Intervals ignore smoothing bias (see undersmooth), and only the bootstrap's allow for
+    the choice of bandwidth.
 
     Parameters
     ----------

@@ -32,9 +32,9 @@ def _at_units(statistic: Statistic, cells: int, arrays: Any, links: Links, draws
     return _estimates(statistic, arrays, cell_weights(links, cells, draws))
 
 
-def _at_draws(task: Task, draws: Array) -> Array:
-    """Sums over links are a program apart, so that their number does not make the statistic compile anew."""
-    if task.links.cell is None and len(draws) <= 2 * task.cells:
+def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
+    """Links are a program apart unless they are trivial, so that their shapes do not make a statistic compile anew."""
+    if alone and task.links.cell is None:
         return _at_units(task.statistic, task.cells, task.arrays, task.links, draws)
     return _at_weights(task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
 
@@ -105,7 +105,7 @@ class Runner:
         for key, stream in zip(self._keys, streams, strict=True):
             with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
                 draws = stream.sampler.draw(Chunk(key, replicates))
-                results = [_at_draws(task, draws) for task in stream.tasks]
+                results = [_at_draws(task, draws, len(stream.tasks) == 1) for task in stream.tasks]
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1

@@ -12,6 +12,7 @@ from jaxdur.estimators.cohorts import survivors
 from jaxdur.estimators.hypotheses import test_table
 from jaxdur.estimators.quantities import Cohort, Quantity
 from jaxdur.estimators.study import Study
+from jaxdur.results.labels import labelled
 
 
 class CohortTables:
@@ -30,7 +31,7 @@ class CohortTables:
         }
         self.add("cohorts", pd.DataFrame([{"start": t0} | sizes]))
         tests = test_table(tests_before(self.study, cohorts, t0, self.balance))
-        self.add("tests", pd.DataFrame({"start": t0}, tests.index).join(tests))
+        self.add("tests", labelled({"start": t0}, tests))
         if self.balance.names:
             self.add("balance", survivor_means(cohorts, t0, self.balance))
 

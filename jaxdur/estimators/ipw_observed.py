@@ -15,6 +15,7 @@ from jaxdur.engine.problem import People
 from jaxdur.errors import DataError
 from jaxdur.estimators.periods import PeriodData
 from jaxdur.estimators.risk_sets import RiskSets, ratio
+from jaxdur.results.labels import labelled
 
 _SCORE_BINS = 30
 
@@ -158,7 +159,7 @@ class Comparison:
         )
         tables = {"support": pd.DataFrame([self.removed]), "weights": pd.DataFrame(by_period), "balance": balance}
         tables["overlap"] = overlap_table(expit(self.index[0]), arms)
-        return {name: pd.DataFrame(start, table.index).join(table) for name, table in tables.items()}
+        return {name: labelled(start, table) for name, table in tables.items()}
 
 
 def balance_table(

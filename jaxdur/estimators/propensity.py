@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from scipy.special import expit
 
@@ -20,6 +19,7 @@ from jaxdur.estimators.ipw_observed import balance_table, overlap_table
 from jaxdur.estimators.ipw_programs import BLOCK_ROWS
 from jaxdur.estimators.logits import fit_logits, risks_of
 from jaxdur.estimators.study import Study
+from jaxdur.results.labels import labelled
 
 _HEAVY_SHARE = 0.1
 
@@ -85,9 +85,7 @@ class Weighted:
             "balance": balance_table(design.names, self.design[:, 1:], before, after),
             "overlap": overlap_table(expit(index), before),
         }
-        self.tables = {
-            name: pd.DataFrame(study.label, table.index).join(table, rsuffix="_") for name, table in tables.items()
-        }
+        self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
 
     def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Any:
         zeros, column = np.zeros(len(rows), int), treatment_column(self.study.args.propensity)

@@ -21,6 +21,7 @@ from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.ranges import Advance, complete
 from jaxdur.errors import DataError
 from jaxdur.jobs.folder import locked
+from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
 from jaxdur.results.result import Result
 
@@ -132,9 +133,7 @@ class Experiment:
         pieces = np.split(values, np.cumsum([len(layout.keys) for layout in self.layouts.values()]))
         tables, warnings = [], []
         for (name, layout), own in zip(self.layouts.items(), pieces, strict=False):
-            tables.append(
-                pd.DataFrame({"estimator": name}, layout.keys.index).join(layout.keys).join(_performance(layout, own))
-            )
+            tables.append(labelled({"estimator": name}, layout.keys).join(_performance(layout, own)))
             warnings += self._failure_warnings(name, own[:, 0], layout)
         table = pd.concat(tables, ignore_index=True)
         keys = list(dict.fromkeys(key for layout in self.layouts.values() for key in layout.keys))

@@ -16,6 +16,7 @@ from jaxdur.errors import DataError
 from jaxdur.files import replacing
 from jaxdur.jobs.folder import Folder, locked
 from jaxdur.jobs.job_file import Job, Task, read_job
+from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result, load
 from jaxdur.results.text import as_csv
 
@@ -80,7 +81,7 @@ class _Run:
                 tell(f"Error: {task.name} failed. {failures[task.name]}")
             else:
                 entry["status"] = "done"
-                tables.append(_labelled(task, result.tidy()))
+                tables.append(_with_point(task, result.tidy()))
                 for warning in result.diagnostics["warnings"]:
                     tell(f"Warning: {task.name}: {warning}")
             folder.write_record(record)
@@ -155,8 +156,8 @@ def _usable(checkpoints: Checkpoints) -> bool:
     return True
 
 
-def _labelled(task: Task, table: pd.DataFrame) -> pd.DataFrame:
+def _with_point(task: Task, table: pd.DataFrame) -> pd.DataFrame:
     labels = {"analysis": task.name} | {
         f"grid.{key}": v if pd.api.types.is_scalar(v) else str(v) for key, v in task.point.items()
     }
-    return pd.DataFrame(labels, table.index).join(table, rsuffix="_")
+    return labelled(labels, table)
