@@ -8,6 +8,10 @@ class DataError(ValueError):
     """The data or the arguments cannot give an estimate. The message says where and what to do."""
 
 
+class NewerFormat(DataError):
+    """A stored file is from a later release. It is not damaged, so it must be left alone."""
+
+
 class EstimationWarning(UserWarning):
     """The estimate was computed, but something about it needs the reader's attention."""
 

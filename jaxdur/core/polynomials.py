@@ -49,12 +49,13 @@ def power_sums(low: Array, high: Array, spacing: Array, count: int) -> list[Arra
 
     This is the Euler–Maclaurin formula, which is exact for powers. At zero spacing it is the integral.
     """
-    return [
-        sum(
-            comb(k + 1, order) * number * spacing**order * (high ** (k + 1 - order) - low ** (k + 1 - order))
+    gaps = [high**k - low**k for k in range(count + 1)]
+    terms = (
+        [
+            comb(k + 1, order) * number / (k + 1) * spacing**order * gaps[k + 1 - order]
             for order, number in _BERNOULLI_AT_HALF.items()
             if order <= k
-        )
-        / jnp.asarray(k + 1, low.dtype)
+        ]
         for k in range(count)
-    ]
+    )
+    return [sum(each[1:], each[0]) for each in terms]

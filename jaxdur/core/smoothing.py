@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxdur.core import polynomials
-from jaxdur.core.accumulate import cumulative_sum, safe_ratio
+from jaxdur.core.accumulate import cumulative_sum, safe_ratio, take_rows
 from jaxdur.core.kernels import Window
 
 # How many bits of a sum may be lost to cancellation, by the bytes in a float.
@@ -44,10 +45,10 @@ def window_sums(moments: Moments, window: Window) -> Array:
     level = jnp.maximum((moments.widths >= 3 * window.bandwidth[..., None]).sum(axis=-1) - 1, 0)
     width = moments.widths[level]
     border = (jnp.floor(window.left / width) + 1) * width
-    first = jnp.searchsorted(moments.times, window.left, side="left")
-    last = jnp.maximum(jnp.searchsorted(moments.times, window.right, side="right"), first)
-    middle = jnp.clip(jnp.searchsorted(moments.times, border, side="left"), first, last)
-    before, between, after = (_running_at(moments.running, index, level) for index in (first, middle, last))
+    # One search and one look-up serve all three edges, which keeps the program small and quick to compile.
+    end = jnp.maximum(jnp.nextafter(stop_gradient(window.right), jnp.inf), window.left)
+    edges = jnp.stack([window.left, jnp.minimum(border, end), end])
+    before, between, after = _running_at(moments.running, jnp.searchsorted(moments.times, edges), level)
     total = jnp.zeros((), moments.running.dtype)
     for centre, sums in ((border - width / 2, between - before), (border + width / 2, after - between)):
         offset, slope = (window.at - centre) / window.bandwidth, -width / window.bandwidth
@@ -60,9 +61,9 @@ def _running_at(running: Array, index: Array, level: Array) -> Array:
     _, levels, powers, replicates = running.shape
     rows = running.reshape(-1, powers, replicates)
     row = index * levels + level.astype(index.dtype)
-    if row.shape[1] == 1:
-        return rows.at[row[:, 0]].get(mode="promise_in_bounds")
-    return jnp.take_along_axis(rows, row[:, None, :], axis=0, mode="promise_in_bounds")
+    if row.shape[-1] == 1:
+        return take_rows(rows, row[..., 0])
+    return jnp.take_along_axis(rows[None], row[:, :, None, :], axis=1, mode="promise_in_bounds")
 
 
 def smooth(times: Array, mass: Array, window: Window, span: int = 1) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import PARTIAL_SUFFIX, replacing
 
 VERSION = 1
@@ -39,7 +39,7 @@ class Checkpoints:
                 path.unlink()
                 continue
             if version > VERSION:
-                raise DataError(f"The checkpoint {path} is from a newer jaxdur. Upgrade to use it.")
+                raise NewerFormat(f"The checkpoint {path} is from a newer jaxdur. Upgrade to use it.")
             if fingerprint != self.fingerprint:
                 raise DataError(
                     f"The checkpoints in {self.folder} are from other data or settings. Use another folder or name; "

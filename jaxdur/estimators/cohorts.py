@@ -178,10 +178,9 @@ def hazards(
         raise DataError("bandwidth must be one number or a rule here.")
     smoothing = Smoothing(kernel_of(args), "both", args.bandwidth, args.bandwidths, args.undersmooth)
 
-    def warn(message: str) -> None:
-        edge = "lower" if "lower edge" in message else "upper"
+    def warn(_: str) -> None:
         study.warn(
-            f"Some chosen bandwidths are at the {edge} edge of their grid. See the table bandwidths, and pass "
+            "Some chosen bandwidths are at an edge of their grid. See the table bandwidths, and pass "
             "others to look further."
         )
 

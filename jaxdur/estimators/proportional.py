@@ -130,7 +130,8 @@ class Proportional:
     def refit_arrays(self) -> Refit:
         sample, model, maximum = self.sample, self.model, self.maximum
         last = sample.last.treated.max(axis=0, initial=0)[sample.pattern]
-        rows = [*last.T, *(column != _commonest(column) for column in sample.covariates.T)]
+        # A dummy's evidence is the rows that differ from most.
+        rows = [*last.T, *(column != np.median(column) for column in sample.covariates.T)]
         if not model.weibull:
             rows += list(sample.last.edges.piece[-1][sample.pattern] == np.arange(model.pieces)[:, None])
         evidence = np.ones((len(self.names) + 2 * model.mass_points * (model.mass_points > 1), len(sample.exited)))
@@ -146,11 +147,6 @@ class Proportional:
         return (
             len(self.sample.exited) * (6 + 4 * self.model.mass_points) + 6 * patterns + 6 * sum(self.model.sizes) ** 2
         )
-
-
-def _commonest(column: np.ndarray) -> float:
-    """For a dummy, the value of most rows, so that the others are its evidence."""
-    return float(np.median(column))
 
 
 def fit_proportional(study: Study, design: Design, treatments: list[Treatment], weibull: bool = False) -> Proportional:

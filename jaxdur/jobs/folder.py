@@ -10,7 +10,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import PARTIAL_SUFFIX, replacing
 
 FORMAT = "jaxdur-run"
@@ -63,7 +63,7 @@ class Folder:
                 f"{self.path} has no readable run.json, so it is not the folder of a job. See 'jaxdur run'."
             )
         if version > VERSION:
-            raise DataError(f"{self.record_path} is from a newer jaxdur. Upgrade to use it.")
+            raise NewerFormat(f"{self.record_path} is from a newer jaxdur. Upgrade to use it.")
         return record
 
     def write_record(self, record: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxdur.api.driver import prepare
 from jaxdur.engine.checkpoints import Checkpoints
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import replacing
 from jaxdur.jobs.folder import Folder, locked
 from jaxdur.jobs.job_file import Job, Task, read_job
@@ -101,9 +101,9 @@ class _Run:
         if self.folder.record_path.exists():
             try:
                 self.folder.read_record()
-            except DataError as error:
-                if "newer" in str(error):
-                    raise
+            except NewerFormat:
+                raise
+            except DataError:
                 tell(f"An unreadable run.json is kept in {self.folder.set_aside(self.folder.record_path)}.")
         return (
             hashlib.sha256(self.folder.table_path.read_bytes()).hexdigest() if self.folder.table_path.exists() else None
@@ -141,9 +141,9 @@ class _Run:
     def _earlier(self, path: Path) -> Result | None:
         try:
             return load(path) if path.exists() else None
+        except NewerFormat:
+            raise
         except DataError as error:
-            if "newer" in str(error):
-                raise
             tell(f"{error} It is kept in {self.folder.set_aside(path)}, and made again.")
             return None
 

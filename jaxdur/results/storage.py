@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import replacing
 from jaxdur.results.panel import Panel
 
@@ -74,7 +74,7 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> Stored:
     if manifest["format"] != FORMAT:
         raise KeyError("format")
     if manifest["version"] > VERSION:
-        raise DataError(f"{name} has format version {manifest['version']}, from a newer jaxdur. Upgrade to open it.")
+        raise NewerFormat(f"{name} has format version {manifest['version']}, from a newer jaxdur. Upgrade to open it.")
 
     def decode(value: Any) -> Any:
         match value:
