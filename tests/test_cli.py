@@ -55,6 +55,7 @@ def test_out_and_plot(cli, path, tmp_path):
         ("--plot plot.doc", "must end in"),
         ("--plot a.png --plot-kind no --bandwidth 5", "no plot 'no'"),
         ("--out nowhere/fit.csv", "does not exist"),
+        ("--out fit.xlsx", "cannot write .xlsx"),
         ("--out spells.csv", "is the data file"),
         ("--device tpu", "finds no tpu"),
     ],

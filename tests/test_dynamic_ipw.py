@@ -113,6 +113,13 @@ def test_diagnostics_and_plots(sample):
     assert all(fit.plot(kind).has_data() for kind in ("effect", "average", "survival", "overlap"))
 
 
+def test_separation_of_one_spell_is_a_warning(sample):
+    data = sample.assign(x2=1 * (sample.index == sample.index[sample.treated_at == 4][0]))
+    with pytest.warns(jd.EstimationWarning, match="separation in period 4.*the fit goes on"):
+        fit = jd.dynamic_ipw(data, bootstrap=20, **COLUMNS, **WINDOW)
+    assert fit.diagnostics["failed_replicates"] == 0
+
+
 def test_days_and_dates_group_into_periods(sample):
     days = sample.assign(time=30 * sample.time - 4, treated_at=30 * sample.treated_at - 29)
     began = pd.Timestamp("2020-01-01") + pd.to_timedelta(sample.index % 400, unit="D")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxdur.results.result import Result
 
 _FORMATS = {".csv": "csv", ".json": "json", ".txt": "table"}
+_OTHER_TABLES = (".dta", ".html", ".md", ".parquet", ".tex", ".tsv", ".xls", ".xlsx")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -42,6 +43,8 @@ class Output:
         """Find a mistake before the work rather than after it."""
         if self.plot is not None and self.plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise DataError(f"--plot {self.plot} must end in one of {', '.join(_PLOT_SUFFIXES)}.")
+        if self.out is not None and self.format is None and self.out.suffix.lower() in _OTHER_TABLES:
+            raise DataError(f"--out cannot write {self.out.suffix} files. Use .csv, .json or .txt, or .jaxdur for all.")
         if self.plot is not None and self.plot == self.out:
             raise DataError("--out and --plot name the same file. Give each its own.")
         for flag, path in (("--out", self.out), ("--plot", self.plot)):

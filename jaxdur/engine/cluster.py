@@ -50,6 +50,10 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 def _local_client(stack: ExitStack, workers: int) -> Any:
     dask = _distributed()
+    from dask import config
+
+    # Dask's default makes malloc hand every large array back to the system, at a page fault per 4 kB.
+    stack.enter_context(config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
     cluster = dask.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,

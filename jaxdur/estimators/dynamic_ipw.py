@@ -89,7 +89,7 @@ def _treatment_model(study: Study, data: PeriodData) -> Fitted:
             "some or all of those at risk. Use pooled=True, wider periods or fewer covariates."
         )
 
-    return fit_logits(risks, data.weights, study.args.pooled, separated)
+    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn)
 
 
 def _censoring_models(study: Study, data: PeriodData) -> list[Fitted]:
@@ -111,7 +111,7 @@ def _censoring_models(study: Study, data: PeriodData) -> list[Fitted]:
             )
 
         risks = risks_of(data.censoring_design, first, last, happens, data.periods)
-        models.append(fit_logits(risks, data.weights, study.args.pooled, separated))
+        models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn))
     return models
 
 

@@ -13,6 +13,7 @@ from jaxdur.errors import DataError
 _NEWTON_STEPS = 100
 # Probabilities beyond this index are one to seven digits, which no finite maximum gives in practice.
 _CERTAIN = 16.0
+_FEW_CERTAIN = 2
 
 
 class Fitted(NamedTuple):
@@ -35,8 +36,13 @@ def risks_of(design: np.ndarray, first: np.ndarray, last: np.ndarray, happens: n
     )
 
 
-def fit_logits(risks: Risks, cell_weights: np.ndarray, pooled: bool, separated: Callable[[int], str]) -> Fitted:
-    """`separated` gives the message for a period in which the covariates predict the event perfectly."""
+def fit_logits(
+    risks: Risks, cell_weights: np.ndarray, pooled: bool, separated: Callable[[int], str], warn: Callable[[str], None]
+) -> Fitted:
+    """`separated` gives the message for a period in which the covariates predict the event perfectly.
+
+    That is only a warning if it concerns one or two of several events, as when the last of a rare category has one.
+    """
     weights, periods, width = cell_weights[risks.cell] * risks.design[:, 0], len(risks.reach), risks.design.shape[1]
     events = np.bincount(np.where(risks.happens, np.minimum(risks.last, periods), periods), weights, periods + 1)[:-1]
     size = periods + width - 1 if pooled else width
@@ -49,8 +55,11 @@ def fit_logits(risks: Risks, cell_weights: np.ndarray, pooled: bool, separated: 
         for period in live:
             coefficients[period] = parameters[places[period]]
             design, _, mass = _rows(risks, weights, period)
-            if not np.isfinite(parameters).all() or (design @ coefficients[period])[mass > 0].max() > _CERTAIN:
+            certain = mass @ (design @ coefficients[period] > _CERTAIN)
+            if not np.isfinite(parameters).all() or certain > min(_FEW_CERTAIN, events[period] / 2):
                 raise DataError(separated(period))
+            if certain > 0:
+                warn(f"{separated(period)} It concerns at most {_FEW_CERTAIN} spells, so the fit goes on.")
         starts.append(parameters)
         inverses.append(inverse)
     return Fitted(Logits(risks, np.array(starts), np.array(inverses)), coefficients)

@@ -89,7 +89,7 @@ class Weighted:
 
     def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Any:
         zeros, column = np.zeros(len(rows), int), treatment_column(self.study.args.propensity)
-        message = self.study.about(
+        message = (
             f"Perfect separation: the covariates in propensity predict {column!r} exactly for some spells, which have "
             "no counterparts in the other arm. Leave out those spells or the covariate."
         )
@@ -98,9 +98,10 @@ class Weighted:
             mass * self.scale,
             False,
             lambda _: message,
+            self.study.warn,
         )
         if self.study.args.target != "treated" and (self.design @ fitted.coefficients[0]).min() < -16:
-            raise DataError(message)
+            raise DataError(self.study.about(message))
         return fitted
 
     def share_sample(self, fits: list[Fit]) -> list[Fit]:
