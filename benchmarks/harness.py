@@ -15,7 +15,7 @@ from jaxdur.api import ESTIMATORS
 from jaxdur.api.driver import prepare
 
 ROUNDS = 5
-_ROUND_SECONDS = 0.3
+_ROUND_SECONDS = 0.25
 
 
 @dataclass

@@ -78,7 +78,7 @@ def growth() -> Iterator[Row]:
 
 @workload
 def float32() -> Iterator[Row]:
-    for spells, replicates in ((10_000, 64), (1_000_000, 8)):
+    for spells, replicates in ((10_000, 32), (1_000_000, 8)):
         for name in WORKLOADS:
             settings = jd.Bootstrap(replicates, chunk_size=8)
             prepared = prepare_workload(name, spells, replicates, bootstrap=settings)

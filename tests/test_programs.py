@@ -38,11 +38,17 @@ def test_every_program_lowers_for_cuda_without_calling_the_host(name, variant, m
     calls, original = {}, compiling.Program.__call__
 
     def record(program, *arguments):
-        calls.setdefault((program, *(arguments[k] for k in program.static)), arguments)
-        return original(program, *arguments)
+        calls[program, *(arguments[k] for k in program.static)] = arguments
+        if prepared is None:
+            return original(program, *arguments)
+        with jax.enable_x64(True):  # The replicates' values are not needed, so their programs are not compiled.
+            shape = jax.jit(program.function, static_argnums=program.static).eval_shape(*arguments)
+        return np.ones(shape.shape, shape.dtype)
 
     monkeypatch.setattr(compiling.Program, "__call__", record)
-    prepare_workload(name, SPELLS, 8, **variant).run()
+    prepared = None
+    prepared = prepare_workload(name, SPELLS, 8, **variant)
+    prepared.run()
     assert calls
     for (program, *_), arguments in calls.items():
         with jax.enable_x64(True):
