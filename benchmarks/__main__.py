@@ -6,6 +6,7 @@ import json
 import platform
 import resource
 import sys
+import traceback
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -61,7 +62,7 @@ def main() -> None:
         parser.error(f"unknown workloads: {', '.join(unknown)}")
     warnings.simplefilter("ignore")
     rows: list[Row] = []
-    skipped = {}
+    skipped, failed = {}, []
     lines = ["| Workload | Result | Target | jaxdur | Baseline | Start-up |", "|---|---|---|---|---|---|"]
     print(*lines, sep="\n")
     for name in options.names or WORKLOADS:
@@ -78,6 +79,9 @@ def main() -> None:
         except Skipped as reason:
             skipped[name] = str(reason)
             print(f"Skipped {name}: {reason}", file=sys.stderr)
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
     record = {
         "format": "jaxdur-benchmarks",
         "version": 1,
@@ -86,6 +90,7 @@ def main() -> None:
         "machine": platform.machine(),
         "versions": versions(),
         "skipped": skipped,
+        "failed": failed,
         "peak_gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
         "rows": [asdict(row) | {"met": row.met} for row in rows],
@@ -94,6 +99,8 @@ def main() -> None:
     (options.out / "benchmarks.json").write_text(json.dumps(record, indent=1))
     (options.out / "benchmarks.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
     plot(rows, options.out / "benchmarks.png")
+    if failed:
+        sys.exit(f"Failed: {', '.join(failed)}")
 
 
 main()
