@@ -107,7 +107,7 @@ class Table:
         labels = self.value_labels.get(column, {})
         return ", ".join(
             _shown(level) + (f" ({labels[level]})" if level in labels else "") for level in levels[:10]
-        ) + (", ..." if len(levels) > 10 else "")
+        ) + (" and more" if len(levels) > 10 else "")
 
     def codes(self, column: str) -> np.ndarray:
         return _factorize(self.frame[column])[0]

@@ -46,7 +46,7 @@ def report_html(path: Path) -> str:
             escape(task["name"]),
             escape(", ".join(f"{key} = {value}" for key, value in task["point"].items())),
         )
-        contents.append(f'<li><a href="#task-{number}">{name}</a> {point and f"({point})"}: {state}</li>')
+        contents.append(f'<li><a href="#task-{number}">{name}</a>{point and f" ({point})"}: {state}</li>')
         sections.append(f'<h2 id="task-{number}">{name} {point and f"<small>({point})</small>"}</h2>{body}')
     command = shlex.join(["jaxdur", "run", _as_argument(record["job_file"]), "--out", _as_argument(record["out"])])
     title = escape(f"jaxdur report: {Path(record['job_file']).name}")
