@@ -52,7 +52,7 @@ def read_excel(opener: Opener, source: str, request: Request) -> Source:
 
 def _cells(book: Any, sheet: str, rows: int | None) -> pd.DataFrame:
     """As text, so that they are typed as a text file's would be."""
-    cells = book.parse(sheet, header=None, nrows=rows, dtype=object, na_filter=False)
+    cells = pd.read_excel(book, sheet, header=None, nrows=rows, dtype=object, na_filter=False)
     return cells.map(lambda cell: str(cell).strip())
 
 
