@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
+import jaxdur as jd
 from benchmarks.harness import Job, Row, data_file, process, workload
 
 COVARIATES = "log(age) + log(earnings) + black + male + log(benefit)"
@@ -112,3 +113,30 @@ def ranks_at_a_million() -> Iterator[Row]:
         sample = "jd.simulate.BonusExperiment().sample(10**6)"
         taken, peak = process("-c", f"import jaxdur as jd; jd.{name}({sample}, {trial}, bootstrap=16{more})")
         yield Row(f"{name}, a million spells, 16 replicates", "GB at the peak", peak, 2, False, {"seconds": taken})
+
+
+def selective_trial(noise: np.ndarray) -> pd.DataFrame:
+    """An AFT model whose U is 8 exp(`noise`), with take-up that depends on U and x, censored at 30."""
+    rng, n = np.random.default_rng(1), len(noise)
+    assigned, x = rng.integers(0, 2, n), rng.normal(size=n)
+    treated = assigned * (x - noise + rng.normal(size=n) > -0.7)
+    time = 8 * np.exp(noise - 0.6 * x - 0.3 * treated)
+    return pd.DataFrame(
+        {"time": time.clip(0, 30), "event": time <= 30, "assigned": assigned, "treated": treated, "x": x}
+    )
+
+
+@workload
+def one_step_gain() -> Iterator[Row]:
+    """Bootstrap errors on one large sample of each kind, from the same weights for both stages."""
+    rng, n = np.random.default_rng(0), 40_000
+    trial = {"time": "time", "event": "event", "assigned": "assigned", "treated": "treated", "covariates": "x"}
+    for name, data, more in (
+        ("exponential U", selective_trial(np.log(rng.exponential(size=n))), {}),
+        ("log-normal U", selective_trial(rng.normal(size=n)), {}),
+        ("log-logistic U", selective_trial(rng.logistic(size=n)), {}),
+        ("BonusExperiment", jd.simulate.BonusExperiment().sample(n), {"treated_until": 11}),
+    ):
+        first, second = (jd.iv_rank(data, bootstrap=512, efficient=e, **trial, **more).tidy() for e in (False, True))
+        for term, ratio in zip(first.term, second.std_error / first.std_error, strict=True):
+            yield Row(f"One-step estimator, {name}, {term}", "× the first stage's standard error", ratio)

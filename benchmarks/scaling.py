@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxdur as jd
-from benchmarks.harness import Job, Row, process, seconds, workload
+from benchmarks.harness import Row, process, seconds, workload
 from jaxdur.jobs.throughput import WORKLOADS, prepare_workload
 
 COLUMNS = {"time": "days", "event": "found_job"}
@@ -90,20 +90,3 @@ def float32() -> Iterator[Row]:
             yield Row(
                 f"float32, {name}, {spells:,} spells", "standard errors from float64", float(gaps.max()), details=failed
             )
-
-
-@workload
-def one_step_gain() -> Iterator[Row]:
-    """Bootstrap errors on one large sample with selective take-up and a hazard of U that falls steeply."""
-    data = jd.simulate.BonusExperiment().sample(40_000)
-    trial = {
-        "time": "time",
-        "event": "event",
-        "assigned": "assigned",
-        "treated": "treated",
-        "covariates": "x",
-        "treated_until": 11,
-    }
-    first, second = (Job("iv_rank", data, 256, efficient=each, **trial).result.tidy() for each in (False, True))
-    for term, ratio in zip(first.term, second.std_error / first.std_error, strict=True):
-        yield Row(f"One-step estimator, {term}", "× the first stage's standard error", ratio)

@@ -170,6 +170,30 @@ def test_iv_rank_recovers_what_mph_misses_and_the_one_step_is_more_precise(effec
     assert jd.mph(data, time="time", event="event", covariates="x", treated="treated").tidy().estimate[0] < effect - 0.2
 
 
+def frail_trial(n):
+    """Gamma frailty and no censoring give U a tail that no Laguerre series follows."""
+    rng = np.random.default_rng(0)
+    assigned, x, frailty = rng.integers(0, 2, n), rng.normal(size=n), rng.exponential(size=n)
+    treated = assigned * (x + np.log(frailty) + rng.normal(size=n) > -0.7)
+    time = rng.exponential(8 / frailty) * np.exp(-0.6 * x - 0.3 * treated)
+    return pd.DataFrame({"time": time, "event": 1, "assigned": assigned, "treated": treated, "x": x})
+
+
+@pytest.mark.parametrize(
+    ("data", "more"), [(frail_trial(8000), {}), (jd.simulate.BonusExperiment().sample(8000), {"treated_until": 11})]
+)
+def test_the_one_step_gains_also_where_the_series_swings(data, more):
+    fit = jd.iv_rank(data, efficient=True, **SIMULATED, **more)
+    ratios = fit.tidy().std_error / fit.diagnostics["first_stage"].std_error
+    assert ratios[0] < 0.9 and ratios[1] < 1
+
+
+def test_a_one_step_that_loses_precision_says_so(monkeypatch):
+    monkeypatch.setattr(Series, "log_hazard_slope", lambda self, u: 5 * np.sin(9 * np.log(u)) / u)
+    with pytest.warns(jd.EstimationWarning, match="times the first stage's standard error"):
+        jd.iv_rank(selective_trial(0.4, 3000), efficient=True, degree=1, **SIMULATED)
+
+
 @pytest.mark.parametrize("efficient", [False, True])
 def test_gaft_with_a_piecewise_effect_is_centred_under_selective_take_up(efficient):
     data, model = selective_trial([0.5, -0.2], 16_000, (0.4, 0)), {"cuts": [6], "effect_cuts": [6], **SIMULATED}

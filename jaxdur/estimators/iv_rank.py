@@ -12,9 +12,9 @@ from jaxdur.data.formulas import read_design, standardised
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.analysis import Analysis, Block, Fit, coefficient_panel
-from jaxdur.estimators.laguerre import efficient_weighting
+from jaxdur.estimators.laguerre import efficient_weightings
 from jaxdur.estimators.quantile_effects import quantile_effects, reference_person
-from jaxdur.estimators.rank_data import Trial, rank_data, read_trial, take_up_facts
+from jaxdur.estimators.rank_data import RankData, Trial, rank_data, read_trial, take_up_facts
 from jaxdur.estimators.rank_equations import Equations, Linearised, linearise, solve
 from jaxdur.estimators.rank_inversion import ScoreCurve, inversion, principal_root, score_panel
 from jaxdur.estimators.rank_programs import RankArrays, RankSolver, choose_solver, footprint, rank_arrays
@@ -25,6 +25,9 @@ from jaxdur.results.panel import Panel
 # S′Ω⁻¹S per equation above which a minimum is not taken for a root.
 _ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
+_NOTABLE_LOSS = 1.1
+# Errors are estimated with noise, so a higher degree must shrink them by this share to be preferred.
+_GAIN_PER_DEGREE = 0.01
 
 
 class InstrumentalArrays(NamedTuple):
@@ -124,10 +127,8 @@ def _fit(study: Study) -> Fit:
         facts |= inverted
     second = None
     if args.efficient and found:
-        weighting, facts["series_degree"] = efficient_weighting(trial, data, first.parameters, args.degree)
+        second, facts["series_degree"] = _second_stage(trial, data, first, terms)
         tables["first_stage"] = pd.DataFrame({"term": terms, "estimate": estimate / scale, "std_error": error / scale})
-        efficient = Equations(data, weighting)
-        second = efficient, linearise(efficient, first.parameters, first.covariance)
         estimate = first.parameters - second[1].inverse_slope @ second[1].score
         error, interval = np.sqrt(np.diag(second[1].covariance)), None
     if effects and found:
@@ -175,6 +176,24 @@ def _first_stage(
         covariance[:size, :size] = simpler.covariance
     state = solve(equations, start, covariance)
     return state, ScoreCurve(_Profile(equations, state), len(data.weights)) if effects == 1 else None
+
+
+def _second_stage(
+    trial: Trial, data: RankData, first: Linearised, terms: list[str]
+) -> tuple[tuple[Equations, Linearised], int]:
+    """The efficient equations, and their degree. A series can fit the density well and its slope badly."""
+    stages, losses = {}, {}
+    for degree, weighting in efficient_weightings(trial, data, first.parameters, trial.study.args.degree).items():
+        equations = Equations(data, weighting)
+        stages[degree] = equations, linearise(equations, first.parameters, first.covariance)
+        losses[degree] = np.sqrt(np.diag(stages[degree][1].covariance) / np.diag(first.covariance))
+    best = min(losses, key=lambda degree: np.log(losses[degree]).mean() + _GAIN_PER_DEGREE * degree)
+    if (loss := losses[best]).max() > _NOTABLE_LOSS:
+        trial.study.warn(
+            f"The one-step estimate of {terms[loss.argmax()]} has {loss.max():.1f} times the first stage's standard "
+            "error, so the series or the model fits badly. Raise degree, or use the table first_stage."
+        )
+    return stages[best], best
 
 
 class _Profile:
