@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from jaxdur import core
+from jaxdur.core import exponential
 from jaxdur.core.smoothing import smooth_exposure
 from tests.twins import curves as twin
 
@@ -19,6 +21,16 @@ def test_running_sums_and_products(shape):
     assert_allclose(core.cumulative_sum(values), values.cumsum(axis=0))
     assert_allclose(core.cumulative_sum(values, reverse=True), values[::-1].cumsum(axis=0)[::-1])
     assert_allclose(core.cumulative_product(values), values.cumprod(axis=0))
+
+
+@pytest.mark.parametrize(("dtype", "reach"), [("float64", 700), ("float32", 80)])
+def test_the_exponential_and_logistic_are_right_to_the_last_bits(dtype, reach):
+    x = np.concatenate([np.linspace(-reach, reach, 100_001), np.linspace(-1, 1, 10_001), [np.nan]]).astype(dtype)
+    bits = 4 * np.finfo(dtype).eps
+    assert_allclose(jax.jit(exponential.exp)(x), np.exp(x), rtol=bits)
+    assert_allclose(jax.jit(exponential.logistic)(x), expit(x), rtol=bits)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(exponential.exp)))(x), np.exp(x), rtol=bits)
+    assert_allclose(exponential.logistic(jnp.array([-np.inf, -1e30, 1e30, np.inf], dtype)), [0, 0, 1, 1], atol=1e-300)
 
 
 def test_the_product_limit_can_be_jitted_mapped_and_differentiated():

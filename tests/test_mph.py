@@ -43,10 +43,11 @@ def test_illinois_as_treated_and_as_assigned(bonus, prefix, until, paper, protot
     near(table.estimate, paper, prototype)
 
 
-def test_a_replicate_is_a_weighted_poisson_regression_on_episodes(spells):
+@pytest.mark.parametrize("cuts", [[10, 30], range(3, 45, 3)])
+def test_a_replicate_is_a_weighted_poisson_regression_on_episodes(spells, cuts):
     weights = np.random.default_rng(0).poisson(1, len(spells)).astype(float)
     episodes = []
-    for low, high in ((0, 10), (10, 30), (30, np.inf)):
+    for low, high in zip([0, *cuts], [*cuts, np.inf], strict=True):
         exposure = np.minimum(spells.time, high) - np.maximum(spells.entry, low)
         episodes.append(
             spells.assign(w=weights, low=low, y=spells.event * (spells.time <= high), e=exposure)[exposure > 0]
@@ -54,7 +55,7 @@ def test_a_replicate_is_a_weighted_poisson_regression_on_episodes(spells):
     long = pd.concat(episodes)
     design = np.column_stack([long.age, long.arm == "b", pd.get_dummies(long.low)]).astype(float)
     expected = sm.GLM(long.y, design, sm.families.Poisson(), exposure=long.e, freq_weights=long.w).fit(tol=1e-12).params
-    ours = at_weights("mph", spells, weights, covariates="age + arm", entry="entry", cuts=[10, 30], **COLUMNS)
+    ours = at_weights("mph", spells, weights, covariates="age + arm", entry="entry", cuts=cuts, **COLUMNS)
     assert_allclose(ours, expected, atol=1e-6)
 
 

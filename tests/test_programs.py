@@ -58,9 +58,14 @@ def test_every_program_lowers_for_cuda_without_calling_the_host(name, variant, m
         assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
-@pytest.mark.parametrize("name", ["kaplan_meier", "kernel_hazard", "iv_rank", "two_stage_rank", "dynamic_ipw"])
-def test_the_gpu_branches_agree_with_the_cpu_ones(name, monkeypatch):
-    expected, taken = prepare_workload(name, SPELLS, 8).run().replicates, []
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [(name, {}) for name in ("kaplan_meier", "kernel_hazard", "iv_rank", "two_stage_rank")]
+    + [("dynamic_ipw", {"method": "blocking", "blocks": 3})],  # Weighting itself has one program for all devices.
+    ids=str,
+)
+def test_the_gpu_branches_agree_with_the_cpu_ones(name, variant, monkeypatch):
+    expected, taken = prepare_workload(name, SPELLS, 8, **variant).run().replicates, []
 
     def as_on_a_gpu(*arguments, cpu, default):
         taken.append(default)
@@ -71,7 +76,7 @@ def test_the_gpu_branches_agree_with_the_cpu_ones(name, monkeypatch):
         with jax.enable_x64(True):
             return jax.jit(lambda *given: program.function(*given), static_argnums=program.static)(*arguments)
 
-    prepared = prepare_workload(name, SPELLS, 8, bootstrap=jd.Bootstrap(8, chunk_size=8))
+    prepared = prepare_workload(name, SPELLS, 8, bootstrap=jd.Bootstrap(8, chunk_size=8), **variant)
     monkeypatch.setattr(lax, "platform_dependent", as_on_a_gpu)
     monkeypatch.setattr(compiling.Program, "__call__", traced_afresh)
     assert_allclose(prepared.run().replicates, expected, rtol=1e-7, atol=1e-10)

@@ -119,6 +119,23 @@ def test_the_score_matches_the_twin_with_ties_switching_and_recensoring(seed, wh
     assert_allclose(ours, expected, atol=1e-9)
 
 
+def test_the_binned_log_rank_score_is_observed_less_expected_exits():
+    rng = np.random.default_rng(0)
+    logs, exited, assigned, weights = (
+        rng.normal(size=300),
+        rng.random(300) < 0.7,
+        rng.integers(0, 2, 300),
+        rng.random(300),
+    )
+    slot = np.clip((logs + 2) * 4, 0, 15).astype(int)
+    at_risk = ((slot > slot[:, None]) + 0.5 * (slot == slot[:, None])) * weights
+    expected = weights * exited @ (assigned - at_risk @ assigned / at_risk.sum(axis=1))
+    with jax.enable_x64(True):
+        spells = ranks.Transformed(jax.numpy.asarray(logs), exited, None, None, None)
+        score = ranks.binned_log_rank(SimpleNamespace(assigned=assigned), spells, weights, ranks.Bins(-2, 2, 16))
+    assert_allclose(score, expected)
+
+
 @pytest.mark.parametrize("efficient", [False, True])
 def test_contributions_are_the_scores_derivatives(efficient):
     equations, parameters = equations_of(*switching_trial(0, False)), np.array([0.3, -0.2, 0.1, 0.4, 0.2, -0.3])

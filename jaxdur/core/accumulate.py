@@ -57,13 +57,18 @@ def take_rows(values: Array, rows: Array) -> Array:
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def look_up(table: Array, rows: Array) -> Array:
-    """`take_rows` from a table that is computed once.
+def computed_once(values: Array, always: Array) -> Array:
+    """`values`, behind a branch on a condition that is `always` true but that the compiler cannot decide.
 
-    XLA would fuse the table's formula into the look-up and compute it again for every row. It removes optimisation
-    barriers before it fuses, but it cannot see through a branch, even one that is always taken.
+    XLA would fuse their formula into each use and compute it again there. It removes optimisation barriers before it
+    fuses, but it cannot see through a branch.
     """
-    return take_rows(lax.cond(rows.ravel()[0] >= 0, lambda values: values, jnp.zeros_like, table), rows)
+    return lax.cond(always, lambda same: same, jnp.zeros_like, values)
+
+
+def look_up(table: Array, rows: Array) -> Array:
+    """`take_rows` from a table that is computed once, and not again for every row."""
+    return take_rows(computed_once(table, rows.ravel()[0] >= 0), rows)
 
 
 def safe_ratio(numerator: Array, denominator: Array) -> Array:

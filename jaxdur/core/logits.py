@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdur.core.exponential import logistic
 from jaxdur.core.solvers import maximise
 
 # An index that stands for a probability of zero.
@@ -54,14 +55,19 @@ def over_blocks(
 
 
 def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Array, size: int) -> Array:
-    """Σ weight · probability · design over a period's risk set. The gradient is the events' own sums less this."""
+    """Σ weight · probability · design over a period's risk set. The gradient is the events' own sums less this.
+
+    A single column of `coefficients` serves all replicates, at a fraction of the cost.
+    """
 
     def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
         design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
         at_risk = design * ((first <= period) & (last >= period))[:, None]
-        return total + at_risk.T @ (block / (1 + jnp.exp(design @ -coefficients)))
+        chance = logistic(design @ coefficients)
+        return total + ((at_risk * chance).T @ block if chance.shape[1] == 1 else at_risk.T @ (block * chance))
 
-    return over_blocks(visit, jnp.zeros_like(coefficients), len(weights), risks.reach[period], size)
+    empty = jnp.zeros((len(coefficients), weights.shape[1]), weights.dtype)
+    return over_blocks(visit, empty, len(weights), risks.reach[period], size)
 
 
 def _over_events(risks: Risks, period: Array, visit: Callable[..., Any], total: Any, weights: Array, size: int) -> Any:
@@ -90,26 +96,24 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
     def gradient(period: Array, coefficients: Array) -> Array:
         return (events[period] - expected_sums(risks, weights, period, coefficients, size)) * occurs[period]
 
-    def by_period(period: Array) -> tuple[Array, Array]:
-        start = jnp.repeat(logits.start[period][:, None], replicates, axis=1)
-        return maximise(
-            lambda point: (None, gradient(period, point)), start, logits.inverse_information[period], _TOLERANCE
-        )
+    def fit(number: Array | int, slope: Callable[[Array], Array]) -> tuple[Array, Array]:
+        start, inverse = logits.start[number][:, None], logits.inverse_information[number]
+        columns = jnp.repeat(start, replicates, axis=1)
+        return maximise(lambda point: (None, slope(point)), columns, inverse, _TOLERANCE, first_gradient=slope(start))
 
     def spread(parameters: Array) -> Array:
         effects, slopes = parameters[: len(periods), None], parameters[None, len(periods) :]
         return jnp.concatenate([effects, jnp.repeat(slopes, len(periods), axis=0)], axis=1)
 
-    def together(parameters: Array) -> tuple[None, Array]:
+    def together(parameters: Array) -> Array:
         each = lax.map(lambda both: gradient(*both), (periods, spread(parameters)))
-        return None, jnp.concatenate([each[:, 0], each[:, 1:].sum(axis=0)])
+        return jnp.concatenate([each[:, 0], each[:, 1:].sum(axis=0)])
 
     if pooled:
-        start = jnp.repeat(logits.start.T, replicates, axis=1)
-        parameters, converged = maximise(together, start, logits.inverse_information[0], _TOLERANCE)
+        parameters, converged = fit(0, together)
         coefficients, converged = spread(parameters), jnp.broadcast_to(converged, occurs.shape)
     else:
-        coefficients, converged = lax.map(by_period, periods)
+        coefficients, converged = lax.map(lambda period: fit(period, partial(gradient, period)), periods)
     never = jnp.zeros_like(coefficients[0, :, :1]).at[0].set(NEVER)
     return jnp.where(occurs[:, None], coefficients, never), converged
 

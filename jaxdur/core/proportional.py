@@ -13,6 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core.accumulate import look_up
+from jaxdur.core.exponential import exp
+
+# Up to here, a product with the time spent in each piece is faster than looking the pieces up.
+_MOST_DENSE_PIECES = 12
 
 
 class Points(NamedTuple):
@@ -67,11 +71,30 @@ class Model:
         return Parameters(*(parameters[end - size : end] for end, size in zip(ends, self.sizes, strict=True)))
 
 
+@jax.custom_vjp
+def _linear(design: Array, coefficients: Array) -> Array:
+    """A product whose derivative transposes the design. JAX's own would transpose an array of all replicates."""
+    return _product(design, coefficients)
+
+
+def _product(design: Array, coefficients: Array) -> Array:
+    """With one column it is written out, so that it fuses with what follows."""
+    return design * coefficients[0] if len(coefficients) == 1 else design @ coefficients
+
+
+def _pulled_back(design: Array, change: Array) -> tuple[None, Array]:
+    rows = change[..., 0].size
+    return None, design.reshape(rows, design.shape[-1]).T @ change.reshape(rows, -1)
+
+
+_linear.defvjp(lambda design, coefficients: (_product(design, coefficients), design), _pulled_back)
+
+
 def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:
     """[spells, replicates], from parameters [parameters, replicates]."""
     parts, exited = model.unpack(parameters), sample.exited[:, None]
-    index = sample.covariates @ parts.coefficients
-    risk = jnp.exp(index)
+    index = _linear(sample.covariates, parts.coefficients)
+    risk = exp(index)
 
     def integrated(stretch: Stretch) -> Array:
         return risk * look_up(_integrated(model, sample, parts, stretch), sample.pattern)
@@ -103,20 +126,27 @@ def _log_sum(logs: Array) -> Array:
 
 
 def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretch) -> Array:
-    piece, within = stretch.edges.piece, stretch.edges.within[..., None]
+    episodes = _untreated_episodes(model, sample.widths, parts.baseline, stretch.edges)
+    return reduce(jnp.add, episodes * exp(_linear(stretch.treated, parts.effects)) if model.treatments else episodes)
+
+
+def _untreated_episodes(model: Model, widths: Array, baseline: Array, edges: Points) -> Array:
+    """The integrated baseline hazard between each edge and the next."""
+    within = edges.within[..., None]
     if model.weibull:
-        power = jnp.exp(parts.baseline[0] + jnp.exp(parts.baseline[1]) * jnp.log(jnp.where(within > 0, within, 1)))
-        cumulative = jnp.where(within > 0, power, 0)
-    else:
-        rates = jnp.exp(parts.baseline)
-        earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * sample.widths @ rates[:-1]
-        cumulative = look_up(earlier, piece) + look_up(rates, piece) * within
-    episodes = jnp.diff(cumulative, axis=0)
-    return reduce(jnp.add, episodes * jnp.exp(stretch.treated @ parts.effects) if model.treatments else episodes)
+        power = exp(baseline[0] + jnp.exp(baseline[1]) * jnp.log(jnp.where(within > 0, within, 1)))
+        return jnp.diff(jnp.where(within > 0, power, 0), axis=0)
+    rates = jnp.exp(baseline)
+    if model.pieces <= _MOST_DENSE_PIECES:
+        ahead = edges.piece[..., None] - jnp.arange(model.pieces)
+        spent = jnp.where(ahead > 0, jnp.pad(widths, (0, 1)), jnp.where(ahead == 0, within, 0))
+        return _linear(jnp.diff(spent, axis=0), rates)
+    earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * widths @ rates[:-1]
+    return jnp.diff(look_up(earlier, edges.piece) + look_up(rates, edges.piece) * within, axis=0)
 
 
 def _log_hazard(model: Model, parts: Parameters, instant: Stretch) -> Array:
-    effect = instant.treated[0] @ parts.effects
+    effect = _linear(instant.treated[0], parts.effects)
     if not model.weibull:
         return effect + look_up(parts.baseline, instant.edges.piece[0])
     time = instant.edges.within[0][:, None]

@@ -138,28 +138,45 @@ def _positions(ordered: Any, values: Any) -> Any:
     return positions
 
 
-def binned_clock(spells: Transformed, weights: Any, low: Any, high: Any, bins: int) -> Clock:
-    """Without sorting: equal bins of log U, in which a spell is taken to stay for half of its own bin."""
-    width = (high - low) / bins
+class Bins(NamedTuple):
+    """Equal bins of log U, which spare the sort. A spell is taken to stay for half of its own bin."""
 
-    def slot_of(log_time: Any) -> Any:
-        return jnp.clip((log_time - low) / width, 0, bins - 1).astype(jnp.int32)
+    low: Any
+    high: Any
+    size: int
 
-    slot = slot_of(spells.log_duration)
-    centres = low + (jnp.arange(bins, dtype=weights.dtype) + 0.5) * width
-    return Clock(slot, _increments(slot, spells.exited, weights, bins, 0.5), centres, slot_of, 0.5)
+    def slot_of(self, log_time: Any) -> Any:
+        return jnp.clip((log_time - self.low) * (self.size / (self.high - self.low)), 0, self.size - 1).astype(
+            jnp.int32
+        )
 
 
-def _increments(slot: Any, exited: Any, weights: Any, size: int, share: float) -> Any:
+def binned_clock(spells: Transformed, weights: Any, bins: Bins) -> Clock:
+    slot = bins.slot_of(spells.log_duration)
+    centres = bins.low + (jnp.arange(bins.size, dtype=weights.dtype) + 0.5) * ((bins.high - bins.low) / bins.size)
+    return Clock(slot, _increments(slot, spells.exited, weights, bins.size, 0.5), centres, bins.slot_of, 0.5)
+
+
+def binned_log_rank(paths: Paths, spells: Transformed, weights: Any, bins: Bins) -> Any:
+    """The score of the instrument alone. Totals by arm give it without going back to the spells."""
+    slot = 2 * bins.slot_of(spells.log_duration) + (paths.assigned > 0)
+    exits, leaving = (each.reshape(-1, 2) for each in _exits_and_leaving(slot, spells.exited, weights, 2 * bins.size))
+    at_risk = _running(leaving, reverse=True) - leaving / 2
+    expected = (exits[:, 0] + exits[:, 1]) * at_risk[:, 1] / jnp.maximum(at_risk[:, 0] + at_risk[:, 1], _TINY)
+    return (exits[:, 1] - expected).sum()
+
+
+def _exits_and_leaving(slot: Any, exited: Any, weights: Any, size: int) -> tuple[Any, Any]:
     if isinstance(slot, np.ndarray):
         totals: Any = np.bincount(2 * slot + exited, weights, 2 * size)
     else:
-        totals = (
-            jnp.zeros(2 * size, weights.dtype)
-            .at[2 * slot + exited]
-            .add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-    exits, leaving = totals[1::2], totals[0::2] + totals[1::2]
+        places = jnp.zeros(2 * size, weights.dtype).at[2 * slot + exited]
+        totals = places.add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
+    return totals[1::2], totals[0::2] + totals[1::2]
+
+
+def _increments(slot: Any, exited: Any, weights: Any, size: int, share: float) -> Any:
+    exits, leaving = _exits_and_leaving(slot, exited, weights, size)
     return exits / _namespace(slot).maximum(_running(leaving, reverse=True) - (1 - share) * leaving, _TINY)
 
 

@@ -36,16 +36,17 @@ def maximise(
     inverse_information: Array,
     tolerance: float,
     iterations: int = 200,
+    first_gradient: Array | None = None,
 ) -> Solution:
     """BFGS on each column of `start`, until its next step is under `tolerance` standard errors.
 
-    A concave function may give None for its value, which is then integrated from the gradients.
+    A concave function may give None for its value, which is then integrated from the gradients. It may also
+    give its `first_gradient`, at `start`, if it has a cheaper way to that.
     """
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance, replicates = max(tolerance, 1e4 * eps), start.shape[1]
 
-    def iterate(state: _Ascent) -> _Ascent:
-        value, gradient = value_and_gradient(state.parameters + state.step)
+    def advance(state: _Ascent, value: Array | None, gradient: Array) -> _Ascent:
         if value is None:
             value = (
                 jnp.where(state.iteration > 0, state.value, 0)
@@ -69,7 +70,11 @@ def maximise(
         jnp.zeros(replicates, bool),
         jnp.zeros(replicates, jnp.int32),
     )
-    last = lax.while_loop(lambda state: ~state.converged.all() & (state.iteration[0] < iterations), iterate, first)
+    last = lax.while_loop(
+        lambda state: ~state.converged.all() & (state.iteration[0] < iterations),
+        lambda state: advance(state, *value_and_gradient(state.parameters + state.step)),
+        first if first_gradient is None else advance(first, None, first_gradient),
+    )
     return Solution(last.parameters + last.step, last.converged)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdur.core.accumulate import cumulative_product
+from jaxdur.core import exponential
 from jaxdur.core.logits import NEVER
 
 _MOST_UNROLLED = 24
@@ -48,22 +48,20 @@ def on_support(index: Any, bounds: Any, counted: Any) -> Any:
     return reduce(operator.and_, list(inside)) if len(inside) <= _MOST_UNROLLED else inside.all(axis=0)
 
 
-def weights_over_time(periods: Any, versus: Any, index: Any, censoring: tuple[Any, Any] | None) -> tuple[Any, Any]:
-    """Weights of the treated (None without a model of censoring) and of the controls.
+def weight_factors(start: Any, period: Any, versus: Any, index: Any, censoring: list[Any]) -> tuple[Any, Any]:
+    """What `period` multiplies the weights by: of the treated (None without a model of censoring) and of the controls.
 
     `censoring` is the index of censoring at the end of the period before, for the treated and the not yet treated.
     """
-    xp, period = index.__array_namespace__(), periods[:, None, None]
-    running = (lambda factors: np.cumprod(factors, axis=0)) if xp is np else cumulative_product
+    xp = index.__array_namespace__()
+    exp: Any = np.exp if xp is np else exponential.exp
     # The odds in the start period, 1 / (1 − p) while waiting, 1 / p in the period `versus`, and 1 afterwards.
-    later, sign, acts = (
-        x.astype(index.dtype) for x in (period > periods[0], 1 - 2 * (period == versus), period <= versus)
-    )
-    factor = later + acts * xp.exp(sign * acts * index)
-    if censoring is None:
-        return None, running(factor)
-    treated, waiting = (1 + later * xp.exp(each) for each in censoring)
-    return running(treated), running(factor * xp.where(period > versus, treated, waiting))
+    later, sign, acts = (x.astype(index.dtype) for x in (period > start, 1 - 2 * (period == versus), period <= versus))
+    factor = later + acts * exp(sign * acts * index)
+    if not censoring:
+        return None, factor
+    treated, waiting = (1 + later * exp(each) for each in censoring)
+    return treated, factor * xp.where(period > versus, treated, waiting)
 
 
 def survival_from(exits: Any, at_risk: Any) -> Any:

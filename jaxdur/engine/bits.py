@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdur.core.accumulate import computed_once
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -33,6 +35,7 @@ def splitmix(state: Array | np.uint64, position: Array | np.ndarray) -> Array:
 def random_bits(chunk: Chunk, count: int, purpose: Array | int = 0) -> Array:
     """Uniform 64-bit words [count, replicates]. Words for different purposes are independent."""
     states = splitmix(splitmix(chunk.key, jnp.asarray(purpose)), chunk.replicates)
+    states = computed_once(states, jnp.asarray(chunk.replicates[0]) < np.uint32(2**32 - 1))
     return splitmix(states, jnp.arange(count)[:, None])
 
 

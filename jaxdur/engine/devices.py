@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxdur.errors import DataError
 
@@ -37,6 +38,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def reuse_freed_memory() -> None:
+    """Without this, each chunk's buffers may be fresh pages, and faulting them in can take longer than the work.
+
+    glibc returns large blocks to the system until it has seen a larger one freed (up to 32 MB); then it keeps them.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def memory_budget(device: Any) -> int:
     """Bytes that the chunks in flight on this device may take."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
@@ -52,8 +61,8 @@ def chunk_size(device: Any, footprint: int, widest: int, least: int = 8) -> int:
 
 
 def chunks_in_flight(devices: list[Any], chunk_bytes: int) -> int:
-    """Loops over time use one core each, so a CPU runs a chunk per core. A GPU runs one while the last is copied."""
+    """Loops over time use one core each, so a CPU runs a chunk per core. One more is being copied back meanwhile."""
     fitting = max(1, memory_budget(devices[0]) // chunk_bytes)
     if devices[0].platform == "cpu":
-        return max(len(devices), min(cores(), _MOST_THREADS, fitting))
+        return max(len(devices), min(cores() + 1, _MOST_THREADS, fitting))
     return len(devices) * min(2, fitting)

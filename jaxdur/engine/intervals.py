@@ -38,9 +38,9 @@ def summarise(estimate: np.ndarray, replicates: np.ndarray, curve: np.ndarray, l
     def one_block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = replicates[rows]
         missing = ~np.isfinite(values)
-        failures[rows] = missing.sum(axis=1)
-        usable = failures[rows] <= NO_INTERVAL_ABOVE * values.shape[1]
-        if failures[rows].any():
+        if missing.any():
+            failures[rows] = missing.sum(axis=1)
+            usable = failures[rows] <= NO_INTERVAL_ABOVE * values.shape[1]
             rows, values = rows[usable], np.where(missing, np.nan, values)[usable]
         columns[:3, rows], largest_t = _pointwise(estimate[rows], values, failures[rows], level, interval)
         return missing.any(axis=0), largest_t
@@ -62,14 +62,15 @@ def summarise(estimate: np.ndarray, replicates: np.ndarray, curve: np.ndarray, l
 def _pointwise(
     estimate: np.ndarray, values: np.ndarray, failures: np.ndarray, level: float, interval: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Errors and interval ends [3, estimates], and each replicate's largest |t|. Sorts `values` in place."""
+    """Errors and interval ends [3, estimates], and each replicate's largest |t|. Reorders `values` in place."""
     count = values.shape[1] - failures
     deviation = values - estimate[:, None]
     if failures.any():
         std_error = np.nanstd(deviation, axis=1, ddof=1)
     else:
-        centred = deviation - deviation.mean(axis=1, keepdims=True)
-        std_error = np.sqrt(np.einsum("ij,ij->i", centred, centred) / (count - 1))
+        deviation -= (bias := deviation.mean(axis=1, keepdims=True))
+        std_error = np.sqrt(np.einsum("ij,ij->i", deviation, deviation) / (count - 1))
+        deviation += bias
     # An estimate that only rounding moves, such as survival before the first exit, takes no part in the band.
     moves = std_error > 1e-12 * np.abs(estimate)
     deviation *= np.divide(1, std_error, out=np.zeros_like(std_error), where=moves)[:, None]
@@ -77,7 +78,6 @@ def _pointwise(
     if interval == "normal":
         reach = critical_value(level) * std_error
         return np.stack([std_error, estimate - reach, estimate + reach]), largest_t
-    values.sort(axis=1)
     tails = np.array([[(1 - level) / 2], [(1 + level) / 2]])
     if interval == "bias-corrected":
         tails = _shifted_tails(estimate, values, count, level)
@@ -96,9 +96,19 @@ def _shifted_tails(estimate: np.ndarray, values: np.ndarray, count: np.ndarray, 
     return ndtr(shift + np.array([[-1], [1]]) * critical_value(level))
 
 
-def _quantiles(ordered: np.ndarray, count: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+def _quantiles(values: np.ndarray, count: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """A lower and an upper one for each row. Only the tails that hold them are sorted; missing values come last."""
     position = probabilities * (count - 1)
     below = np.floor(position).astype(int)
-    rows = np.arange(len(ordered))
-    lower, upper = ordered[rows, below], ordered[rows, np.minimum(below + 1, count - 1)]
+    head, tail = below[0].max(initial=0) + 2, below[1].min(initial=values.shape[1])
+    if head < tail < values.shape[1]:
+        # One call for both would be slower than a full sort.
+        values.partition(head, axis=1)
+        values[:, head:].partition(tail - head, axis=1)
+        values[:, :head].sort(axis=1)
+        values[:, tail:].sort(axis=1)
+    else:
+        values.sort(axis=1)
+    rows = np.arange(len(values))
+    lower, upper = values[rows, below], values[rows, np.minimum(below + 1, count - 1)]
     return lower + (position - below) * (upper - lower)

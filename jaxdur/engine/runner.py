@@ -57,6 +57,7 @@ class Runner:
             self._placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
         self._keys = [stream_key(plan.seed, number) for number in range(len(plan.streams))]
         self._compiled = False
+        devices.reuse_freed_memory()
 
     def run(self, first: int, last: int, advance: Callable[[int], None] = lambda _: None) -> np.ndarray:
         """Replicates `first` to `last` − 1, as [outputs, replicates]."""

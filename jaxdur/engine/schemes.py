@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdur.core.accumulate import safe_ratio
+from jaxdur.core.accumulate import computed_once, safe_ratio
 from jaxdur.engine.bits import Chunk, halves, random_bits, uniform
 from jaxdur.engine.compiling import program
 from jaxdur.engine.poisson import PoissonTables, poisson_counts, poisson_tables
@@ -22,8 +22,7 @@ class Poisson(NamedTuple):
     tables: PoissonTables
 
     def draw(self, chunk: Chunk) -> Array:
-        # Two programs, because XLA would fuse them into one loop that cannot use vector instructions.
-        return _look_up(self.tables, _bits(chunk, self.tables.offset.size // 2))
+        return _poisson(self.tables, chunk)
 
 
 class Multinomial(NamedTuple):
@@ -84,11 +83,10 @@ def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None) -> S
     )
 
 
-_bits = program(1)(random_bits)
-
-
 @program()
-def _look_up(tables: PoissonTables, bits: Array) -> Array:
+def _poisson(tables: PoissonTables, chunk: Chunk) -> Array:
+    # Fused with the look-up, the bits could not use vector instructions.
+    bits = computed_once(random_bits(chunk, tables.offset.size // 2), tables.mask[0, 0] > 0)
     return poisson_counts(tables, halves(bits))
 
 

@@ -74,12 +74,12 @@ class Comparison:
         factors: list[Any] = [1.0, self._matched() if self.method == "matching" else np.exp(self.index[0])]
         if self.method == "ipw":
             design, earlier = self.data.censoring_design, np.maximum(self.periods - 1, 0)
-            leaving = [(c[earlier] @ design[self.rows].T)[..., None] for c in self.censoring if design is not None]
+            leaving = [c[earlier] @ design[self.rows].T for c in self.censoring if design is not None]
             with np.errstate(over="ignore", invalid="ignore"):
-                both = weighting.weights_over_time(
-                    self.periods, self.data.versus, self.index[..., None], (leaving[0], leaving[1]) if leaving else None
+                both = weighting.weight_factors(
+                    self.start, self.periods[:, None], self.data.versus, self.index, leaving
                 )
-            factors = [1.0 if factor is None else factor[..., 0] for factor in both]
+                factors = [1.0 if factor is None else factor.cumprod(axis=0) for factor in both]
         return [np.where(arm & self.kept, factor, 0) for arm, factor in zip(self.at_risk, factors, strict=True)]
 
     def _matched(self) -> np.ndarray:

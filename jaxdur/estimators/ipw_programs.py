@@ -11,7 +11,7 @@ from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum
 from jaxdur.core.logits import Logits, index_range, over_blocks, refit_logits
 
-BLOCK_ROWS = 2048
+BLOCK_ROWS = 1024
 # Controls whose odds add up to less than this share of the treated do not resemble them at all.
 _LEAST_OVERLAP = 1e-3
 
@@ -80,24 +80,29 @@ class DynamicStatistic:
             histories, design, censoring_design, block = cut(
                 (arrays.histories, arrays.design, arrays.censoring_design, weights)
             )
-            index = _indexes(design, scores)
+            index = lax.map(lambda coefficients: design @ coefficients, scores)
             if self.support is not None:
                 block = block * weighting.on_support(index, bounds, periods <= arrays.versus)
-            leaving = (
-                (_indexes(censoring_design, censoring[0]), _indexes(censoring_design, censoring[1]))
-                if censoring
-                else None
-            )
-            factors = weighting.weights_over_time(periods, arrays.versus, index, leaving)
-            exits, sums = histories.exited & (histories.last == periods[:, None]), []
-            for factor, at_risk in zip(factors, weighting.arms_at_risk(histories, periods, arrays.versus), strict=True):
-                masks = jnp.stack([at_risk & exits, at_risk], axis=1).astype(block.dtype)
-                # A weight may overflow where the spell is not in the arm or not drawn, and zero times that is NaN.
-                sums.append(masks @ (block if factor is None else jnp.minimum(factor, largest) * block))
-            return total + jnp.stack(sums)
+            at_risk = jnp.stack(weighting.arms_at_risk(histories, periods, arrays.versus), axis=1)
+            exits = histories.exited & (histories.last == periods[:, None])
+            masks = jnp.stack([at_risk & exits[:, None], at_risk], axis=2).astype(block.dtype)
 
-        empty = jnp.zeros((2, self.horizon, 2, weights.shape[1]), weights.dtype)
-        treated, controls = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4)
+            def one_period(k: Array, carry: Any) -> Any:
+                sums, running = carry
+                leaving = [censoring_design @ coefficients[k] for coefficients in censoring]
+                factors = weighting.weight_factors(periods[0], periods[k], arrays.versus, index[k], leaving)
+                # A weight may overflow where the spell is not in the arm or not drawn, and zero times that is NaN.
+                running = [
+                    before if factor is None else jnp.minimum(before * jnp.minimum(factor, largest), largest)
+                    for before, factor in zip(running, factors, strict=True)
+                ]
+                return sums.at[k].add(jnp.stack([masks[k, arm] @ running[arm] for arm in range(2)])), running
+
+            followed = at_risk.any(axis=(1, 2)).sum()
+            return lax.fori_loop(0, followed, one_period, (total, [block, block]))[0]
+
+        empty = jnp.zeros((self.horizon, 2, 2, weights.shape[1]), weights.dtype)
+        treated, controls = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4).swapaxes(0, 1)
         size, untreated = treated[0, 1], _followed(controls[:, 0], controls[:, 1])
         curves = jnp.concatenate([weighting.survival_from(treated[:, 0], treated[:, 1]), untreated])
         return jnp.concatenate(
@@ -131,10 +136,6 @@ class DynamicStatistic:
         return jnp.concatenate(
             [jnp.where(size > 0, curves * size, 0).sum(axis=1) / size.sum(axis=0), size.sum(axis=0)[None]]
         )
-
-
-def _indexes(design: Array, coefficients: Array) -> Array:
-    return jnp.einsum("rc,pcb->prb", design, coefficients)
 
 
 def _followed(exits: Array, at_risk: Array) -> Array:

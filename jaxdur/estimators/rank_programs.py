@@ -43,7 +43,10 @@ class RankSolver:
         if self.bins is None:
             clock = ranks.exact_clock(spells, weights)
         else:
-            clock = ranks.binned_clock(spells, weights, arrays.bin_range[0], arrays.bin_range[1], self.bins)
+            bins = ranks.Bins(arrays.bin_range[0], arrays.bin_range[1], self.bins)
+            if arrays.weighting.baseline_loadings is None:
+                return ranks.binned_log_rank(arrays.paths, spells, weights, bins) - arrays.offset
+            clock = ranks.binned_clock(spells, weights, bins)
         return ranks.score(arrays.paths, arrays.weighting, spells, clock, weights) - arrays.offset
 
     def solve(self, arrays: RankArrays, weights: Array, start: Array, fixed: Array | None = None) -> Solution:
@@ -64,7 +67,10 @@ class RankSolver:
 
 def choose_solver(equations: Equations, exact: bool) -> RankSolver:
     cells = len(equations.data.weights)
-    return RankSolver(None if exact or cells <= _SORTED_UP_TO else 1024 if cells < 50_000 else 4096)
+    if exact or cells <= _SORTED_UP_TO:
+        return RankSolver(None)
+    # The instrument's score alone is as accurate with a quarter of the bins.
+    return RankSolver((256 if equations.weighting.baseline_loadings is None else 1024) * (1 if cells < 50_000 else 4))
 
 
 def rank_arrays(

@@ -39,7 +39,7 @@ class CurveStatistic:
         if self.summaries:
             outputs.append(core.median_duration(times, survival)[None])
             outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
-        return jnp.concatenate(outputs), at_risk.max(axis=0) > 0
+        return jnp.concatenate(outputs), jnp.ones(len(at_risk), at_risk.dtype) @ at_risk > 0
 
 
 class SurvivalCurve:

@@ -1,0 +1,40 @@
+"""The exponential and logistic functions in float64, at about half the cost of XLA's on a CPU.
+
+With x = k log 2 + r, eˣ is 2ᵏ times the sixth Padé approximant at r, which is right to the last two bits. Arguments
+are clipped to ±700, so the results are never zero or infinite.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LARGEST = 700.0
+# The first has so few bits that its product with k is exact.
+_LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
+
+
+def _as_fraction(x: Array) -> tuple[Array, Array]:
+    x = lax.clamp(-_LARGEST, x, _LARGEST)
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
+    square = r * r
+    even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
+    odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+    # Adding 2⁵² leaves the biased exponent in the lowest bits, from where it is shifted into place.
+    power = ((k + (2.0**52 + 1023)).view(jnp.int64) << 52).view(jnp.float64)
+    return (even + odd) * power, even - odd
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    return jnp.divide(*_as_fraction(x)) if x.dtype == jnp.float64 else jnp.exp(x)
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def logistic(x: Array) -> Array:
+    above, below = _as_fraction(x) if x.dtype == jnp.float64 else (1.0, jnp.exp(-x))
+    return above / (above + below)
