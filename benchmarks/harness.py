@@ -15,7 +15,8 @@ from jaxdur.api import ESTIMATORS
 from jaxdur.api.driver import prepare
 
 ROUNDS = 5
-_ROUND_SECONDS = 0.25
+# Long enough that BLAS threads, which spin on after their turn, take little from the next function's.
+_ROUND_SECONDS = 1.0
 
 
 @dataclass

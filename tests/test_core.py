@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from jaxdur import core
-from jaxdur.core import exponential
+from jaxdur.core import exponential, products
 from jaxdur.core.smoothing import smooth_exposure
 from tests.twins import curves as twin
 
@@ -21,6 +21,15 @@ def test_running_sums_and_products(shape):
     assert_allclose(core.cumulative_sum(values), values.cumsum(axis=0))
     assert_allclose(core.cumulative_sum(values, reverse=True), values[::-1].cumsum(axis=0)[::-1])
     assert_allclose(core.cumulative_product(values), values.cumprod(axis=0))
+
+
+@pytest.mark.parametrize("width", [0, 1, products.MOST_UNROLLED, products.MOST_UNROLLED + 1])
+def test_narrow_and_wide_products_are_matrix_products(width):
+    rng = np.random.default_rng(0)
+    design, stack, values = rng.random((20, width)), rng.random((3, width, 4)), rng.random((20, 4))
+    for left, right in ((design, stack[0]), (design, stack), (design.reshape(2, 10, width), stack[0])):
+        assert_allclose(jax.jit(products.linear_index)(left, right), left @ right, rtol=1e-14, strict=True)
+    assert_allclose(jax.jit(products.design_sums)(design, values), design.T @ values, rtol=1e-14, strict=True)
 
 
 @pytest.mark.parametrize(("dtype", "reach"), [("float64", 700), ("float32", 80)])

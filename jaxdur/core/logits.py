@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdur.core.exponential import logistic
+from jaxdur.core.products import design_sums, linear_index
 from jaxdur.core.solvers import maximise
 
 # An index that stands for a probability of zero.
@@ -63,8 +64,10 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
     def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
         design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
         at_risk = design * ((first <= period) & (last >= period))[:, None]
-        chance = logistic(design @ coefficients)
-        return total + ((at_risk * chance).T @ block if chance.shape[1] == 1 else at_risk.T @ (block * chance))
+        chance = logistic(linear_index(design, coefficients))
+        if chance.shape[1] == 1:
+            return total + design_sums(at_risk * chance, block)
+        return total + design_sums(at_risk, block * chance)
 
     empty = jnp.zeros((len(coefficients), weights.shape[1]), weights.dtype)
     return over_blocks(visit, empty, len(weights), risks.reach[period], size)
@@ -125,7 +128,7 @@ def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: in
 
     def one_period(period: Array) -> Array:
         def widen(highest: Array, design: Array, block: Array) -> Array:
-            index = design @ coefficients[period]
+            index = linear_index(design, coefficients[period])
             return jnp.maximum(
                 highest, jnp.stack([_largest(jnp.where(block > 0, x, -jnp.inf)) for x in (-index, index)])
             )

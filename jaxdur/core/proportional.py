@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdur.core.accumulate import look_up
 from jaxdur.core.exponential import exp
+from jaxdur.core.products import linear_index
 
 # Up to here, a product with the time spent in each piece is faster than looking the pieces up.
 _MOST_DENSE_PIECES = 12
@@ -74,12 +75,7 @@ class Model:
 @jax.custom_vjp
 def _linear(design: Array, coefficients: Array) -> Array:
     """A product whose derivative transposes the design. JAX's own would transpose an array of all replicates."""
-    return _product(design, coefficients)
-
-
-def _product(design: Array, coefficients: Array) -> Array:
-    """With one column it is written out, so that it fuses with what follows."""
-    return design * coefficients[0] if len(coefficients) == 1 else design @ coefficients
+    return linear_index(design, coefficients)
 
 
 def _pulled_back(design: Array, change: Array) -> tuple[None, Array]:
@@ -87,7 +83,7 @@ def _pulled_back(design: Array, change: Array) -> tuple[None, Array]:
     return None, design.reshape(rows, design.shape[-1]).T @ change.reshape(rows, -1)
 
 
-_linear.defvjp(lambda design, coefficients: (_product(design, coefficients), design), _pulled_back)
+_linear.defvjp(lambda design, coefficients: (linear_index(design, coefficients), design), _pulled_back)
 
 
 def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:

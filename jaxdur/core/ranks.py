@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up
+from jaxdur.core.products import MOST_UNROLLED
 
 _TINY = 1e-30
-_MOST_UNROLLED = 12
 LOG_ZERO = -100.0
 
 
@@ -99,7 +99,7 @@ def transform(paths: Paths, parameters: Any) -> Transformed:
         duration = xp.minimum(duration, limit)
     coefficients = parameters[effects : effects + covariates]
     # Written out, a short product fuses with what follows.
-    unrolled = xp is jnp and 0 < covariates <= _MOST_UNROLLED
+    unrolled = xp is jnp and 0 < covariates <= MOST_UNROLLED
     index = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
     # A duration of zero is zero on every scale.
     log_duration = xp.maximum(

@@ -10,6 +10,8 @@ import jax
 _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
 # Its older code generator compiles in half the time, and the code is as fast except for scatters and exponentials.
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+# Where the processor has them, wide vectors speed up the long arithmetic of likelihoods, and nothing else here.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
 
 @cache
@@ -36,7 +38,7 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         heavy = self.heavy or getattr(arguments[0], "heavy", False)
         if heavy not in self._jitted:
-            options = _accepted(_NO_LIBRARY_FUSIONS, *[_OLDER_GENERATOR] * (not heavy))
+            options = _accepted(_NO_LIBRARY_FUSIONS, _WIDE_VECTORS if heavy else _OLDER_GENERATOR)
             self._jitted[heavy] = jax.jit(self.function, static_argnums=self.static, compiler_options=options)
         # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
         with jax.enable_x64(True), jax.default_matmul_precision("highest"):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum
 from jaxdur.core.logits import Logits, index_range, over_blocks, refit_logits
+from jaxdur.core.products import design_sums, linear_index
 
 BLOCK_ROWS = 1024
 # Controls whose odds add up to less than this share of the treated do not resemble them at all.
@@ -80,7 +81,7 @@ class DynamicStatistic:
             histories, design, censoring_design, block = cut(
                 (arrays.histories, arrays.design, arrays.censoring_design, weights)
             )
-            index = lax.map(lambda coefficients: design @ coefficients, scores)
+            index = linear_index(design, scores)
             if self.support is not None:
                 block = block * weighting.on_support(index, bounds, periods <= arrays.versus)
             at_risk = jnp.stack(weighting.arms_at_risk(histories, periods, arrays.versus), axis=1)
@@ -96,7 +97,9 @@ class DynamicStatistic:
                     before if factor is None else jnp.minimum(before * jnp.minimum(factor, largest), largest)
                     for before, factor in zip(running, factors, strict=True)
                 ]
-                return sums.at[k].add(jnp.stack([masks[k, arm] @ running[arm] for arm in range(2)])), running
+                return sums.at[k].add(
+                    jnp.stack([design_sums(masks[k, arm].T, running[arm]) for arm in range(2)])
+                ), running
 
             followed = at_risk.any(axis=(1, 2)).sum()
             return lax.fori_loop(0, followed, one_period, (total, [block, block]))[0]
