@@ -102,7 +102,7 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
     def fit(number: Array | int, slope: Callable[[Array], Array]) -> tuple[Array, Array]:
         start, inverse = logits.start[number][:, None], logits.inverse_information[number]
         columns = jnp.repeat(start, replicates, axis=1)
-        return maximise(lambda point: (None, slope(point)), columns, inverse, _TOLERANCE, first_gradient=slope(start))
+        return maximise(lambda point: (None, slope(point)), columns, inverse, _TOLERANCE, at_start=(None, slope(start)))
 
     def spread(parameters: Array) -> Array:
         effects, slopes = parameters[: len(periods), None], parameters[None, len(periods) :]

@@ -36,12 +36,12 @@ def maximise(
     inverse_information: Array,
     tolerance: float,
     iterations: int = 200,
-    first_gradient: Array | None = None,
+    at_start: tuple[Array | None, Array] | None = None,
 ) -> Solution:
     """BFGS on each column of `start`, until its next step is under `tolerance` standard errors.
 
-    A concave function may give None for its value, which is then integrated from the gradients. It may also
-    give its `first_gradient`, at `start`, if it has a cheaper way to that.
+    A concave function may give None for its value, which is then integrated from the gradients. `at_start`
+    spares the first call, for a caller with a cheaper way to its result.
     """
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance, replicates = max(tolerance, 1e4 * eps), start.shape[1]
@@ -73,7 +73,7 @@ def maximise(
     last = lax.while_loop(
         lambda state: ~state.converged.all() & (state.iteration[0] < iterations),
         lambda state: advance(state, *value_and_gradient(state.parameters + state.step)),
-        first if first_gradient is None else advance(first, None, first_gradient),
+        first if at_start is None else advance(first, *at_start),
     )
     return Solution(last.parameters + last.step, last.converged)
 

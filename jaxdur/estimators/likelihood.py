@@ -19,6 +19,7 @@ class Maximum(NamedTuple):
     parameters: np.ndarray
     value: float
     inverse_information: np.ndarray  # zero along directions in which the likelihood is flat
+    values: np.ndarray  # [cells]
     scores: np.ndarray  # [parameters, cells]
     converged: bool
     iterations: int
@@ -27,7 +28,7 @@ class Maximum(NamedTuple):
 
 @program(0)
 def _derivatives(model: Model, sample: Sample, weights: Array, parameters: Array) -> tuple[Array, Array, Array]:
-    """The value, each cell's scores and the Hessian, one parameter at a time so that memory stays linear."""
+    """Each cell's value and scores, and the Hessian, one parameter at a time so that memory stays linear."""
 
     def values_and_gradient(point: Array) -> tuple[Array, Array]:
         values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p[:, None])[:, 0], point)
@@ -35,7 +36,7 @@ def _derivatives(model: Model, sample: Sample, weights: Array, parameters: Array
 
     (values, _), along = jax.linearize(values_and_gradient, parameters)
     scores, hessian = lax.map(along, jnp.eye(len(parameters)))
-    return weights @ values, scores, hessian
+    return values, scores, hessian
 
 
 def newton(model: Model, sample: Sample, weights: np.ndarray, start: np.ndarray) -> Maximum:
@@ -43,11 +44,13 @@ def newton(model: Model, sample: Sample, weights: np.ndarray, start: np.ndarray)
     parameters, step, value, iteration, converged = start, np.zeros_like(start), -np.inf, 0, False
     while iteration < _NEWTON_STEPS and not converged:
         iteration += 1
-        trial, trial_scores, hessian = jax.device_get(_derivatives(model, sample, weights, parameters + step))
+        *by_cell, hessian = jax.device_get(_derivatives(model, sample, weights, parameters + step))
+        with np.errstate(invalid="ignore", over="ignore"):
+            trial = weights @ by_cell[0]
         if iteration > 1 and not (trial >= value - 1e-12 * abs(value) and np.isfinite(hessian).all()):
             step = step / 4
             continue
-        parameters, value, scores = parameters + step, float(trial), trial_scores
+        parameters, value, (values, scores) = parameters + step, float(trial), by_cell
         curvature, directions = np.linalg.eigh(-hessian)
         curved = np.abs(curvature) > _FLAT
         inverse = directions[:, curved] / np.abs(curvature[curved]) @ directions[:, curved].T
@@ -56,7 +59,7 @@ def newton(model: Model, sample: Sample, weights: np.ndarray, start: np.ndarray)
         converged = bool(gradient @ step < (1e-14 if model.mass_points == 1 else 1e-8))
         step = step / max(np.abs(step).max() / 2, 1)
     unsettled = (np.abs(step) > 0.05) | (np.abs(directions[:, curvature < 1e-6]) > 0.1).any(axis=1)
-    return Maximum(parameters, value, inverse, scores, converged, iteration, unsettled)
+    return Maximum(parameters, value, inverse, values, scores, converged, iteration, unsettled)
 
 
 @program(0)

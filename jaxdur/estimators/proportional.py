@@ -35,15 +35,19 @@ class Refit(NamedTuple):
     sample: Sample
     units: Units
     start: Any
+    at_start: Any  # [1 + parameters, cells]: each cell's log likelihood and scores
     inverse_information: Any
     weight_scale: Any
     evidence: Any  # [estimates, cells]: a replicate that draws none of a row's cells cannot estimate it
 
 
 def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solution:
-    objective = partial(value_and_gradient, model, arrays.sample, weights * arrays.weight_scale)
+    weights = weights * arrays.weight_scale
+    objective, first = partial(value_and_gradient, model, arrays.sample, weights), arrays.at_start @ weights
     start = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1)
-    return maximise(objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2)
+    return maximise(
+        objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2, (first[0], first[1:])
+    )
 
 
 def reported(model: Model, units: Units, parameters: Array) -> Array:
@@ -139,7 +143,8 @@ class Proportional:
         curvature, directions = np.linalg.eigh(maximum.inverse_information)
         # Along a nearly flat direction, a replicate's first step would otherwise leave the region of the solution.
         inverse = directions * np.clip(curvature, 1e-12, 1 if model.mass_points > 1 else np.inf) @ directions.T
-        return Refit(sample, self.units, maximum.parameters, inverse, np.array(self.weight_scale), evidence)
+        at_start = np.vstack([maximum.values, maximum.scores])
+        return Refit(sample, self.units, maximum.parameters, at_start, inverse, np.array(self.weight_scale), evidence)
 
     @property
     def footprint(self) -> int:
