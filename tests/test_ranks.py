@@ -205,6 +205,12 @@ def test_the_one_step_gains_also_where_the_series_swings(data, more):
     assert ratios[0] < 0.9 and ratios[1] < 1
 
 
+@pytest.mark.parametrize(("baseline", "expected"), [((0, 0), False), ((1.5, 0), True)])
+def test_stages_that_disagree_show_a_baseline_that_was_left_out(baseline, expected, recwarn):
+    jd.iv_rank(selective_trial(0.4, 4000, baseline), efficient=True, degree=2, **SIMULATED)
+    assert any("the model does not fit" in str(warning.message) for warning in recwarn) == expected
+
+
 def test_a_one_step_that_loses_precision_says_so(monkeypatch):
     monkeypatch.setattr(Series, "log_hazard_slope", lambda self, u: 5 * np.sin(9 * np.log(u)) / u)
     with pytest.warns(jd.EstimationWarning, match="times the first stage's standard error"):

@@ -18,6 +18,7 @@ from jaxdur.estimators.rank_data import RankData, Trial, rank_data, read_trial, 
 from jaxdur.estimators.rank_equations import Equations, Linearised, linearise, solve
 from jaxdur.estimators.rank_inversion import ScoreCurve, inversion, principal_root, score_panel
 from jaxdur.estimators.rank_programs import RankArrays, RankSolver, choose_solver, footprint, rank_arrays
+from jaxdur.estimators.risk_sets import ratio
 from jaxdur.estimators.study import Study, fit_groups
 from jaxdur.estimators.treatments import baseline_terms, checked_cuts, piece_names
 from jaxdur.results.panel import Panel
@@ -26,6 +27,7 @@ from jaxdur.results.panel import Panel
 _ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
 _NOTABLE_LOSS = 1.1
+_NOTABLE_GAP = 3.5
 # Errors are estimated with noise, so a higher degree must shrink them by this share to be preferred.
 _GAIN_PER_DEGREE = 0.01
 
@@ -193,7 +195,19 @@ def _second_stage(
             f"The one-step estimate of {terms[loss.argmax()]} has {loss.max():.1f} times the first stage's standard "
             "error, so the series or the model fits badly. Raise degree, or use the table first_stage."
         )
+    if (gaps := _disagreement(first, *stages[best])).max() > _NOTABLE_GAP:
+        trial.study.warn(
+            f"The two stages' estimates of {terms[gaps.argmax()]} differ by {gaps.max():.1f} standard errors of their "
+            "difference, so the model does not fit, and the one-step estimates may be biased. Add cuts, or use the "
+            "table first_stage, which depends less on the model."
+        )
     return stages[best], best
+
+
+def _disagreement(first: Linearised, equations: Equations, second: Linearised) -> np.ndarray:
+    """Hausman's (1978) comparison, for each parameter. Under the model, both stages estimate the same."""
+    influence = second.inverse_slope @ second.contributions - first.inverse_slope @ first.contributions
+    return ratio(np.abs(influence @ equations.data.weights), np.sqrt(np.diag(equations.variance(influence))))
 
 
 class _Profile:
