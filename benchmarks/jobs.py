@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Row, Skipped, alternate, process, seconds, workload
-from jaxdur.data.readers import read
+from jaxdur.data.files.readers import read
 from jaxdur.data.source import Request
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.cluster import connect
-from jaxdur.engine.ranges import complete
+from jaxdur.engine.completion import complete
 from jaxdur.errors import DataError
 from jaxdur.jobs.throughput import prepare_workload
 from jaxdur.simulate import Reform

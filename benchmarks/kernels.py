@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks.harness import Row, alternate, workload
 from jaxdur import core
 from jaxdur.core import bandwidths, logits
-from jaxdur.engine.bits import Chunk, random_bits
 from jaxdur.engine.compiling import program
-from jaxdur.engine.schemes import make_sampler
-from jaxdur.estimators.logits import risks_of
+from jaxdur.engine.weights.bits import Chunk, random_bits
+from jaxdur.engine.weights.schemes import make_sampler
+from jaxdur.estimators.common.logits import risks_of
 from jaxdur.jobs.throughput import prepare_workload
 
 RNG = np.random.default_rng(0)

@@ -1,13 +1,11 @@
 """Causal inference on durations, with batched bootstraps in JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxdur._version import __version__
-from jaxdur.api.cohorts import dynamic_iv, policy_discontinuity
-from jaxdur.api.compliance import iv_rank, mph, two_stage_rank
-from jaxdur.api.curves import bandwidth_search, kaplan_meier, kernel_hazard
-from jaxdur.api.timing import dynamic_ipw
+from jaxdur.api import estimators as _estimators
+from jaxdur.api.estimators import *  # noqa: F403
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError, EstimationWarning
 
@@ -29,32 +27,11 @@ _LATE = {
     "run_job": "jaxdur.jobs.running",
 }
 
-__all__ = [
-    "Bootstrap",
-    "DataError",
-    "EstimationWarning",
-    "Result",
-    "__version__",
-    "bandwidth_search",
-    "bootstrap",
-    "compare",
-    "core",
-    "dynamic_ipw",
-    "dynamic_iv",
-    "iv_rank",
-    "kaplan_meier",
-    "kernel_hazard",
-    "load",
-    "monte_carlo",
-    "mph",
-    "policy_discontinuity",
-    "run_job",
-    "simulate",
-    "two_stage_rank",
-]
+_EARLY = ["Bootstrap", "DataError", "EstimationWarning", "__version__", *_estimators.__all__]
+__all__ = sorted([*_EARLY, *_LATE, "core", "simulate"])
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _LATE:
         return getattr(importlib.import_module(_LATE[name]), name)
     if name in __all__:

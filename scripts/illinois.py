@@ -13,7 +13,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jaxdur as jd
-from jaxdur.data.readers import read
+from jaxdur.data.files.readers import read
 from jaxdur.data.source import Request
 
 ARMS = ("claimant", "employer")

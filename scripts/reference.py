@@ -1,4 +1,4 @@
-"""Write docs/reference.md from the signatures and docstrings."""
+"""Write docs/reference.md from the estimators' settings and the other public docstrings."""
 
 import inspect
 from dataclasses import fields
@@ -6,11 +6,23 @@ from pathlib import Path
 
 import jaxdur as jd
 from jaxdur.api import ESTIMATORS
-from jaxdur.api.options import HELP, Options
 from jaxdur.api.registry import REQUIRED, documented_parameters
+from jaxdur.estimators.common.settings import CLIENT_HELP, DATA_HELP, Reading
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
-COMMON = ["time", "event", "weights", "counts", "by", "where", "bootstrap", "level", *Options.__annotations__]
+COMMON = [
+    "time",
+    "event",
+    "weights",
+    "counts",
+    "by",
+    "where",
+    "bootstrap",
+    "level",
+    *Reading.__annotations__,
+    "precision",
+    "device",
+]
 
 
 def table(rows: list[tuple[str, object, str]]) -> str:
@@ -35,8 +47,8 @@ def page() -> str:
     first = ESTIMATORS["kaplan_meier"].keywords
     parts = [
         "# Reference\n\nWritten by `scripts/reference.py`. On the command line, a keyword is a flag with hyphens.",
-        f"## Every estimator\n\nThe first argument: {HELP['data']}",
-        table([(name, first[name].default if name in first else None, HELP[name]) for name in COMMON]),
+        f"## Every estimator\n\nThe first argument: {DATA_HELP}",
+        table([*((name, first[name].default, first[name].help) for name in COMMON), ("client", None, CLIENT_HELP)]),
         "## `Bootstrap`",
         table(
             [

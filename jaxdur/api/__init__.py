@@ -1,6 +1,6 @@
 """The public functions. Their signatures load without JAX or pandas, so that the command line starts at once."""
 
-from jaxdur.api import cohorts, compliance, curves, timing
+from jaxdur.api import estimators
 from jaxdur.api.registry import ESTIMATORS
 
-__all__ = ["ESTIMATORS", "cohorts", "compliance", "curves", "timing"]
+__all__ = ["ESTIMATORS", "estimators"]

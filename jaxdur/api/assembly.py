@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxdur.engine.intervals import NO_INTERVAL_ABOVE, WARN_ABOVE, Summary, critical_value, summarise
 from jaxdur.errors import DataError, plural
-from jaxdur.estimators.analysis import Analysis, Block
+from jaxdur.estimators.common.analysis import Analysis, Block
 from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result
 
 _INDEX_ORDER = ("start", "time", "horizon", "bandwidth")
 _VALUES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
-Labelled = list[tuple[dict[str, Any], Block]]
+Labelled = list[tuple[dict[str, object], Block]]
 
 
 def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str, Any], known: dict[str, Any]) -> Result:
@@ -74,7 +75,7 @@ def _rows_of(analysis: Analysis, outputs: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, *differences]) if differences else rows
 
 
-def _keys(blocks: Labelled, sizes: list[int]) -> dict[str, Any]:
+def _keys(blocks: Labelled, sizes: list[int]) -> dict[str, ArrayLike]:
     names = list(dict.fromkeys(name for _, block in blocks for name in block.index))
     names.sort(key=lambda name: _INDEX_ORDER.index(name) if name in _INDEX_ORDER else -1)
     by = list(blocks[0][0])

@@ -3,14 +3,13 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdur.api import kinds
 from jaxdur.api.driver import Prepared, announce, describe_run
 from jaxdur.data.spells import read_counts, read_weights
 from jaxdur.data.table import Table
@@ -20,9 +19,13 @@ from jaxdur.engine.problem import Cells, Part, People, Sample
 from jaxdur.engine.runner import evaluate
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError, suggest
-from jaxdur.estimators.analysis import Analysis, Block, Fit
+from jaxdur.estimators.common import checks
+from jaxdur.estimators.common.analysis import Analysis, Block, Fit
 from jaxdur.results.panel import Panel
 from jaxdur.results.result import Result
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def bootstrap(
     level: float = 0.95,
     precision: str = "float64",
     device: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Result:
     """Bootstrap a JAX function of some arrays and one weight per unit.
 
@@ -73,12 +76,12 @@ def bootstrap(
     level, precision, device, client
         As for the estimators.
     """
-    settings = kinds.bootstrap(bootstrap, "bootstrap") or Bootstrap(0)
-    arguments = {
+    settings = checks.bootstrap(bootstrap, "bootstrap") or Bootstrap(0)
+    arguments: dict[str, Any] = {
         "bootstrap": asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")},
-        "level": kinds.level(level, "level"),
-        "precision": kinds.PRECISION.check(precision, "precision"),
-        "device": device and kinds.DEVICE.check(device, "device"),
+        "level": checks.level(level, "level"),
+        "precision": checks.precision(precision, "precision"),
+        "device": device and checks.device(device, "device"),
     }
     local = devices.local_devices(arguments["device"])
     arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
@@ -92,7 +95,7 @@ def bootstrap(
         estimate = evaluate(part, people.mass)
     if not np.isfinite(estimate).any():
         raise DataError("The statistic fails on the data themselves: it reports not ok, or gives no finite estimate.")
-    names = [f"estimate_{i}" for i in range(len(estimate))] if terms is None else kinds.items(terms)
+    names = [f"estimate_{i}" for i in range(len(estimate))] if terms is None else checks.items(terms)
     if len(names) != len(estimate):
         raise DataError(f"terms has {len(names)} names, but the statistic returns {len(estimate)} estimates.")
     fit = Fit([Block(str(name), estimate[i : i + 1]) for i, name in enumerate(names)], Sample(people, [part]))

@@ -1,41 +1,44 @@
 """The steps of every estimator: read and check, estimate, resample, and report."""
 
 import hashlib
-import importlib
 import inspect
 import json
 import os
 import platform
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
-from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Device
 
 from jaxdur import limits
 from jaxdur._version import __version__
 from jaxdur.api.assembly import assemble
-from jaxdur.api.kinds import items
 from jaxdur.api.registry import Estimator
 from jaxdur.data.dates import with_durations
 from jaxdur.data.loading import Loaded, load_table
 from jaxdur.data.source import Request
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.completion import complete
 from jaxdur.engine.design import design_warnings, straddling_rows
 from jaxdur.engine.plan import Plan, make_plan
-from jaxdur.engine.ranges import Replicates, complete
+from jaxdur.engine.ranges import Replicates
 from jaxdur.engine.runner import Runner
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import EstimationWarning
-from jaxdur.estimators.analysis import Analysis
-from jaxdur.estimators.study import open_study
+from jaxdur.estimators.common.analysis import Analysis
+from jaxdur.estimators.common.settings import Reading, Settings
+from jaxdur.estimators.common.study import open_study
 from jaxdur.results.result import Result
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _DURATIONS = ("entry", "treated_at", "treated_until", "censor_at", "offered_at", "exposed_at")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
@@ -73,15 +76,11 @@ class Prepared:
     def runner(self) -> Runner:
         return self.work().runner
 
-    def run(self, checkpoints: Checkpoints | None = None, client: Any = None) -> Result:
+    def run(self, checkpoints: Checkpoints | None = None, client: "Client | None" = None) -> Result:
         return self.finish(None if self.bootstrap is None else complete(self.work(), self.pieces, checkpoints, client))
 
     def finish(self, outputs: np.ndarray | None) -> Result:
         return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
-
-
-def estimate(estimator: Estimator, data: Any, arguments: Mapping[str, Any], client: Any) -> Result:
-    return announce(prepare(estimator, data, arguments).run(client=client))
 
 
 def announce(result: Result) -> Result:
@@ -97,51 +96,61 @@ def _first_level_outside() -> int:
     return level
 
 
-def load(estimator: Estimator, data: Any, checked: Mapping[str, Any]) -> Loaded:
-    used = [(word.kind, checked[name]) for name, word in estimator.keywords.items() if checked[name] is not None]
-    columns = [(kind, column) for kind, value in used for column in kind.columns(value)]
+def load(estimator: Estimator, data: object, settings: Settings) -> Loaded:
+    named = estimator.columns(settings)
+    columns = [(estimator.keywords[keyword].kind, column) for keyword, each in named.items() for column in each]
     names = list(dict.fromkeys(column for _, column in columns))
     labels = set(names) - {column for kind, column in columns if not kind.labels}
     may_be_empty = set(names) - {column for kind, column in columns if not kind.may_be_empty}
-    request = Request.of(names, labels, checked)
-    may_be_empty |= {checked["time"]} if checked["observed_until"] is not None else set()
-    loaded = load_table(data, request, checked["where"], may_be_empty, checked["missing"])
-    if checked["origin"] is None:
+    may_be_empty |= {settings.time} if settings.observed_until is not None else set()
+    loaded = load_table(data, request_for(names, labels, settings), settings.where, may_be_empty, settings.missing)
+    if settings.origin is None:
         return loaded
-    others = [name for key in _DURATIONS for name in items(checked.get(key)) if isinstance(name, str)]
-    dating = (checked[key] for key in ("unit", "observed_until", "date_format"))
-    return loaded._replace(table=with_durations(loaded.table, checked["origin"], checked["time"], others, *dating))
+    others = [column for keyword in _DURATIONS for column in named.get(keyword, [])]
+    dating = settings.unit, settings.observed_until, settings.date_format
+    return loaded._replace(table=with_durations(loaded.table, settings.origin, settings.time, others, *dating))
 
 
-def prepare(estimator: Estimator, data: Any, arguments: Mapping[str, Any]) -> Prepared:
-    checked = estimator.check(arguments)
-    local = devices.local_devices(checked["device"])
-    table, rows, notes = load(estimator, data, checked)
-    study, bootstrap = open_study(table, SimpleNamespace(**checked), notes), checked["bootstrap"]
+def request_for(columns: Sequence[str], labels: Collection[str], settings: Reading) -> Request:
+    return Request(
+        columns=columns,
+        labels=labels,
+        encoding=settings.encoding,
+        delimiter=settings.delimiter,
+        decimal=settings.decimal,
+        sheet=settings.sheet,
+    )
+
+
+def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object]) -> Prepared:
+    settings = estimator.check(arguments)
+    local = devices.local_devices(settings.device)
+    table, rows, notes = load(estimator, data, settings)
+    study, bootstrap = open_study(table, settings, notes), settings.bootstrap
     if bootstrap is not None:
         cure = "A cluster must lie within one stratum: give clusters in different strata different names."
-        study.table.reject(bootstrap.cluster, straddling_rows(study.people), "spans several strata", cure)
+        study.table.reject(str(bootstrap.cluster), straddling_rows(study.people), "spans several strata", cure)
         notes.extend(design_warnings(study.people))
     with jax.enable_x64(True), jax.default_device(local[0]):
-        analysis = importlib.import_module(f"jaxdur.estimators.{estimator.name}").analyse(study)
+        analysis = estimator.analyse(study)
     bootstrap = bootstrap if analysis.resampled else None
     if len(study.table) < len(table):
         rows["rows_of_zero_weight"] = len(table) - len(study.table)
-    recorded = checked | {"bootstrap": bootstrap and asdict(bootstrap)}
-    metadata = describe_run(estimator.name, estimator.title, recorded, local, table.digest())
+    recorded = estimator.recorded(replace(settings, bootstrap=bootstrap))
+    metadata = describe_run(estimator.name, settings.title, recorded, local, table.digest())
     # More replicates, other chunks or another device continue the same run.
     lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}
-    settings = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
-    metadata["fingerprint"] = fingerprint([estimator.name, settings, metadata["data_hash"]])
+    chosen = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
+    metadata["fingerprint"] = fingerprint([estimator.name, chosen, metadata["data_hash"]])
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     return Prepared(analysis, bootstrap, metadata, {**rows, "rows_used": len(study.table), "warnings": notes})
 
 
-def fingerprint(settings: Any) -> str:
+def fingerprint(settings: object) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
 
 
-def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Any], digest: str) -> dict[str, Any]:
+def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Device], digest: str) -> dict[str, Any]:
     return {
         "estimator": name,
         "title": title,

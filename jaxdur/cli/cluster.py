@@ -2,9 +2,12 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @Parameter(name="*", group="Cluster")
@@ -22,7 +25,7 @@ class Cluster:
     workers: int | None = None
     scheduler: str | None = None
 
-    def connect(self) -> AbstractContextManager[Any]:
+    def connect(self) -> AbstractContextManager["Client | None"]:
         if self.workers is None and self.scheduler is None:
             return nullcontext()
         from jaxdur.engine.cluster import connect

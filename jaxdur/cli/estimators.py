@@ -9,20 +9,24 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxdur.api import kinds, options
-from jaxdur.api.registry import REQUIRED, Estimator, Keyword, documented_parameters
+from jaxdur.api.registry import REQUIRED, Argument, Estimator, documented_parameters
 from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.cluster import Cluster
 from jaxdur.cli.output import Output
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError
+from jaxdur.estimators.common import checks
+from jaxdur.estimators.common.kinds import Kind
+from jaxdur.estimators.common.settings import DATA_HELP, Reading
 
 _BOOTSTRAP_HELP = documented_parameters(Bootstrap.__doc__ or "")[1]
 _BOOTSTRAP_FLAGS = {field.name: field.default for field in fields(Bootstrap) if field.name != "replicates"}
 
 
 def estimator_command(estimator: Estimator) -> Callable[..., None]:
-    def command(data: Path, output: Output = Output(), dask: Cluster = Cluster(), **flags: Any) -> None:
+    def command(
+        data: Path, output: Output = Output(), dask: Cluster = Cluster(), **flags: str | list[str] | bool | None
+    ) -> None:
         output.check(data)
         arguments = _arguments(estimator, {name: value for name, value in flags.items() if value is not None})
         estimator.check(arguments)
@@ -35,12 +39,12 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
             result = prepared.run(client=client)
         output.write(result)
 
-    data_help = Parameter(help=options.HELP["data"].replace("A DataFrame, or the", "The"))
+    data_help = Parameter(help=DATA_HELP.replace("A DataFrame, or the", "The"))
     parameters = [inspect.Parameter("data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[Path, data_help])]
     parameters += [flag(name, keyword, _section(name)) for name, keyword in estimator.keywords.items()]
     for name, default in _BOOTSTRAP_FLAGS.items():
         parameters.append(
-            flag(name, Keyword(kinds.Kind(kinds.text), default, True, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
+            flag(name, Argument(Kind(checks.text), default, str | None, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
         )
     parameters.append(inspect.Parameter("output", inspect.Parameter.KEYWORD_ONLY, default=Output(), annotation=Output))
     parameters.append(inspect.Parameter("dask", inspect.Parameter.KEYWORD_ONLY, default=Cluster(), annotation=Cluster))
@@ -53,12 +57,12 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
 def _section(name: str) -> str:
     if name in ("bootstrap", "precision", "device"):
         return "Bootstrap"
-    return "Reading the data" if name in options.Options.__annotations__ else "Parameters"
+    return "Reading the data" if name in inspect.get_annotations(Reading) else "Parameters"
 
 
-def flag(name: str, keyword: Keyword, section: str) -> inspect.Parameter:
+def flag(name: str, keyword: Argument, section: str) -> inspect.Parameter:
     """Values stay text here: the keyword's own check reads them, as it does in Python and in job files."""
-    is_switch, required = keyword.kind.check is kinds.flag, keyword.default is REQUIRED
+    is_switch, required = keyword.kind.check is checks.flag, keyword.default is REQUIRED
     shown = "" if required or is_switch or keyword.default is None else f" [default: {keyword.default}]"
     settings = Parameter(
         help=keyword.help + shown,
@@ -68,7 +72,8 @@ def flag(name: str, keyword: Keyword, section: str) -> inspect.Parameter:
         negative=f"--no-{name.replace('_', '-')}" if is_switch and keyword.default else (),
         json_list=False,
     )
-    hint: Any = bool if is_switch else list[str] if keyword.kind.many else str
+    words = list[str] if keyword.kind.many else str
+    hint: Any = bool if is_switch else words
     annotation: Any = Annotated[hint if required else hint | None, settings]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=REQUIRED if required else None, annotation=annotation

@@ -3,16 +3,16 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
 
 from jaxdur import limits
-from jaxdur.api import kinds
 from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.cluster import Cluster
 from jaxdur.cli.output import check_destination
 from jaxdur.errors import DataError
+from jaxdur.estimators.common import checks
 from jaxdur.files import replacing
 
 
@@ -81,7 +81,7 @@ def simulate(
 
     check_destination("--out", out)
     settings = {key.replace("-", "_"): value for key, _, value in (pair.partition("=") for pair in parameters or [])}
-    size, seed = kinds.whole_number(1, limits.SIMULATED_ROWS)(n, "n"), kinds.whole_number(0, 2**53)(seed, "seed")
+    size, seed = checks.whole_number(1, limits.SIMULATED_ROWS)(n, "n"), checks.whole_number(0, 2**53)(seed, "seed")
     sample = make_design(design, settings).sample(size, seed)
     with replacing(out) as stream:
         (sample.to_parquet if out.suffix == ".parquet" else sample.to_csv)(stream, index=False)
@@ -106,4 +106,4 @@ def report(folder: Path, /, *, out: Path | None = None) -> None:
     print(out)
 
 
-COMMANDS: list[Callable[..., Any]] = [run, report, simulate]
+COMMANDS: list[Callable[..., int | None]] = [run, report, simulate]

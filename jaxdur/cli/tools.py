@@ -4,16 +4,16 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 import jaxdur
 from jaxdur import limits
-from jaxdur.api import kinds
 from jaxdur.api.registry import find_estimator
 from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.output import Output
+from jaxdur.estimators.common import checks
 
 _DEMO_SPELLS = 100_000
 
@@ -108,8 +108,8 @@ def benchmark(
     from jaxdur.results import text
 
     names = [find_estimator(name).name for name in estimators] or list(WORKLOADS)
-    kinds.whole_number(500, limits.SIMULATED_ROWS)(spells, "spells")
-    used, rows = describe(local_devices(device and kinds.DEVICE.check(device, "device"))), []
+    checks.whole_number(500, limits.SIMULATED_ROWS)(spells, "spells")
+    used, rows = describe(local_devices(device and checks.device(device, "device"))), []
     for name in names:
         print(f"Measuring {name} on {used}", file=sys.stderr)
         rows.append(measure(name, spells, jaxdur.Bootstrap(replicates).replicates, precision=precision, device=device))
@@ -117,4 +117,4 @@ def benchmark(
     print({"table": text.as_text, "csv": text.as_csv, "json": text.as_json}[format](table).rstrip())
 
 
-COMMANDS: list[Callable[..., Any]] = [demo, compare, benchmark, devices]
+COMMANDS: list[Callable[..., int | None]] = [demo, compare, benchmark, devices]

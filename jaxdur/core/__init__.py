@@ -6,7 +6,9 @@ The names exported here are public. They compute in the precision of their argum
 
 from jaxdur.core.accumulate import cumulative_product, cumulative_sum
 from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window
+from jaxdur.core.log_rank import log_rank_score, solve_score, transformed_durations
 from jaxdur.core.smoothing import smooth
+from jaxdur.core.solvers import Solution
 from jaxdur.core.survival import (
     at_risk,
     hazard_increments,
@@ -18,6 +20,7 @@ from jaxdur.core.survival import (
 
 __all__ = [
     "Kernel",
+    "Solution",
     "Support",
     "at_risk",
     "cumulative_product",
@@ -25,9 +28,12 @@ __all__ = [
     "hazard_increments",
     "kernel_weights",
     "kernel_window",
+    "log_rank_score",
     "median_duration",
     "nelson_aalen",
     "product_limit",
     "restricted_mean",
     "smooth",
+    "solve_score",
+    "transformed_durations",
 ]

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxdur.core.arrays import AnyArray, Scalar
+
 
 def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
     """Running sum over the first axis, from the end if `reverse`."""
@@ -52,12 +54,12 @@ def _differentiate(
     return accumulate_in_place(primals[0], combine, reverse), jax.jvp(builtin, primals, tangents)[1]
 
 
-def take_rows(values: Array, rows: Array) -> Array:
+def take_rows(values: Array, rows: AnyArray) -> Array:
     """`values[rows]` for rows known to be in range."""
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def computed_once(values: Array, always: Array) -> Array:
+def computed_once(values: AnyArray, always: AnyArray) -> Array:
     """`values`, behind a branch on a condition that is `always` true but that the compiler cannot decide.
 
     XLA would fuse their formula into each use and compute it again there. It removes optimisation barriers before it
@@ -66,12 +68,12 @@ def computed_once(values: Array, always: Array) -> Array:
     return lax.cond(always, lambda same: same, jnp.zeros_like, values)
 
 
-def look_up(table: Array, rows: Array) -> Array:
+def look_up(table: AnyArray, rows: AnyArray) -> Array:
     """`take_rows` from a table that is computed once, and not again for every row."""
     return take_rows(computed_once(table, rows.ravel()[0] >= 0), rows)
 
 
-def safe_ratio(numerator: Array, denominator: Array) -> Array:
+def safe_ratio(numerator: AnyArray, denominator: Scalar) -> Array:
     """The ratio, and zero (with a zero gradient) where the denominator is not positive."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)

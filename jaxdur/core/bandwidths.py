@@ -1,11 +1,12 @@
 """Bandwidth criteria: the estimated mean squared error, and cross-validation."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core.accumulate import safe_ratio
+from jaxdur.core.arrays import AnyArray
 from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window, window_edges
 from jaxdur.core.smoothing import smooth
 
@@ -13,10 +14,10 @@ _NODES = 128
 
 
 class ErrorOperators(NamedTuple):
-    """Linear maps [bandwidths, points, grid] from functions on the pilot's grid to bias and variance."""
+    """Linear maps from functions on the pilot's grid to bias and variance."""
 
-    bias: Array
-    variance: Array
+    bias: Annotated[Array, "bandwidths points grid"]
+    variance: Annotated[Array, "bandwidths points grid"]
 
 
 def error_operators(kernel: Kernel, support: Support, points: Array, bandwidths: Array, grid: Array) -> ErrorOperators:
@@ -54,11 +55,11 @@ def mean_squared_error(operators: ErrorOperators, pilot: Array, at_risk: Array) 
 def cross_validation(
     kernel: Kernel,
     support: Support,
-    times: Array,
+    times: AnyArray,
     increments: Array,
     own_products: Array,
-    counted: Array,
-    bandwidths: Array,
+    counted: AnyArray,
+    bandwidths: AnyArray,
     span: int,
 ) -> Array:
     """Least-squares cross-validation, ∫ĥ² − 2 Σ ĥ₋ᵢ dΛ̂ᵢ, on the lattice `times`: [bandwidths, replicates].

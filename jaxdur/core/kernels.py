@@ -7,12 +7,13 @@ the local linear estimator.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core import polynomials
+from jaxdur.core.arrays import AnyArray, Scalar
 from jaxdur.core.polynomials import Polynomial
 
 POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
@@ -33,19 +34,19 @@ class Support(NamedTuple):
     lie at `origin` plus whole steps, and finite ends lie half a step beyond the first and last such point.
     """
 
-    start: Any
-    stop: Any
-    step: Any = 0.0
-    origin: Any = 0.0
+    start: Scalar
+    stop: Scalar
+    step: Scalar = 0.0
+    origin: Scalar = 0.0
 
 
 class Window(NamedTuple):
     """The weight of an exit at s in [left, right] is `polynomial` at z = (at − s) / bandwidth."""
 
-    at: Array
-    bandwidth: Array
-    left: Array
-    right: Array
+    at: Annotated[Array, "queries ..."]
+    bandwidth: Annotated[Array, "queries ..."]
+    left: Annotated[Array, "queries ..."]
+    right: Annotated[Array, "queries ..."]
     polynomial: Polynomial
 
 
@@ -62,7 +63,9 @@ def window_edges(support: Support, at: Array, bandwidth: Array) -> tuple[Array, 
     return jnp.maximum(left, support.start), jnp.minimum(right, support.stop)
 
 
-def kernel_window(kernel: Kernel, support: Support, at: Array, bandwidth: Array, step: Any = None) -> Window:
+def kernel_window(
+    kernel: Kernel, support: Support, at: AnyArray, bandwidth: AnyArray, step: Scalar | None = None
+) -> Window:
     """The kernel at each pair of `at` and `bandwidth`. `step` overrides the spacing that its moments are summed on."""
     at, bandwidth = jnp.broadcast_arrays(at, bandwidth)
     left, right = window_edges(support, at, bandwidth)

@@ -6,47 +6,59 @@ read in blocks that stay in the cache, and only as many blocks as the period nee
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxdur.core.arrays import AnyArray
 from jaxdur.core.exponential import logistic
 from jaxdur.core.products import design_sums, linear_index
 from jaxdur.core.solvers import maximise
 
 # An index that stands for a probability of zero.
 NEVER = -200.0
+BLOCK_ROWS = 1024
 _TOLERANCE = 1e-3
+
+
+Tree = TypeVar("Tree")
+
+
+class Cut(Protocol):
+    """Slices one block of rows from every array in a tree."""
+
+    def __call__(self, tree: Tree, /) -> Tree: ...
 
 
 class Risks(NamedTuple):
     """Row i is at risk from period `first[i]` to `last[i]`, and has the event in the last one if it `happens`."""
 
-    design: Any  # [rows, 1 + covariates], with ones first
-    cell: Any  # [rows]: where its weight is
-    first: Any
-    last: Any
-    happens: Any
-    reach: Any  # [periods]: how many leading rows hold the period's risk set
+    design: Annotated[np.ndarray, "rows 1+covariates"]  # with ones first
+    cell: Annotated[np.ndarray, "rows"]  # where its weight is
+    first: Annotated[np.ndarray, "rows"]
+    last: Annotated[np.ndarray, "rows"]
+    happens: Annotated[np.ndarray, "rows"]
+    reach: Annotated[np.ndarray, "periods"]  # how many leading rows hold the period's risk set
 
 
 class Logits(NamedTuple):
     """Fits at the observed weights: one per period, or a single one of the period effects and then the slopes."""
 
     risks: Risks
-    start: Any  # [fits, parameters]
-    inverse_information: Any  # [fits, parameters, parameters]
+    start: Annotated[AnyArray, "fits parameters"]
+    inverse_information: Annotated[AnyArray, "fits parameters parameters"]
 
 
 def over_blocks(
-    visit: Callable[[Any, Callable[[Any], Any]], Any], total: Any, rows: int, reach: Array, size: int, begin: Any = 0
-) -> Any:
-    """Fold `visit(total, cut)` over the blocks that cover rows `begin` to `reach`; `cut` slices one from a tree."""
+    visit: Callable[[Array, Cut], Array], total: Array, rows: int, reach: AnyArray, size: int, begin: AnyArray | int = 0
+) -> Array:
+    """Fold `visit(total, cut)` over the blocks that cover rows `begin` to `reach`."""
     size = next(block for block in (size >> k for k in range(size.bit_length())) if rows % block == 0)
 
-    def step(number: Array, running: Any) -> Any:
+    def step(number: Array, running: Array) -> Array:
         cut = partial(
             lax.dynamic_slice_in_dim, start_index=number * size, slice_size=size, allow_negative_indices=False
         )
@@ -61,7 +73,7 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
     A single column of `coefficients` serves all replicates, at a fraction of the cost.
     """
 
-    def visit(total: Array, cut: Callable[[Any], Any]) -> Array:
+    def visit(total: Array, cut: Cut) -> Array:
         design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
         at_risk = design * ((first <= period) & (last >= period))[:, None]
         chance = logistic(linear_index(design, coefficients))
@@ -73,10 +85,17 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
     return over_blocks(visit, empty, len(weights), risks.reach[period], size)
 
 
-def _over_events(risks: Risks, period: Array, visit: Callable[..., Any], total: Any, weights: Array, size: int) -> Any:
+def _over_events(
+    risks: Risks,
+    period: Array,
+    visit: Callable[[Array, AnyArray, Array], Array],
+    total: Array,
+    weights: Array,
+    size: int,
+) -> Array:
     """Fold `visit(total, design, weights)` over a period's events, which lie among the last rows of its risk set."""
 
-    def events(running: Any, cut: Callable[[Any], Any]) -> Any:
+    def events(running: Array, cut: Cut) -> Array:
         design, last, happens, block = cut((risks.design, risks.last, risks.happens, weights))
         return visit(running, design, block * (happens & (last == period))[:, None])
 
@@ -127,13 +146,13 @@ def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: in
     empty = jnp.full((2, weights.shape[1]), -jnp.inf, coefficients.dtype)
 
     def one_period(period: Array) -> Array:
-        def widen(highest: Array, design: Array, block: Array) -> Array:
+        def widen(highest: Array, design: AnyArray, block: Array) -> Array:
             index = linear_index(design, coefficients[period])
             return jnp.maximum(
                 highest, jnp.stack([_largest(jnp.where(block > 0, x, -jnp.inf)) for x in (-index, index)])
             )
 
-        def others(highest: Array, cut: Callable[[Any], Any]) -> Array:
+        def others(highest: Array, cut: Cut) -> Array:
             design, last, happens, block = cut((risks.design, risks.last, risks.happens, weights))
             return widen(highest, design, block * (last >= period + happens)[:, None])
 

@@ -1,12 +1,13 @@
 """Polynomials as lists of coefficient arrays, lowest power first, so that each query has its own."""
 
 from math import comb
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-Polynomial = list[Any]
+from jaxdur.core.arrays import AnyArray
+
+Polynomial = list[Array | float]
 
 # The Bernoulli polynomials of even order at one half; those of odd order vanish there.
 _BERNOULLI_AT_HALF = {0: 1.0, 2: -1 / 12, 4: 7 / 240, 6: -31 / 1344, 8: 127 / 3840}
@@ -44,7 +45,7 @@ def antiderivative(polynomial: Polynomial) -> Polynomial:
     return [0.0] + [coefficient / (k + 1) for k, coefficient in enumerate(polynomial)]
 
 
-def power_sums(low: Array, high: Array, spacing: Array, count: int) -> list[Array]:
+def power_sums(low: Array, high: Array, spacing: AnyArray, count: int) -> list[Array]:
     """Σ spacing · zᵏ over the midpoints of equal steps from `low` to `high`, for k below `count` (at most 9).
 
     This is the Euler–Maclaurin formula, which is exact for powers. At zero spacing it is the integral.

@@ -6,13 +6,14 @@ pattern, which on weekly data is a few dozen times, not once per spell.
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core.accumulate import look_up
+from jaxdur.core.arrays import AnyArray
 from jaxdur.core.exponential import exp
 from jaxdur.core.products import linear_index
 
@@ -23,35 +24,35 @@ _MOST_DENSE_PIECES = 12
 class Points(NamedTuple):
     """Durations, each with its baseline piece and the time since that piece began."""
 
-    piece: Any
-    within: Any
+    piece: Annotated[AnyArray, "... patterns"]
+    within: Annotated[AnyArray, "... patterns"]
 
 
 class Stretch(NamedTuple):
     """A stretch of each pattern's time, cut into episodes over which its treatments do not change."""
 
-    edges: Points  # [episodes + 1, patterns]
-    treated: Any  # [episodes, patterns, treatments]
+    edges: Annotated[Points, "episodes+1 patterns"]
+    treated: Annotated[AnyArray, "episodes patterns treatments"]
 
 
-class Sample(NamedTuple):
-    covariates: Any  # [spells, covariates]
-    pattern: Any  # [spells]
-    exited: Any  # [spells]
-    widths: Any  # [pieces − 1]
+class LikelihoodSample(NamedTuple):
+    covariates: Annotated[AnyArray, "spells covariates"]
+    pattern: Annotated[AnyArray, "spells"]
+    exited: Annotated[AnyArray, "spells"]
+    widths: Annotated[AnyArray, "pieces-1"]
     survived: Stretch
     last: Stretch  # the recording interval of a grouped exit; for an exact one, its instant
     before_entry: Stretch | None
 
 
 class Parameters(NamedTuple):
-    """Each is [its size, replicates]. The first mass point is 1, with a log odds of 0."""
+    """The first mass point is 1, with a log odds of 0."""
 
-    effects: Any
-    coefficients: Any
-    baseline: Any  # log hazards of the pieces; for a Weibull, the logs of its scale and shape
-    log_points: Any
-    log_odds: Any
+    effects: Annotated[AnyArray, "treatments replicates"]
+    coefficients: Annotated[AnyArray, "covariates replicates"]
+    baseline: Annotated[AnyArray, "pieces replicates"]  # log hazards, or a Weibull's log scale and log shape
+    log_points: Annotated[AnyArray, "mass_points-1 replicates"]
+    log_odds: Annotated[AnyArray, "mass_points-1 replicates"]
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Model:
     def sizes(self) -> tuple[int, ...]:
         return self.treatments, self.covariates, 2 if self.weibull else self.pieces, *[self.mass_points - 1] * 2
 
-    def unpack(self, parameters: Any) -> Parameters:
+    def unpack(self, parameters: AnyArray) -> Parameters:
         ends = [sum(self.sizes[: k + 1]) for k in range(5)]
         return Parameters(*(parameters[end - size : end] for end, size in zip(ends, self.sizes, strict=True)))
 
@@ -86,8 +87,9 @@ def _pulled_back(design: Array, change: Array) -> tuple[None, Array]:
 _linear.defvjp(lambda design, coefficients: (linear_index(design, coefficients), design), _pulled_back)
 
 
-def log_likelihoods(model: Model, sample: Sample, parameters: Array) -> Array:
-    """[spells, replicates], from parameters [parameters, replicates]."""
+def log_likelihoods(
+    model: Model, sample: LikelihoodSample, parameters: Annotated[Array, "parameters replicates"]
+) -> Annotated[Array, "spells replicates"]:
     parts, exited = model.unpack(parameters), sample.exited[:, None]
     index = _linear(sample.covariates, parts.coefficients)
     risk = exp(index)
@@ -121,12 +123,12 @@ def _log_sum(logs: Array) -> Array:
     return largest + jnp.log(sum(jnp.exp(row - largest) for row in logs))
 
 
-def _integrated(model: Model, sample: Sample, parts: Parameters, stretch: Stretch) -> Array:
+def _integrated(model: Model, sample: LikelihoodSample, parts: Parameters, stretch: Stretch) -> Array:
     episodes = _untreated_episodes(model, sample.widths, parts.baseline, stretch.edges)
     return reduce(jnp.add, episodes * exp(_linear(stretch.treated, parts.effects)) if model.treatments else episodes)
 
 
-def _untreated_episodes(model: Model, widths: Array, baseline: Array, edges: Points) -> Array:
+def _untreated_episodes(model: Model, widths: AnyArray, baseline: AnyArray, edges: Points) -> Array:
     """The integrated baseline hazard between each edge and the next."""
     within = edges.within[..., None]
     if model.weibull:
@@ -149,6 +151,8 @@ def _log_hazard(model: Model, parts: Parameters, instant: Stretch) -> Array:
     return effect + parts.baseline.sum(axis=0) + jnp.expm1(parts.baseline[1]) * jnp.log(jnp.where(time > 0, time, 1))
 
 
-def value_and_gradient(model: Model, sample: Sample, weights: Array, parameters: Array) -> tuple[Array, Array]:
+def value_and_gradient(
+    model: Model, sample: LikelihoodSample, weights: Array, parameters: Array
+) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p), parameters)
     return (weights * values).sum(axis=0), pull_back(weights)[0]

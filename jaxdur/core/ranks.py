@@ -6,13 +6,14 @@ running sums. These functions take one replicate, and work on NumPy arrays as we
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up
+from jaxdur.core.arrays import AnyArray, Scalar, namespace
 from jaxdur.core.products import MOST_UNROLLED
 
 _TINY = 1e-30
@@ -25,70 +26,66 @@ class Paths(NamedTuple):
     Parameters are the effects, then the covariates' coefficients, then the baseline's logs.
     """
 
-    covariates: Any  # [covariates, spells]
-    assigned: Any  # [spells]
-    pattern: Any  # [spells]
-    untreated: Any  # [patterns, pieces]: time spent so
-    treated: Any
-    potential: Any  # time until the censoring that would have come; None if nothing is recensored
-    exited: Any  # [patterns]
-    effect_pieces: Any  # [effects, pieces], 0 or 1
-    baseline_pieces: Any  # [baseline parameters, pieces]
-    typical: Any  # [pieces]: the shares of a typical duration, which pin the scale of U
+    covariates: Annotated[AnyArray, "covariates spells"]
+    assigned: Annotated[AnyArray, "spells"]
+    pattern: Annotated[AnyArray, "spells"]
+    untreated: Annotated[AnyArray, "patterns pieces"]  # time spent so
+    treated: Annotated[AnyArray, "patterns pieces"]
+    potential: Annotated[AnyArray, "patterns pieces"] | None  # until the censoring that would have come, if recensored
+    exited: Annotated[AnyArray, "patterns"]
+    effect_pieces: Annotated[AnyArray, "effects pieces"]  # 0 or 1
+    baseline_pieces: Annotated[AnyArray, "baseline pieces"]
+    typical: Annotated[AnyArray, "pieces"]  # the shares of a typical duration, which pin the scale of U
 
 
 class Weighting(NamedTuple):
     """Which weight functions to use. Each row of `loadings` makes one score from the terms of all thresholds."""
 
-    before: Any  # [thresholds, pieces]: the time in each piece up to each threshold; the first threshold is zero
-    effect_loadings: Any  # [effects, thresholds]
-    baseline_loadings: Any  # [baseline parameters, thresholds]; None for the effects' scores alone
-    log_grid: Any = None  # [points]
-    shapes: Any = None  # [treatment 2, level and slope 2, arm 2, points]: the efficient weights' g(u)
+    before: Annotated[AnyArray, "thresholds pieces"]  # time in each piece up to a threshold; the first is zero
+    effect_loadings: Annotated[AnyArray, "effects thresholds"]
+    baseline_loadings: Annotated[AnyArray, "baseline thresholds"] | None  # None for the effects' scores alone
+    log_grid: Annotated[AnyArray, "points"] | None = None
+    shapes: Annotated[AnyArray, "2 2 2 points"] | None = None  # efficient g(u), by treatment, level or slope, and arm
 
 
 class Transformed(NamedTuple):
-    log_duration: Any
-    exited: Any
-    index: Any
-    untreated_rate: Any
-    treated_rate: Any
+    log_duration: Annotated[AnyArray, "spells"]
+    exited: Annotated[AnyArray, "spells"]
+    linear_index: Annotated[AnyArray, "spells"]
+    untreated_rate: Annotated[AnyArray, "pieces"]
+    treated_rate: Annotated[AnyArray, "pieces"]
 
 
-class Clock(NamedTuple):
+class Ranking(NamedTuple):
     """The transformed durations in ordered slots, and the hazard increment in each."""
 
-    slot: Any
-    increments: Any
-    log_times: Any
-    slot_of: Callable[[Any], Any]
+    slot: Annotated[AnyArray, "spells"]
+    increments: Annotated[AnyArray, "slots"]
+    log_times: Annotated[AnyArray, "slots"]
+    slot_of: Callable[[AnyArray], AnyArray]
     share: float  # of its own slot's increment that a spell is exposed to
 
 
 class Term(NamedTuple):
-    loadings: Any  # [scores, rows]
-    amount: Any  # [rows, spells]
-    log_threshold: Any  # [rows, spells] or None
-    shape: Any  # [arm 2, points] or None
+    loadings: Annotated[AnyArray, "scores rows"]
+    amount: Annotated[AnyArray, "rows spells"]
+    log_threshold: Annotated[AnyArray, "rows spells"] | None
+    shape: Annotated[AnyArray, "arms points"] | None
 
 
-def _namespace(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def _running(values: Any, reverse: bool = False) -> Any:
+def _running(values: AnyArray, reverse: bool = False) -> AnyArray:
     if not isinstance(values, np.ndarray):
         return cumulative_sum(values, reverse)
     return values[::-1].cumsum(axis=0)[::-1] if reverse else values.cumsum(axis=0)
 
 
-def _take(values: Any, index: Any) -> Any:
+def _take(values: AnyArray, index: AnyArray) -> AnyArray:
     return values[index] if isinstance(values, np.ndarray) else look_up(values, index)
 
 
-def transform(paths: Paths, parameters: Any) -> Transformed:
+def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     """Equation (4) of Bijwaard (2008), recensored at the least that any path of treatment could have given."""
-    xp, effects, covariates = _namespace(parameters), len(paths.effect_pieces), len(paths.covariates)
+    xp, effects, covariates = namespace(parameters), len(paths.effect_pieces), len(paths.covariates)
     untreated = xp.exp(parameters[effects + covariates :] @ paths.baseline_pieces)
     untreated = untreated / (paths.typical @ untreated)
     treated = untreated * xp.exp(parameters[:effects] @ paths.effect_pieces)
@@ -100,36 +97,43 @@ def transform(paths: Paths, parameters: Any) -> Transformed:
     coefficients = parameters[effects : effects + covariates]
     # Written out, a short product fuses with what follows.
     unrolled = xp is jnp and 0 < covariates <= MOST_UNROLLED
-    index = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
+    index: Any = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
     # A duration of zero is zero on every scale.
     log_duration = xp.maximum(
         index + _take(xp.where(duration > 0, xp.log(xp.maximum(duration, _TINY)), -xp.inf), paths.pattern), LOG_ZERO
     )
-    return Transformed(log_duration, _take(exited, paths.pattern), index, untreated, treated)
-
-
-def exact_clock(spells: Transformed, weights: Any) -> Clock:
-    """By sorting. Durations that are equal but for rounding share the slot of the first of them."""
-    xp, count = _namespace(spells.log_duration), len(weights)
-    order = xp.argsort(spells.log_duration, stable=False)
-    ordered = spells.log_duration[order]
-    slack = 1e-11 if ordered.dtype == np.float64 else 2e-6
-    opens = xp.where(xp.diff(ordered, prepend=ordered[:1]) > slack, xp.arange(count), 0)
-    if xp is np:
-        slot: Any = np.empty(count, int)
-        slot[order] = np.maximum.accumulate(opens)
-    else:
-        slot = jnp.zeros_like(order).at[order].set(lax.cummax(opens).astype(order.dtype))
-    return Clock(
-        slot,
-        _increments(slot, spells.exited, weights, count, 1.0),
-        ordered,
-        lambda x: _positions(ordered, x + slack) - 1,
-        1.0,
+    return Transformed(
+        log_duration=log_duration,
+        exited=_take(exited, paths.pattern),
+        linear_index=index,
+        untreated_rate=untreated,
+        treated_rate=treated,
     )
 
 
-def _positions(ordered: Any, values: Any) -> Any:
+def exact_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray) -> Ranking:
+    """By sorting. Transformed that are equal but for rounding share the slot of the first of them."""
+    xp, count = namespace(log_duration), len(weights)
+    order = xp.argsort(log_duration, stable=False)
+    ordered = log_duration[order]
+    slack = 1e-11 if ordered.dtype == np.float64 else 2e-6
+    opens = xp.where(xp.diff(ordered, prepend=ordered[:1]) > slack, xp.arange(count), 0)
+    slot: AnyArray
+    if xp is np:
+        slot = np.empty(count, int)
+        slot[order] = np.maximum.accumulate(opens)
+    else:
+        slot = jnp.zeros_like(order).at[order].set(lax.cummax(opens).astype(order.dtype))
+    return Ranking(
+        slot=slot,
+        increments=_increments(slot, exited, weights, count, 1.0),
+        log_times=ordered,
+        slot_of=lambda x: _positions(ordered, x + slack) - 1,
+        share=1.0,
+    )
+
+
+def _positions(ordered: AnyArray, values: AnyArray) -> AnyArray:
     if not isinstance(values, np.ndarray):
         return jnp.searchsorted(ordered, values)
     # Sorted queries stay in the cache. Thresholds differ by little more than a shift, so one order serves them all.
@@ -141,23 +145,24 @@ def _positions(ordered: Any, values: Any) -> Any:
 class Bins(NamedTuple):
     """Equal bins of log U, which spare the sort. A spell is taken to stay for half of its own bin."""
 
-    low: Any
-    high: Any
+    low: Scalar
+    high: Scalar
     size: int
 
-    def slot_of(self, log_time: Any) -> Any:
+    def slot_of(self, log_time: AnyArray) -> AnyArray:
         return jnp.clip((log_time - self.low) * (self.size / (self.high - self.low)), 0, self.size - 1).astype(
             jnp.int32
         )
 
 
-def binned_clock(spells: Transformed, weights: Any, bins: Bins) -> Clock:
-    slot = bins.slot_of(spells.log_duration)
+def binned_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray, bins: Bins) -> Ranking:
+    slot = bins.slot_of(log_duration)
     centres = bins.low + (jnp.arange(bins.size, dtype=weights.dtype) + 0.5) * ((bins.high - bins.low) / bins.size)
-    return Clock(slot, _increments(slot, spells.exited, weights, bins.size, 0.5), centres, bins.slot_of, 0.5)
+    increments = _increments(slot, exited, weights, bins.size, 0.5)
+    return Ranking(slot=slot, increments=increments, log_times=centres, slot_of=bins.slot_of, share=0.5)
 
 
-def binned_log_rank(paths: Paths, spells: Transformed, weights: Any, bins: Bins) -> Any:
+def binned_log_rank(paths: Paths, spells: Transformed, weights: AnyArray, bins: Bins) -> AnyArray:
     """The score of the instrument alone. Totals by arm give it without going back to the spells."""
     slot = 2 * bins.slot_of(spells.log_duration) + (paths.assigned > 0)
     exits, leaving = (each.reshape(-1, 2) for each in _exits_and_leaving(slot, spells.exited, weights, 2 * bins.size))
@@ -166,23 +171,25 @@ def binned_log_rank(paths: Paths, spells: Transformed, weights: Any, bins: Bins)
     return (exits[:, 1] - expected).sum()
 
 
-def _exits_and_leaving(slot: Any, exited: Any, weights: Any, size: int) -> tuple[Any, Any]:
+def _exits_and_leaving(slot: AnyArray, exited: AnyArray, weights: AnyArray, size: int) -> tuple[AnyArray, AnyArray]:
+    totals: AnyArray
     if isinstance(slot, np.ndarray):
-        totals: Any = np.bincount(2 * slot + exited, weights, 2 * size)
+        totals = np.bincount(2 * slot + exited, weights, 2 * size)
     else:
         places = jnp.zeros(2 * size, weights.dtype).at[2 * slot + exited]
         totals = places.add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
     return totals[1::2], totals[0::2] + totals[1::2]
 
 
-def _increments(slot: Any, exited: Any, weights: Any, size: int, share: float) -> Any:
+def _increments(slot: AnyArray, exited: AnyArray, weights: AnyArray, size: int, share: float) -> AnyArray:
     exits, leaving = _exits_and_leaving(slot, exited, weights, size)
-    return exits / _namespace(slot).maximum(_running(leaving, reverse=True) - (1 - share) * leaving, _TINY)
+    return exits / namespace(slot).maximum(_running(leaving, reverse=True) - (1 - share) * leaving, _TINY)
 
 
 def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]:
     """The weight functions. They depend on the instrument and never on a spell's own treatment."""
-    xp, one = _namespace(spells.index), _namespace(spells.index).ones_like(paths.assigned)[None]
+    xp = namespace(spells.log_duration)
+    one = xp.ones_like(paths.assigned)[None]
     effects, covariates = len(paths.effect_pieces), len(paths.covariates)
     if weighting.baseline_loadings is None:
         return [Term(weighting.effect_loadings, paths.assigned[None], None, None)]
@@ -191,7 +198,7 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
     on_effects = basis[:, :effects] @ weighting.effect_loadings
     on_baseline = basis[:, effects + covariates :] @ weighting.baseline_loadings
     on_covariates = basis[:, effects : effects + covariates]
-    reach = [xp.log(weighting.before[1:] @ rate)[:, None] + spells.index for rate in spells[-2:]]
+    reach = [xp.log(weighting.before[1:] @ rate)[:, None] + spells.linear_index for rate in spells[-2:]]
     if weighting.shapes is None:
         listed = [
             Term(on_covariates, paths.covariates, None, None),
@@ -212,37 +219,39 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
     return [term for term in listed if term.loadings.size]
 
 
-def shape_on(clock: Clock, weighting: Weighting, term: Term) -> Any:
+def shape_on(ranking: Ranking, weighting: Weighting, term: Term) -> AnyArray:
     """g(u) as [slots, arms], with one column if it is the same for both."""
-    xp = _namespace(clock.slot)
+    xp = namespace(ranking.slot)
     if term.shape is None:
-        return xp.ones_like(clock.increments)[:, None]
-    return xp.stack([xp.interp(clock.log_times, weighting.log_grid, arm) for arm in term.shape], axis=1)
+        return xp.ones_like(ranking.increments)[:, None]
+    return xp.stack([xp.interp(ranking.log_times, weighting.log_grid, arm) for arm in term.shape], axis=1)
 
 
-def residuals(paths: Paths, weighting: Weighting, spells: Transformed, clock: Clock, term: Term) -> Any:
+def residuals(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, term: Term) -> AnyArray:
     """∫ g(u) 1(u > threshold) dM̂ᵢ(u): [spells], or [rows, spells] with thresholds."""
-    xp, shape = _namespace(clock.slot), shape_on(clock, weighting, term)
-    weighted = shape * clock.increments[:, None]
-    running = (_running(weighted) - (1 - clock.share) * weighted).ravel()
+    xp, shape = namespace(ranking.slot), shape_on(ranking, weighting, term)
+    weighted = shape * ranking.increments[:, None]
+    running = (_running(weighted) - (1 - ranking.share) * weighted).ravel()
 
-    def place(slot: Any) -> Any:
+    def place(slot: AnyArray) -> AnyArray:
         return slot if term.shape is None else 2 * slot + (paths.assigned > 0)
 
-    whole = _take(xp.stack([-running, shape.ravel() - running], axis=1).ravel(), 2 * place(clock.slot) + spells.exited)
+    whole = _take(
+        xp.stack([-running, shape.ravel() - running], axis=1).ravel(), 2 * place(ranking.slot) + spells.exited
+    )
     if term.log_threshold is None:
         return whole
-    opening = clock.slot_of(term.log_threshold)
+    opening = ranking.slot_of(term.log_threshold)
     passed = spells.log_duration > term.log_threshold + 1e-11
     return xp.where(passed, whole + xp.where(opening >= 0, _take(running, place(xp.maximum(opening, 0))), 0), 0)
 
 
-def score(paths: Paths, weighting: Weighting, spells: Transformed, clock: Clock, weights: Any) -> Any:
-    total, known = 0, {}
+def score(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, weights: AnyArray) -> AnyArray:
+    total, known = namespace(weights).zeros((), weights.dtype), {}
     for term in terms(paths, weighting, spells):
         key = id(term.log_threshold), id(term.shape)
         if key not in known:
-            known[key] = residuals(paths, weighting, spells, clock, term) * weights
+            known[key] = residuals(paths, weighting, spells, ranking, term) * weights
         weighted = known[key]
         sums = term.amount @ weighted if weighted.ndim == 1 else (term.amount * weighted).sum(axis=1)
         total = total + term.loadings @ sums

@@ -6,7 +6,7 @@ blocks not much wider than the window, with blocks of several widths when the ba
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,19 +14,21 @@ from jax.lax import stop_gradient
 
 from jaxdur.core import polynomials
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio, take_rows
+from jaxdur.core.arrays import AnyArray
 from jaxdur.core.kernels import Window
+from jaxdur.core.polynomials import Polynomial
 
 # How many bits of a sum may be lost to cancellation, by the bytes in a float.
 _SPARE_BITS = {8: 17, 4: 6}
 
 
 class Moments(NamedTuple):
-    times: Array  # [times], ascending
-    running: Array  # [times + 1, levels, powers, replicates]
-    widths: Array  # [levels], descending powers of two
+    times: Annotated[AnyArray, "times"]  # ascending
+    running: Annotated[Array, "times+1 levels powers replicates"]
+    widths: Annotated[Array, "levels"]  # descending powers of two
 
 
-def running_moments(times: Array, mass: Array, degree: int, widest: Array, span: int = 1) -> Moments:
+def running_moments(times: AnyArray, mass: Array, degree: int, widest: Array, span: int = 1) -> Moments:
     """Prepare `mass` [times, replicates] for kernels up to `degree`, with bandwidths in [widest / span, widest]."""
     octaves = max(1, int(_SPARE_BITS[mass.dtype.itemsize] / max(degree, 1) - 0.6))
     levels = math.ceil(math.log2(2 * span) / octaves)
@@ -66,15 +68,17 @@ def _running_at(running: Array, index: Array, level: Array) -> Array:
     return jnp.take_along_axis(rows[None], row[:, :, None, :], axis=1, mode="promise_in_bounds")
 
 
-def smooth(times: Array, mass: Array, window: Window, span: int = 1) -> Array:
+def smooth(
+    times: Annotated[AnyArray, "times"], mass: Annotated[Array, "times replicates"], window: Window, span: int = 1
+) -> Annotated[Array, "queries replicates"]:
     """Σ weight · mass for windows whose bandwidths differ by a factor of at most `span`."""
     degree = len(window.polynomial) - 1
     return window_sums(running_moments(times, mass, degree, window.bandwidth.max(), span), window)
 
 
-def smooth_exposure(times: Array, at_risk: Array, start: Array, window: Window, span: int = 1) -> Array:
+def smooth_exposure(times: AnyArray, at_risk: Array, start: Array, window: Window, span: int = 1) -> Array:
     """∫ weight(s) Y(s) ds from `start`, where Y is `at_risk[j]` on (times[j − 1], times[j]] and zero afterwards."""
-    integral = [-window.bandwidth * c for c in polynomials.antiderivative(window.polynomial)]
+    integral: Polynomial = [-window.bandwidth * c for c in polynomials.antiderivative(window.polynomial)]
     opening = (window.at - jnp.maximum(window.left, start)) / window.bandwidth
     integral[0] = -polynomials.evaluate(integral, opening)
     whole = polynomials.evaluate(integral, (window.at - window.right) / window.bandwidth)

@@ -4,27 +4,33 @@ A replicate stops by its own criterion, so its answer does not depend on the oth
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdur.core.arrays import AnyArray
+
 _LONGEST_STEP = 2.0
 _PATIENCE = 40
 _LARGEST_JUMP = 3.0
+Results = TypeVar("Results")
+_State = tuple[Array, Array, Array, Array, Array]
 
 
 class Solution(NamedTuple):
+    """Parameters, and whether the solver found them. Under `jit`, failure cannot be an exception."""
+
     parameters: Array
     converged: Array
 
 
 class _Ascent(NamedTuple):
-    parameters: Array  # [parameters, replicates]
+    parameters: Annotated[Array, "parameters replicates"]
     value: Array
     gradient: Array
-    inverse: Array  # [parameters, parameters, replicates]
+    inverse: Annotated[Array, "parameters parameters replicates"]
     step: Array
     converged: Array
     iteration: Array
@@ -33,7 +39,7 @@ class _Ascent(NamedTuple):
 def maximise(
     value_and_gradient: Callable[[Array], tuple[Array | None, Array]],
     start: Array,
-    inverse_information: Array,
+    inverse_information: AnyArray,
     tolerance: float,
     iterations: int = 200,
     at_start: tuple[Array | None, Array] | None = None,
@@ -57,18 +63,26 @@ def maximise(
         step = (inverse * gradient).sum(axis=1)
         converged = (step * gradient).sum(axis=0) < tolerance**2
         step = step / jnp.maximum(jnp.abs(step).max(axis=0) / _LONGEST_STEP, 1)
-        forward = _Ascent(state.parameters + state.step, value, gradient, inverse, step, converged, state.iteration)
+        forward = _Ascent(
+            parameters=state.parameters + state.step,
+            value=value,
+            gradient=gradient,
+            inverse=inverse,
+            step=step,
+            converged=converged,
+            iteration=state.iteration,
+        )
         chosen = _select(state.converged, state, _select(improved, forward, state._replace(step=state.step / 4)))
         return chosen._replace(iteration=state.iteration + 1)
 
     first = _Ascent(
-        start,
-        jnp.full(replicates, -jnp.inf, start.dtype),
-        jnp.zeros_like(start),
-        jnp.repeat(inverse_information[..., None], replicates, axis=-1),
-        jnp.zeros_like(start),
-        jnp.zeros(replicates, bool),
-        jnp.zeros(replicates, jnp.int32),
+        parameters=start,
+        value=jnp.full(replicates, -jnp.inf, start.dtype),
+        gradient=jnp.zeros_like(start),
+        inverse=jnp.repeat(inverse_information[..., None], replicates, axis=-1),
+        step=jnp.zeros_like(start),
+        converged=jnp.zeros(replicates, bool),
+        iteration=jnp.zeros(replicates, jnp.int32),
     )
     last = lax.while_loop(
         lambda state: ~state.converged.all() & (state.iteration[0] < iterations),
@@ -78,7 +92,7 @@ def maximise(
     return Solution(last.parameters + last.step, last.converged)
 
 
-def _select(condition: Array, chosen: Any, other: Any) -> Any:
+def _select(condition: Array, chosen: _Ascent, other: _Ascent) -> _Ascent:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
@@ -98,7 +112,7 @@ def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: floa
     so a parameter's step is halved whenever it turns back, and all shrink if they are still circling after many steps.
     """
 
-    def iterate(state: Any) -> Any:
+    def iterate(state: _State) -> _State:
         parameters, previous, damping, _, iteration = state
         full = step_from(parameters)
         damping = jnp.where(full * previous < 0, damping / 2, damping * 1.1)
@@ -114,14 +128,14 @@ def find_root(step_from: Callable[[Array], Array], start: Array, tolerance: floa
 def bisect(step_from: Callable[[Array], Array], start: Array, tolerance: float, iterations: int = 60) -> Solution:
     """`find_root` for one parameter: widen until the sign changes, then halve."""
 
-    def iterate(state: Any) -> Any:
+    def iterate(state: _State) -> _State:
         point, low, high, reach, iteration = state
         step = step_from(point)
         low, high = jnp.where(step > 0, point, low), jnp.where(step <= 0, point, high)
         point = jnp.where(jnp.isfinite(high - low), (low + high) / 2, point + jnp.where(step > 0, reach, -reach))
         return point, low, high, reach * 1.5, iteration + 1
 
-    def unfinished(state: Any) -> Array:
+    def unfinished(state: _State) -> Array:
         return (jnp.abs(state[2] - state[1])[0] > tolerance) & (state[4] < iterations)
 
     far = jnp.full_like(start, jnp.inf)
@@ -131,7 +145,7 @@ def bisect(step_from: Callable[[Array], Array], start: Array, tolerance: float, 
     return Solution(point, jnp.abs(high - low)[0] <= tolerance)
 
 
-def each_replicate(function: Callable[..., Any], *columns: Array) -> Any:
+def each_replicate(function: Callable[..., Results], *columns: Array) -> Results:
     """Apply `function` to each column of the arrays, and stack its results on the first axis.
 
     A CPU takes them one at a time, so that each stays in the cache and iterates only as long as it needs.

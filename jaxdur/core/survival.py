@@ -3,13 +3,18 @@
 Time runs along the first axis, one slot per distinct time. Any further axes are replicates.
 """
 
+from typing import Annotated
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core.accumulate import cumulative_product, cumulative_sum, safe_ratio
 
+Curve = Annotated[Array, "times ..."]
+Times = Annotated[Array, "times"]
 
-def at_risk(exits: Array, withdrawals: Array) -> Array:
+
+def at_risk(exits: Curve, withdrawals: Curve) -> Curve:
     """The weight at risk in each slot.
 
     `withdrawals` is the weight that is at risk in a slot and, without exiting, not in the next one, less the weight
@@ -19,22 +24,22 @@ def at_risk(exits: Array, withdrawals: Array) -> Array:
     return cumulative_sum(exits + withdrawals, reverse=True)
 
 
-def hazard_increments(exits: Array, at_risk: Array) -> Array:
+def hazard_increments(exits: Curve, at_risk: Curve) -> Curve:
     """Exits over the weight at risk, and zero where nobody is at risk."""
     return safe_ratio(exits, jnp.where(at_risk >= exits, at_risk, exits))
 
 
-def product_limit(increments: Array) -> Array:
+def product_limit(increments: Curve) -> Curve:
     """Kaplan–Meier: P(T > t) at each slot."""
     return cumulative_product(1 - increments)
 
 
-def nelson_aalen(increments: Array) -> Array:
+def nelson_aalen(increments: Curve) -> Curve:
     """The cumulative hazard at each slot."""
     return cumulative_sum(increments)
 
 
-def median_duration(times: Array, survival: Array) -> Array:
+def median_duration(times: Times, survival: Curve) -> Array:
     """The first time at which survival is at most one half, or NaN if it never is.
 
     Where the curve rests at exactly one half, the middle of that stretch is taken, as R's survival does.
@@ -46,7 +51,7 @@ def median_duration(times: Array, survival: Array) -> Array:
     return jnp.where(reached.any(axis=0), (first + last) / 2, jnp.nan)
 
 
-def restricted_mean(times: Array, survival: Array, horizon: Array) -> Array:
+def restricted_mean(times: Times, survival: Curve, horizon: Array) -> Array:
     """The area under the survival curve from zero to `horizon`."""
     edges = jnp.clip(times, 0, horizon)
     return edges[0] + jnp.tensordot(jnp.diff(edges, append=horizon), survival, axes=1)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.data.expressions import Expression
-from jaxdur.data.names import simplified
-from jaxdur.data.readers import read
+from jaxdur.data.files.names import simplified
+from jaxdur.data.files.readers import read
 from jaxdur.data.source import Request
 from jaxdur.data.table import Table
 from jaxdur.errors import DataError, plural

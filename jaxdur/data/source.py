@@ -25,20 +25,6 @@ class Request:
     header_only: bool = False  # to check that the columns are there, without reading them
     warnings: list[str] = field(default_factory=list)
 
-    @classmethod
-    def of(
-        cls, columns: Sequence[str], labels: Collection[str], options: Mapping[str, Any], header_only: bool = False
-    ) -> "Request":
-        return cls(
-            columns,
-            labels,
-            options["encoding"],
-            options["delimiter"],
-            options["decimal"],
-            options["sheet"],
-            header_only,
-        )
-
 
 class Source(NamedTuple):
     """The requested columns under the requested names, with rows numbered from zero."""

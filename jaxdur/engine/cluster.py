@@ -6,18 +6,22 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from operator import attrgetter
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdur.engine.ranges import Advance, Gaps, Work, timed
 from jaxdur.errors import DataError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CONNECT_SECONDS = 15
 _MOST_RESENDS = 5
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -28,7 +32,7 @@ def _distributed() -> Any:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def connect(workers: int | None, scheduler: str | None) -> Iterator["Client | None"]:
     """A client of a new cluster on loopback, or of the scheduler at an address; None if neither is asked for."""
     if workers is not None and (scheduler is not None or workers < 1):
         raise DataError("Give either a positive number of workers, or the address of a scheduler.")
@@ -48,7 +52,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             yield None
 
 
-def _local_client(stack: ExitStack, workers: int) -> Any:
+def _local_client(stack: ExitStack, workers: int) -> "Client":
     dask = _distributed()
     from dask import config
 
@@ -79,7 +83,7 @@ def _pin(cores: list[int], workers: int, dask_worker: Any) -> None:
             continue
 
 
-def on_cluster(client: Any, work: Work, missing: np.ndarray, advance: Advance) -> Iterator[tuple[int, np.ndarray]]:
+def on_cluster(client: "Client", work: Work, missing: np.ndarray, advance: Advance) -> Iterator[tuple[int, np.ndarray]]:
     """The data go to each worker once. They are sent again only if every worker that held them is lost."""
     dask = _distributed()
     client.wait_for_workers(1)

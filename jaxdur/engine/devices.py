@@ -1,10 +1,10 @@
 """Which devices there are, and how many replicates each takes at once."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Device
 
 from jaxdur.errors import DataError
 
@@ -17,7 +17,7 @@ _MOST_THREADS = 16
 _LARGEST_CHUNK = 4096
 
 
-def local_devices(kind: str | None) -> list[Any]:
+def local_devices(kind: str | None) -> list[Device]:
     """The devices of one kind, or JAX's default ones."""
     try:
         return jax.local_devices(backend=kind)
@@ -28,7 +28,7 @@ def local_devices(kind: str | None) -> list[Any]:
         ) from None
 
 
-def describe(devices: list[Any]) -> str:
+def describe(devices: list[Device]) -> str:
     first = devices[0]
     name = first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
     return name if len(devices) == 1 else f"{len(devices)} × {name}"
@@ -46,13 +46,13 @@ def reuse_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def memory_budget(device: Any) -> int:
+def memory_budget(device: Device) -> int:
     """Bytes that the chunks in flight on this device may take."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
     return int(limit * _DEVICE_SHARE) if limit else _CPU_BUDGET
 
 
-def chunk_size(device: Any, footprint: int, widest: int, least: int = 8) -> int:
+def chunk_size(device: Device, footprint: int, widest: int, least: int = 8) -> int:
     """A power of two that depends on the problem's size and the kind of device, and on nothing else."""
     fitting = min(memory_budget(device) // (2 * 8 * footprint), _LARGEST_CHUNK)
     if device.platform == "cpu":
@@ -60,7 +60,7 @@ def chunk_size(device: Any, footprint: int, widest: int, least: int = 8) -> int:
     return 1 << max(fitting, 1).bit_length() - 1
 
 
-def chunks_in_flight(devices: list[Any], chunk_bytes: int) -> int:
+def chunks_in_flight(devices: list[Device], chunk_bytes: int) -> int:
     """Loops over time use one core each, so a CPU runs a chunk per core. One more is being copied back meanwhile."""
     fitting = max(1, memory_budget(devices[0]) // chunk_bytes)
     if devices[0].platform == "cpu":

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxdur.core.accumulate import take_rows
 from jaxdur.engine.problem import Cells, Sample, Statistic, distinct_rows
-from jaxdur.engine.schemes import Sampler, make_sampler
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.engine.shapes import bucket, pad
+from jaxdur.engine.weights.schemes import Sampler, make_sampler
 
 
 class Links(NamedTuple):

@@ -1,5 +1,6 @@
 """A progress bar with the time left, for work that is long enough to want one."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,3 +30,7 @@ def progress_bar(total: int, label: str = "Replicates") -> Iterator[Callable[[in
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,16 +1,14 @@
-"""Work that is a numbered run of independent pieces, done range by range: here or on a cluster, with checkpoints."""
+"""Work that is a numbered run of independent pieces, and how it is cut into ranges."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.plan import Plan
-from jaxdur.engine.progress import progress_bar
 from jaxdur.engine.runner import Runner
 
 # Long enough that saving or sending a range costs little, and short enough that losing one does too.
@@ -50,7 +48,7 @@ class Replicates:
     def compute(self, first: int, last: int, advance: Advance) -> np.ndarray:
         return self.runner.run(first, last, advance)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Plan, str, str | None]]:
         return Replicates, (self.plan, self.precision, self.device)
 
 
@@ -81,39 +79,3 @@ class Gaps:
 def timed(work: Work, first: int, last: int, advance: Advance = lambda _: None) -> tuple[np.ndarray, float]:
     began = time.monotonic()
     return work.compute(first, last, advance), time.monotonic() - began
-
-
-def complete(
-    work: Work, total: int, checkpoints: Checkpoints | None = None, client: Any = None, label: str = "Replicates"
-) -> np.ndarray:
-    """Pieces 0 to `total` − 1, as [rows, total]."""
-    if checkpoints is None and client is None:
-        with progress_bar(total, label) as advance:
-            return work.compute(0, total, advance)
-    values, missing = np.empty((work.rows, total)), np.ones(total, bool)
-    for first, stored in checkpoints.load() if checkpoints else ():
-        last = max(min(first + stored.shape[1], total), first)
-        values[:, first:last], missing[first:last] = stored[:, : last - first], False
-    if checkpoints and not missing.all():
-        checkpoints.tell(f"{label}: {total - missing.sum():,} of {total:,} come from checkpoints.")
-    if not missing.any():
-        return values
-    with progress_bar(int(missing.sum()), label) as advance:
-        if client is None:
-            finished = _here(work, Gaps(missing, work.grain), advance)
-        else:
-            from jaxdur.engine.cluster import on_cluster
-
-            finished = on_cluster(client, work, missing, advance)
-        for first, computed in finished:
-            values[:, first : first + computed.shape[1]] = computed
-            if checkpoints:
-                checkpoints.save(first, computed)
-    return values
-
-
-def _here(work: Work, gaps: Gaps, advance: Advance) -> Iterator[tuple[int, np.ndarray]]:
-    while span := gaps.take():
-        values, seconds = timed(work, *span, advance)
-        gaps.learn(values.shape[1], seconds)
-        yield span[0], values

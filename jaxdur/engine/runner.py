@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
+from jax.typing import ArrayLike
 
 from jaxdur.engine import devices
-from jaxdur.engine.bits import Chunk, stream_key
 from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
+from jaxdur.engine.weights.bits import Chunk, stream_key
 
 
 def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
@@ -113,8 +114,8 @@ class Runner:
                 yield from (estimates[run[0] : run[-1] + 1] for run in np.split(task.outputs, breaks) if len(run))
 
 
-def _place(stream: Stream, device: Any, precision: str) -> Stream:
-    def put(values: Any) -> Array:
+def _place(stream: Stream, device: Device, precision: str) -> Stream:
+    def put(values: ArrayLike) -> Array:
         values = np.asarray(values)
         return jax.device_put(values.astype(precision, copy=False) if values.dtype.kind == "f" else values, device)
 

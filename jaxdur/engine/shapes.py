@@ -1,7 +1,5 @@
 """Padding to a few sizes, so that data of a similar size share a compiled program."""
 
-from typing import Any
-
 import numpy as np
 
 
@@ -11,7 +9,7 @@ def bucket(size: int, least: int = 128) -> int:
     return power * 3 // 4 if power > max(least, 512) and size <= power * 3 // 4 else power
 
 
-def pad(values: np.ndarray, length: int, fill: Any = None) -> np.ndarray:
+def pad(values: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or by repeating the last row."""
     widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
     return np.pad(values, widths, mode="edge") if fill is None else np.pad(values, widths, constant_values=fill)

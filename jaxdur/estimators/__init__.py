@@ -1,1 +1,1 @@
-"""One module per estimator, each with an `analyse` function, and the parts that they share."""
+"""One package per family of estimators. docs/development.md says which file does what."""

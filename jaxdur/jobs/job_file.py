@@ -3,21 +3,23 @@
 import copy
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
 
 from jaxdur import limits
-from jaxdur.api import ESTIMATORS, kinds
+from jaxdur.api import ESTIMATORS
+from jaxdur.api.driver import request_for
 from jaxdur.api.registry import Estimator, find_estimator
 from jaxdur.data.expressions import Expression
-from jaxdur.data.readers import read
-from jaxdur.data.source import Request
+from jaxdur.data.files.readers import read
 from jaxdur.errors import DataError, suggest
+from jaxdur.estimators.common import checks
+from jaxdur.estimators.common.settings import Settings
 from jaxdur.jobs.monte_carlo import Experiment, make_experiment
 from jaxdur.simulate.designs import make_design
 
@@ -42,7 +44,7 @@ class Task:
             what = f"{self.experiment.samples:,} samples of {self.experiment.design}"
         else:
             assert self.estimator is not None and self.arguments is not None
-            bootstrap = self.estimator.check(self.arguments)["bootstrap"]
+            bootstrap = self.estimator.check(self.arguments).bootstrap
             what = self.estimator.name + ("" if bootstrap is None else f", {bootstrap.replicates:,} replicates")
         return f"{self.name}: {what}" + "".join(f", {key} = {value!r}" for key, value in self.point.items())
 
@@ -87,7 +89,7 @@ def read_job(path: Path) -> Job:
             _only(defaults, list(dict.fromkeys(key for each in ESTIMATORS.values() for key in each.keywords)))
         data = None
         if "analysis" in document or "data" in document:
-            data = path.parent / Path(kinds.text(document.get("data"), "data")).expanduser()
+            data = path.parent / Path(checks.text(document.get("data"), "data")).expanduser()
         tasks = [
             task for kind in ("analysis", "study") for task in _tasks(document.get(kind, []), kind, defaults, data)
         ]
@@ -99,18 +101,18 @@ def read_job(path: Path) -> Job:
     return Job(path, text, data, tasks)
 
 
-def _only(table: Mapping[str, Any], known: Any) -> None:
+def _only(table: Mapping[str, Any], known: Collection[str]) -> None:
     for key in table.keys() - set(known):
         raise DataError(f"Unknown key {key!r}. {suggest(key, known)}")
 
 
-def _table(value: Any, key: str) -> dict[str, Any]:
+def _table(value: object, key: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise DataError(f"{key} must be a table of keys and values.")
     return value
 
 
-def _tasks(entries: Any, kind: str, defaults: dict[str, Any], data: Path | None) -> Iterator[Task]:
+def _tasks(entries: object, kind: str, defaults: dict[str, Any], data: Path | None) -> Iterator[Task]:
     if not isinstance(entries, list):
         raise DataError(f"Write each {kind} as [[{kind}]], with double brackets.")
     for number, entry in enumerate(entries, 1):
@@ -162,26 +164,16 @@ def _with_defaults(entry: dict[str, Any], defaults: dict[str, Any], estimator: E
     return {key: value for key, value in defaults.items() if key in estimator.keywords} | entry
 
 
-def _check_columns(estimator: Estimator, checked: dict[str, Any], data: Path | None) -> None:
-    named = {
-        key: list(word.kind.columns(checked[key]))
-        for key, word in estimator.keywords.items()
-        if checked[key] is not None
-    }
-    named["where"] = Expression(checked["where"], "where").columns if checked["where"] else []
+def _check_columns(estimator: Estimator, settings: Settings, data: Path | None) -> None:
+    named = estimator.columns(settings)
+    named["where"] = Expression(settings.where, "where").columns if settings.where else []
     columns = list(dict.fromkeys(column for each in named.values() for column in each))
     try:
-        read(data, Request.of(columns, (), checked, header_only=True))
+        read(data, replace(request_for(columns, (), settings), header_only=True))
     except DataError as error:
-        key = next(
-            (
-                key
-                for key, each in named.items()
-                if any(repr(column) in str(error)[: len(column) + 25] for column in each)
-            ),
-            "data",
-        )
-        raise DataError(f"{key}: {error}") from None
+        message = str(error)
+        culprits = [key for key, each in named.items() if any(repr(c) in message[: len(c) + 25] for c in each)]
+        raise DataError(f"{[*culprits, 'data'][0]}: {message}") from None
 
 
 def _experiment(entry: dict[str, Any], defaults: dict[str, Any]) -> Experiment:

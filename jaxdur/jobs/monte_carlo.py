@@ -2,33 +2,40 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxdur import limits
-from jaxdur.api import kinds
 from jaxdur.api.assembly import band_numbers
 from jaxdur.api.driver import announce, describe_run, fingerprint, prepare
 from jaxdur.api.registry import find_estimator
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.completion import complete
 from jaxdur.engine.intervals import critical_value
-from jaxdur.engine.ranges import Advance, complete
+from jaxdur.engine.progress import tell
+from jaxdur.engine.ranges import Advance
 from jaxdur.errors import DataError
+from jaxdur.estimators.common import checks
 from jaxdur.jobs.folder import locked
 from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
 from jaxdur.results.result import Result
+from jaxdur.simulate.designs import SampleDesign
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _KEPT = ["estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high"]
 _FIRST_TRIES = 5
 
-Truth = Mapping[str, float] | Callable[[pd.DataFrame], Any] | None
+Truth = Mapping[str, float] | Callable[[pd.DataFrame], ArrayLike] | None
 
 
 class Layout(NamedTuple):
@@ -42,7 +49,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    design: Any
+    design: SampleDesign
     estimators: dict[str, dict[str, Any]]
     n: int
     samples: int
@@ -70,7 +77,7 @@ class Experiment:
     def _fit(self, name: str, data: pd.DataFrame, sample: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
         arguments = dict(self.estimators[name])
         estimator = find_estimator(arguments.pop("estimator"))
-        if (bootstrap := estimator.check(arguments)["bootstrap"]) is not None:
+        if (bootstrap := estimator.check(arguments).bootstrap) is not None:
             arguments["bootstrap"] = replace(bootstrap, seed=self._seeds(sample)[1] + bootstrap.seed)
         prepared = prepare(estimator, data, arguments)
         outputs = None if prepared.bootstrap is None else prepared.runner().run(0, prepared.pieces)
@@ -126,7 +133,7 @@ class Experiment:
             return np.full((len(keys), len(_KEPT)), np.nan)
         return keys.merge(table, "left", on=list(keys)).reindex(columns=_KEPT).to_numpy(float)
 
-    def run(self, checkpoints: Checkpoints | None, client: Any) -> Result:
+    def run(self, checkpoints: Checkpoints | None, client: "Client | None") -> Result:
         cure = "Use fewer samples, or report fewer estimates."
         limits.require(self.rows * self.samples, limits.STORED_VALUES, "Samples × estimates", cure)
         values = complete(self, self.samples, checkpoints, client, "Samples").reshape(-1, len(_KEPT), self.samples)
@@ -145,23 +152,7 @@ class Experiment:
         }
         metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, devices.local_devices(None), "")
         metadata |= {"seed": self.seed, "fingerprint": self.fingerprint}
-        x = next((key for key in ("time", "horizon") if key in keys), None)
-        series = [key for key in ["estimator", *keys] if key not in ("time", "horizon")]
-        panels = [
-            Panel(y, x, x, label, series=series, style="points", y=y, horizontal_lines=[line])
-            if x
-            else Panel(
-                y,
-                "term",
-                label,
-                "",
-                series=[key for key in series if key != "term"],
-                style="forest",
-                y=y,
-                horizontal_lines=[line],
-            )
-            for y, label, line in (("bias", "Bias", 0.0), ("coverage", "Coverage", arguments["level"]))
-        ]
+        panels = [_panel(keys, "bias", 0.0), _panel(keys, "coverage", arguments["level"])]
         return Result(table, values[:, 0].T.copy(), {"rows_used": self.n, "warnings": warnings}, metadata, panels)
 
     def _failure_warnings(self, name: str, estimates: np.ndarray, layout: Layout) -> list[str]:
@@ -181,6 +172,15 @@ class Experiment:
                 f"The design knows no true value for {name}, so it has no bias or coverage. Pass them as truth."
             )
         return warnings
+
+
+def _panel(keys: list[str], measure: str, target: float) -> Panel:
+    series = [key for key in ["estimator", *keys] if key not in ("time", "horizon")]
+    shared = partial(Panel, kind=measure, y=measure, horizontal_lines=[target])
+    if x := next((key for key in ("time", "horizon") if key in keys), None):
+        return shared(x=x, x_label=x, y_label=measure.capitalize(), series=series, style="points")
+    series = [key for key in series if key != "term"]
+    return shared(x="term", x_label=measure.capitalize(), y_label="", series=series, style="forest")
 
 
 def _performance(layout: Layout, values: np.ndarray) -> pd.DataFrame:
@@ -209,13 +209,11 @@ def _performance(layout: Layout, values: np.ndarray) -> pd.DataFrame:
 def _plain(arguments: dict[str, Any]) -> dict[str, Any]:
     estimator = find_estimator(arguments["estimator"])
     checked = estimator.check({key: value for key, value in arguments.items() if key != "estimator"})
-    return {"estimator": estimator.name} | estimator.chosen(
-        checked | {"bootstrap": checked["bootstrap"] and asdict(checked["bootstrap"])}
-    )
+    return {"estimator": estimator.name} | estimator.chosen(estimator.recorded(checked))
 
 
 def make_experiment(
-    design: Any, estimators: Mapping[str, Mapping[str, Any]], n: int, samples: int, seed: int, truth: Truth
+    design: SampleDesign, estimators: Mapping[str, Mapping[str, Any]], n: int, samples: int, seed: int, truth: Truth
 ) -> Experiment:
     if (
         not isinstance(estimators, Mapping)
@@ -233,18 +231,18 @@ def make_experiment(
         except DataError as error:
             raise DataError(f"estimators.{name}: {error}") from None
     if isinstance(truth, Mapping):
-        truth = {term: kinds.number()(value, f"truth.{term}") for term, value in truth.items()}
+        truth = {term: checks.number()(value, f"truth.{term}") for term, value in truth.items()}
     elif truth is not None and not callable(truth):
         raise DataError("truth maps a term to its true value.")
     sizes = (
-        kinds.whole_number(2, limits.SIMULATED_ROWS)(n, "n"),
-        kinds.whole_number(2, limits.REPLICATES)(samples, "samples"),
+        checks.whole_number(2, limits.SIMULATED_ROWS)(n, "n"),
+        checks.whole_number(2, limits.REPLICATES)(samples, "samples"),
     )
-    return Experiment(design, settings, *sizes, kinds.whole_number(0, 2**53)(seed, "seed"), truth)
+    return Experiment(design, settings, *sizes, checks.whole_number(0, 2**53)(seed, "seed"), truth)
 
 
 def monte_carlo(
-    design: Any,
+    design: SampleDesign,
     estimators: Mapping[str, Mapping[str, Any]],
     *,
     n: int,
@@ -252,7 +250,7 @@ def monte_carlo(
     seed: int = 0,
     truth: Truth = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Result:
     """Bias, spread, mean standard error, coverage and test size, each with its Monte Carlo error.
 
@@ -276,7 +274,5 @@ def monte_carlo(
     experiment = make_experiment(design, estimators, n, samples, seed, truth)
     if checkpoint is None:
         return announce(experiment.run(None, client))
-    from jaxdur.jobs.running import tell
-
     with locked(folder := Path(checkpoint).expanduser()):
         return announce(experiment.run(Checkpoints(folder, experiment.fingerprint, tell), client))

@@ -2,23 +2,27 @@
 
 import hashlib
 import os
-import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from jaxdur.api.driver import prepare
+from jaxdur.api.driver import Prepared, prepare
 from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.progress import tell
 from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import replacing
 from jaxdur.jobs.folder import Folder, locked
 from jaxdur.jobs.job_file import Job, Task, read_job
+from jaxdur.jobs.monte_carlo import Experiment
 from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result, load
 from jaxdur.results.text import as_csv
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _VALUES_LAST = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
@@ -32,7 +36,7 @@ class JobOutcome(NamedTuple):
 
 
 def run_job(
-    job: str | os.PathLike[str], out: str | os.PathLike[str], *, client: Any = None, replace: bool = False
+    job: str | os.PathLike[str], out: str | os.PathLike[str], *, client: "Client | None" = None, replace: bool = False
 ) -> JobOutcome:
     """Run a job file into the folder `out`, resuming whatever is there. One task's failure does not stop the others.
 
@@ -41,11 +45,7 @@ def run_job(
     return run_checked(read_job(Path(job).expanduser()), Path(out).expanduser(), client, replace)
 
 
-def tell(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
-def run_checked(job: Job, out: Path, client: Any, replace: bool) -> JobOutcome:
+def run_checked(job: Job, out: Path, client: "Client | None", replace: bool) -> JobOutcome:
     with locked(out):
         run = _Run(job, Folder(out), client, replace)
         return run.all_tasks()
@@ -55,7 +55,7 @@ def run_checked(job: Job, out: Path, client: Any, replace: bool) -> JobOutcome:
 class _Run:
     job: Job
     folder: Folder
-    client: Any
+    client: "Client | None"
     replace: bool
 
     def all_tasks(self) -> JobOutcome:
@@ -112,7 +112,7 @@ class _Run:
     def _one_task(self, task: Task) -> Result:
         began = time.monotonic()
         if task.experiment is not None:
-            ready: Any = task.experiment
+            ready: Experiment | Prepared = task.experiment
         else:
             assert task.estimator is not None and task.arguments is not None
             ready = prepare(task.estimator, self.job.data, task.arguments)

@@ -1,36 +1,20 @@
 """A standard workload for each estimator, and its replicates per second on this machine."""
 
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxdur.api.driver import Prepared, prepare
-from jaxdur.api.registry import find_estimator
-from jaxdur.simulate import BonusExperiment, DynamicAssignment, Offer, Reform, Register
+from jaxdur.api.registry import ESTIMATORS, Estimator, find_estimator
+from jaxdur.simulate.designs import SampleDesign, make_design
 
-_DAYS = {"time": "days", "event": "found_job"}
-_TIME = {"time": "time", "event": "event"}
-_TRIAL = {"covariates": "x", "treated": "treated", "treated_until": 11, **_TIME}
 
-WORKLOADS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "kaplan_meier": (Register(), _DAYS),
-    "kernel_hazard": (Register(), _DAYS),
-    "bandwidth_search": (Register(), _DAYS),
-    "mph": (BonusExperiment(), {"cuts": [4, 11, 24], **_TRIAL}),
-    "two_stage_rank": (BonusExperiment(), {"cuts": [4, 11, 24], "assigned": "assigned", **_TRIAL}),
-    "iv_rank": (BonusExperiment(), {"assigned": "assigned", **_TRIAL}),
-    "dynamic_ipw": (
-        DynamicAssignment(),
-        {"treated_at": "treated_at", "covariates": "x1 + x2", "starts": 1, "horizon": 10, **_TIME},
-    ),
-    "policy_discontinuity": (
-        Reform(spacing=91),
-        {"exposed_at": "exposed_at", "t0": 182, "horizons": [15, 30, 60], **_TIME},
-    ),
-    "dynamic_iv": (
-        Offer(whole_days=True),
-        {"offered_at": "offered_at", "treated": "treated", "t0": 20, "horizons": [5, 10, 20], **_TIME},
-    ),
-}
+def _workload(estimator: Estimator) -> tuple[SampleDesign, Mapping[str, object]]:
+    design, parameters, arguments = estimator.settings.workload
+    return make_design(design, parameters), arguments
+
+
+WORKLOADS = {name: _workload(estimator) for name, estimator in ESTIMATORS.items()}
 
 
 class Throughput(NamedTuple):
@@ -43,7 +27,7 @@ class Throughput(NamedTuple):
     failed_replicates: int
 
 
-def prepare_workload(name: str, spells: int, replicates: int, sample_seed: int = 0, **more: Any) -> Prepared:
+def prepare_workload(name: str, spells: int, replicates: int, sample_seed: int = 0, **more: object) -> Prepared:
     design, arguments = WORKLOADS[name]
     return prepare(
         find_estimator(name), design.sample(spells, sample_seed), {**arguments, "bootstrap": replicates, **more}

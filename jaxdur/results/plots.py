@@ -7,9 +7,11 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
 from jaxdur.errors import DataError, suggest
 from jaxdur.files import replacing
@@ -64,7 +66,7 @@ def _draw_panel(ax: Axes, panel: Panel, table: pd.DataFrame, metadata: dict[str,
         if many
         else cycle[len(ax.lines) % len(cycle) :] + cycle
     )
-    entries: list[tuple[Any, str]] = []
+    entries: list[tuple[Artist, str]] = []
     shaded = len(series) <= _MOST_WITH_INTERVALS
     for number, (values, rows) in enumerate(series):
         if panel.style == "forest":
@@ -93,7 +95,7 @@ def _draw_panel(ax: Axes, panel: Panel, table: pd.DataFrame, metadata: dict[str,
             text.set_text(label)
 
 
-def _label(keys: list[str], values: tuple[Any, ...]) -> str:
+def _label(keys: list[str], values: tuple[object, ...]) -> str:
     parts = (v if isinstance(v, str) else f"{key} = {format_cell(v)}" for key, v in zip(keys, values, strict=True))
     return _plain(", ".join(parts))
 
@@ -102,7 +104,7 @@ def _has(table: pd.DataFrame, column: str) -> bool:
     return column in table and bool(table[column].notna().any())
 
 
-def _curve(ax: Axes, panel: Panel, rows: pd.DataFrame, colour: Any, shaded: bool) -> Line2D:
+def _curve(ax: Axes, panel: Panel, rows: pd.DataFrame, colour: ColorType, shaded: bool) -> Line2D:
     stepped = panel.style == "step"
     from_origin = panel.origin is not None and rows[panel.x].iloc[0] >= 0
 
@@ -125,7 +127,7 @@ def _curve(ax: Axes, panel: Panel, rows: pd.DataFrame, colour: Any, shaded: bool
     return line
 
 
-def _forest(ax: Axes, panel: Panel, rows: pd.DataFrame, names: list[str], colour: Any, offset: float) -> Line2D:
+def _forest(ax: Axes, panel: Panel, rows: pd.DataFrame, names: list[str], colour: ColorType, offset: float) -> Line2D:
     height = -np.array([names.index(name) for name in rows[panel.x]]) - 0.6 * offset
     (line,) = ax.plot(rows[panel.y].to_numpy(), height, "o", color=colour, markersize=4)
     if _has(rows, "conf_low"):

@@ -32,7 +32,7 @@ class Stored(NamedTuple):
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
 
-        def encode(value: Any) -> Any:
+        def encode(value: object) -> object:
             if isinstance(value, pd.DataFrame):
                 archive.writestr(name := f"tables/{len(archive.filelist)}.parquet", value.to_parquet(index=False))
                 return {"$table": name}

@@ -64,7 +64,7 @@ def thinned(estimates: pd.DataFrame, keys: list[str], rows: int | None) -> pd.Da
     return estimates.iloc[np.unique(picked)[: 4 * rows]]
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return ""
@@ -85,7 +85,7 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     return (
         f"'{value}"
         if isinstance(value, str) and _FORMULA_START.match(value) and not _NUMBER.fullmatch(value)
@@ -96,7 +96,7 @@ def _inert(value: Any) -> Any:
 def as_json(table: pd.DataFrame) -> str:
     """One object per row. JSON has no missing or infinite numbers, so they become null and "Infinity"."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, float) and math.isinf(value):
             return "Infinity" if value > 0 else "-Infinity"
         return None if pd.isna(value) else value

@@ -1,12 +1,11 @@
 """What the designs ask of their parameters."""
 
 import math
-from typing import Any
 
 from jaxdur.errors import DataError
 
 
-def require_positive(design: Any, *names: str) -> None:
+def require_positive(design: object, *names: str) -> None:
     for name, value in vars(design).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise DataError(f"The parameter {name} must be finite, not {value}.")

@@ -1,7 +1,7 @@
 """Cohorts that meet a reform or an offer at different elapsed durations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,7 +68,7 @@ class Reform:
         step = np.array(1.0 if self.whole_days else 1e-6)
         return float(self._leaving(t0, step, True) / step), float(self._leaving(t0, step, False) / step)
 
-    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         values = np.full(len(rows), np.nan)
         for k, row in enumerate(rows.itertuples()) if estimator == "policy_discontinuity" else ():
@@ -80,13 +80,10 @@ class Reform:
                 else {}
             )
             exact = arguments["cohort_width"] is None and arguments["comparison"] != "before"
-            values[k] = (
-                1.0 * row.term.endswith("ratio")
-                if row.term.startswith("placebo")
-                else known.get(row.term, np.nan)
-                if exact
-                else np.nan
-            )
+            if row.term.startswith("placebo"):
+                values[k] = 1.0 * row.term.endswith("ratio")
+            elif exact:
+                values[k] = known.get(row.term, np.nan)
         return values
 
 
@@ -158,7 +155,7 @@ class Offer:
         step = 1.0 if self.whole_days else 1e-6
         return float(self.true_effect(step) / step)
 
-    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         if estimator != "dynamic_iv":
             return np.full(len(rows), np.nan)

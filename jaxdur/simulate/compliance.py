@@ -1,7 +1,8 @@
 """The sampling experiments of Bijwaard and Ridder (1998, section 3)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ class BonusExperiment:
         columns = {"assigned": 1 * assigned, "treated": 1 * treated, "x": x}
         return pd.DataFrame(columns | {"time": np.minimum(duration, 26), "event": 1 * (duration <= 26)})
 
-    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         # Only a model with mass points has the design's own coefficient of x.
         known = {"effect": self.effect} | ({"x": 0.2} if arguments.get("mass_points", 1) != 1 else {})

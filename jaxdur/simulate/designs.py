@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, get_args
+from typing import Any, Protocol, get_args
+
+import pandas as pd
 
 from jaxdur.errors import DataError, suggest
 from jaxdur.simulate.cohorts import Offer, Reform
@@ -10,7 +12,12 @@ from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.dynamic import DynamicAssignment
 from jaxdur.simulate.register import Register
 
-DESIGNS: dict[str, Any] = {
+
+class SampleDesign(Protocol):
+    def sample(self, n: int, seed: int) -> pd.DataFrame: ...
+
+
+DESIGNS: dict[str, type] = {
     "register": Register,
     "bonus-experiment": BonusExperiment,
     "dynamic-assignment": DynamicAssignment,
@@ -19,7 +26,7 @@ DESIGNS: dict[str, Any] = {
 }
 
 
-def make_design(name: Any, parameters: Mapping[str, Any]) -> Any:
+def make_design(name: object, parameters: Mapping[str, object]) -> SampleDesign:
     """Parameters may be text, as on a command line."""
     wanted = str(name).lower().replace("-", "").replace("_", "")
     design = next((each for key, each in DESIGNS.items() if key.replace("-", "") == wanted), None)
@@ -31,7 +38,7 @@ def make_design(name: Any, parameters: Mapping[str, Any]) -> Any:
     return design(**{key: _converted(value, types[key], key) for key, value in parameters.items()})
 
 
-def _converted(value: Any, kind: Any, key: str) -> Any:
+def _converted(value: Any, kind: object, key: str) -> bool | float | str:
     try:
         if kind is bool:
             return {"true": True, "false": False}[str(value).lower()]

@@ -1,5 +1,6 @@
 """The simulations of Vikström (2014, section 6), with the signs of their intercepts corrected."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -72,7 +73,7 @@ class DynamicAssignment:
         waiting = horizon if versus is None else min(versus - start, horizon)
         return float(np.average(stay[1] ** horizon - stay[0] ** waiting * stay[1] ** (horizon - waiting), weights=mass))
 
-    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, Any]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         values = np.full(len(rows), np.nan)
         for row in np.flatnonzero(rows["term"] == "effect") if estimator == "dynamic_ipw" else ():

@@ -1,7 +1,7 @@
 """Unemployment spells as a register records them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,15 +42,15 @@ class Register:
             }
         )
 
-    def survival(self, time: ArrayLike, programme: Any = False) -> np.ndarray:
+    def survival(self, time: ArrayLike, programme: bool | np.ndarray = False) -> np.ndarray:
         """The true P(T > time)."""
         return 1 / (1 + (np.asarray(time) * np.exp(self.effect * programme) / self.median) ** self.shape)
 
-    def hazard(self, time: ArrayLike, programme: Any = False) -> np.ndarray:
+    def hazard(self, time: ArrayLike, programme: bool | np.ndarray = False) -> np.ndarray:
         """The true hazard in continuous time, at positive times."""
         return self.shape * (1 - self.survival(time, programme)) / np.asarray(time)
 
-    def truth(self, rows: pd.DataFrame, estimator: str, arguments: dict[str, Any]) -> np.ndarray:
+    def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         if "time" not in rows or ("arm" not in rows and self.effect != 0):
             return np.full(len(rows), np.nan)

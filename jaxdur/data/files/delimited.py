@@ -1,0 +1,172 @@
+"""CSV and its relatives, as people really save them."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator
+from functools import reduce
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from jaxdur.data.cells import decimal_mark_in, typed_column
+from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records
+from jaxdur.data.files.names import find_columns
+from jaxdur.data.source import Opener, Request, Source, numbered_row
+from jaxdur.errors import DataError, plural
+
+_HEAD_BYTES = 2**20
+_GUESSED_ENCODING = "cp1252"
+
+
+def read_delimited(open_bytes: Opener, source: str, request: Request) -> Source:
+    with open_bytes() as stream:
+        head = stream.read(_HEAD_BYTES)
+    stated = marked_encoding(head) or request.encoding
+    if stated is None and b"\0" in head:
+        raise DataError(
+            f"{source} holds zero bytes, so it is neither text nor in another format that jaxdur reads. Save it as CSV."
+        )
+    for encoding in [stated] if stated else ["utf-8", _GUESSED_ENCODING]:
+        try:
+            found = _TextFile(open_bytes, source, encoding, head, request).read()
+        except UnicodeError:
+            continue
+        if encoding == _GUESSED_ENCODING and not stated:
+            _report_guess(found.frame, source, request)
+        return found
+    raise DataError(f"{source} is not valid {stated or 'UTF-8'} text. Name its encoding, as in encoding='cp1250'.")
+
+
+def _report_guess(frame: pd.DataFrame, source: str, request: Request) -> None:
+    for name in frame.columns[[kind.kind == "O" for kind in frame.dtypes]]:
+        if accented := [label for label in frame[name].dropna().unique() if not label.isascii()]:
+            request.warnings.append(
+                f"{source} is not UTF-8, so it was read as Windows-1252. If {accented[0]!r} in column {name!r} "
+                "looks wrong, name the file's encoding, as in encoding='cp1250'."
+            )
+            return
+
+
+class _TextFile:
+    def __init__(self, open_bytes: Opener, source: str, encoding: str, head: bytes, request: Request) -> None:
+        self.open_bytes, self.source, self.encoding, self.request = open_bytes, source, encoding, request
+        self.layout: Layout = find_layout(codecs.getincrementaldecoder(encoding)().decode(head), request, source)
+        self.quoted = b'"' in head
+
+    def read(self) -> Source:
+        positions = find_columns(self.request.columns, self.layout.header, self.source)
+        if self.request.header_only:
+            return Source(pd.DataFrame(), numbered_row)
+        table = self._cells(sorted(set(positions.values())))
+        kept = self._filled_rows(table)
+        if kept is not None:
+            table = table.take(kept)
+
+        def locate(row: int) -> str:
+            line, _ = next(islice(self._records(), row if kept is None else int(kept[row]), None))
+            return f"row {row + 1} (line {line} of the file)"
+
+        usual = self._usual_decimal_mark()
+        columns = {
+            name: typed_column(name, table[str(i)], self.request.decimal, usual, locate, name in self.request.labels)
+            for name, i in positions.items()
+        }
+        return Source(pd.DataFrame(columns, copy=False), locate)
+
+    def _usual_decimal_mark(self) -> str | None:
+        if self.layout.delimiter == ",":
+            return "."
+        seen = decimal_mark_in([cell for row in self.layout.sample for cell in row])
+        return seen or ("," if self.layout.delimiter == ";" else ".")
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        with io.TextIOWrapper(self.open_bytes(), self.encoding, newline="") as lines:
+            try:
+                yield from (
+                    item for item in records(lines, self.layout.delimiter) if item[0] > self.layout.header_lines
+                )
+            except csv.Error:
+                raise DataError(f"{self.source} has a quotation mark that is never closed. Remove it.") from None
+
+    def _cells(self, positions: list[int]) -> pa.Table:
+        """The columns at `positions` as text, named by position."""
+        spaced_quotes = self.quoted and self._has_spaced_quotes()
+        if self.layout.delimiter != " " and len(self.layout.header) > 1 and not spaced_quotes:
+            try:
+                return self._cells_by_arrow(positions)
+            except pa.ArrowInvalid:
+                pass  # The slow reader either copes or names the line.
+        return self._cells_by_record(positions)
+
+    def _has_spaced_quotes(self) -> bool:
+        with io.TextIOWrapper(self.open_bytes(), self.encoding) as text:
+            return f'{self.layout.delimiter} "' in text.read(2**16)
+
+    def _cells_by_arrow(self, positions: list[int]) -> pa.Table:
+        names = [str(i) for i in range(len(self.layout.header))]
+        wanted = [names[i] for i in positions]
+        with self.open_bytes() as stream:
+            table = arrow_csv.read_csv(
+                stream,
+                arrow_csv.ReadOptions(
+                    skip_rows=self.layout.header_lines,
+                    column_names=names,
+                    encoding="utf8" if self.encoding.startswith("utf-8") else self.encoding,
+                ),
+                arrow_csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True),
+                arrow_csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    null_values=["", "NA", "."],
+                    strings_can_be_null=True,
+                ),
+            )
+        self._check_last_record()
+        return table
+
+    def _check_last_record(self) -> None:
+        """An unclosed quotation mark in the last column swallows the rest of the file without any error from Arrow."""
+        with self.open_bytes() as stream:
+            blocks = iter(lambda: stream.read(_HEAD_BYTES), b"")
+            marks = sum(block.count(b'"') for block in blocks)
+        if marks % 2:
+            self._cells_by_record([])
+
+    def _cells_by_record(self, positions: list[int]) -> pa.Table:
+        width = len(self.layout.header)
+        columns: list[list[str]] = [[] for _ in positions]
+        for line, record in self._records():
+            if record[-1].endswith(("\n", "\r")) and record[-1].count(self.layout.delimiter) >= max(width - 1, 1):
+                began = line - len(record[-1].splitlines()) + 1
+                raise DataError(
+                    f"Line {began} of {self.source} opens a quotation mark that is never closed. Remove it."
+                )
+            if any(cell.strip() for cell in record[width:]) or (len(record) < width and self._lacks_cells(record)):
+                raise DataError(
+                    f"Line {line} of {self.source} has {plural(len(record), 'field')} where the header has {width}: "
+                    f"{self.layout.delimiter.join(record)[:80]!r}. Mend or remove that line; a value that contains "
+                    "the delimiter needs quotation marks."
+                )
+            for column, position in zip(columns, positions, strict=True):
+                column.append(record[position] if position < len(record) else "")
+        return pa.table({str(i): pa.array(column, pa.string()) for i, column in zip(positions, columns, strict=True)})
+
+    def _lacks_cells(self, record: list[str]) -> bool:
+        named_later = any(name.strip() for name in self.layout.header[len(record) :])
+        return named_later and any(cell.strip(" \t\x1a") for cell in record)
+
+    def _filled_rows(self, table: pa.Table) -> np.ndarray | None:
+        """Rows with anything in any column, or None if that is all of them. Spreadsheets save empty rows as ',,,'."""
+        suspect = _blank(table.column(0))
+        if not suspect.any() or not reduce(np.logical_and, map(_blank, table.columns)).any():
+            return None
+        return np.flatnonzero([any(cell.strip(" \t\x1a") for cell in record) for _, record in self._records()])
+
+
+def _blank(cells: pa.ChunkedArray) -> np.ndarray:
+    return pc.fill_null(pc.equal(pc.utf8_trim(cells, " \t"), ""), True).to_numpy()

@@ -1,0 +1,91 @@
+"""Choosing the reader for a path or a frame. A file's first bytes decide, not its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxdur.data.files import frames, packages
+from jaxdur.data.files.delimited import read_delimited
+from jaxdur.data.files.excel import read_excel
+from jaxdur.data.source import Opener, Request, Source
+from jaxdur.errors import DataError
+
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path: io.BufferedReader(pa.input_stream(str(path), compression="zstd")),
+}
+_BINARY: dict[bytes, Callable[[Opener, str, Request], Source]] = {
+    b"PAR1": frames.read_parquet,
+    b"ARROW1": frames.read_feather,
+    b"<stata_dta>": packages.read_stata,
+    b"HEADER RECORD*******LIB": packages.read_sas_transport,
+    bytes(12) + b"\xc2\xea\x81\x60": packages.read_sas,
+    b"$FL2": packages.read_spss,
+    b"$FL3": packages.read_spss,
+    b"\xd0\xcf\x11\xe0": read_excel,
+    b"PK\x03\x04": read_excel,
+    # Stata before version 13 begins with its format's number, the byte order and a one.
+    **{bytes([release, order, 1]): packages.read_stata for release in range(104, 116) for order in (1, 2)},
+}
+_DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error)
+
+
+def read(data: Any, request: Request) -> Source:
+    if not isinstance(data, str | os.PathLike):
+        return frames.read_frame(data, request)
+    path = Path(data).expanduser()
+    try:
+        opener = _opener(path)
+        with opener() as stream:
+            head = stream.read(32)
+        reader = next((reader for magic, reader in _BINARY.items() if head.startswith(magic)), read_delimited)
+        return reader(opener, path.name, request)
+    except DataError:
+        raise
+    except (*_DAMAGE, ValueError, KeyError, IndexError, pd.errors.EmptyDataError) as error:
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".") or "it is damaged"
+        raise DataError(f"Cannot read {os.fspath(data)}: {reason}. Check the path and the file.") from None
+
+
+def _opener(path: Path) -> Opener:
+    with path.open("rb") as stream:
+        head = stream.read(8)
+        if not stream.seekable():  # a pipe, which can be read only once
+            content = head + stream.read()
+            return lambda: io.BytesIO(content)
+    for magic, decompress in _COMPRESSED.items():
+        if head.startswith(magic):
+            return lambda: decompress(path)
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            members = [
+                name for name in archive.namelist() if not name.startswith("__MACOSX") and not name.endswith("/")
+            ]
+        if "xl/workbook.xml" not in members:
+            if len(members) != 1:
+                raise DataError(
+                    f"{path.name} holds {len(members)} files ({', '.join(members[:5])}). Unpack the one with the "
+                    "spells."
+                )
+            return lambda: _member(path, members[0])
+    return lambda: path.open("rb")
+
+
+def _member(path: Path, name: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        if archive.getinfo(name).flag_bits & 1:
+            raise DataError(f"{path.name} is encrypted. Unpack it first.")
+        return archive.open(name)

@@ -1,0 +1,1 @@
+"""Bootstrap weights, drawn on the device."""

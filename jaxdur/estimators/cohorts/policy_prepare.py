@@ -1,0 +1,140 @@
+"""The cohorts that a reform, true or placebo, sets against each other at each elapsed duration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxdur import limits
+from jaxdur.data.dates import DAYS_IN, holds_dates, read_date, read_dates
+from jaxdur.data.formulas import Design, read_design
+from jaxdur.data.spells import Spells
+from jaxdur.errors import DataError
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, survivors
+from jaxdur.estimators.cohorts.settings import PolicyDiscontinuity
+from jaxdur.estimators.common.study import Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contest:
+    """The survivors to `t0` of a treated cohort and of its comparison: one pair, or one in each stratum.
+
+    `within` a cohort, the comparison is its own past, and holds all its spells. `placebo` is how much earlier than the
+    reform a placebo is.
+    """
+
+    exposures: Exposures
+    t0: float
+    pairs: list[list[Cohort]]
+    stratified: bool
+    within: bool
+    horizons: np.ndarray
+    offsets: np.ndarray
+    placebo: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """All that is estimated at one t0. `cohorts` hold all their spells, and are missing if there is only one."""
+
+    t0: float
+    contests: list[Contest]
+    cohorts: list[Cohort] | None
+    candidates: dict[tuple[float, float], Cohort]
+    balance: Design
+
+
+def prepare_starts(study: Study[PolicyDiscontinuity]) -> list[Start]:
+    args, balance = study.args, read_design(study.table, study.args.balance, "balance")
+    exposures, placebos = _exposures(study)
+    strata = None if args.average_over is None else study.table.codes(args.average_over)
+    size = len(args.t0) * (1 + len(placebos)) * (1 if strata is None else strata.max() + 1) * len(study.table)
+    limits.require(
+        size, limits.WORKING_VALUES // 4, "Rows × values of t0 × strata", "Use fewer values of t0, or coarser strata."
+    )
+    starts = []
+    for t0 in args.t0:
+        contests = [_contest(study, exposures, t0, strata, None)]
+        contests += [_contest(study, _placebo(exposures, shift), t0, strata, shift) for shift in placebos]
+        cohorts = None
+        if args.comparison != "before":
+            cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
+        others = {(low, high): exposures.comparison(t0, [low, high]) for low, high in args.candidates or []}
+        starts.append(Start(t0=t0, contests=contests, cohorts=cohorts, candidates=others, balance=balance))
+    return starts
+
+
+def _exposures(study: Study[PolicyDiscontinuity]) -> tuple[Exposures, list[float]]:
+    """And how much earlier than the reform each placebo is."""
+    args, table, placebos = study.args, study.table, study.args.placebo or []
+    if args.exposed_at is not None:
+        exposures = Exposures(study, table.numbers(args.exposed_at, never=True), repr(args.exposed_at))
+        return exposures, [_number(shift, "placebo") for shift in placebos]
+    assert args.inflow is not None and args.reform is not None
+    if holds_dates(table, args.inflow):
+        inflow, unit = read_dates(table, [args.inflow], args.date_format)[args.inflow], DAYS_IN[args.unit]
+        reform, *others = (read_date(date, "reform and placebo") for date in [args.reform, *placebos])
+    else:
+        inflow, unit = table.numbers(args.inflow), 1.0
+        reform, *others = (_number(date, "reform and placebo") for date in [args.reform, *placebos])
+    return Exposures(study, (reform - inflow) / unit, "the reform"), [(reform - other) / unit for other in others]
+
+
+def _number(value: str | float, argument: str) -> float:
+    try:
+        return float(value)
+    except ValueError:
+        raise DataError(
+            f"{argument} must be a number here, not {value!r}: dates need a column of dates in inflow."
+        ) from None
+
+
+def _placebo(exposures: Exposures, shift: float) -> Exposures:
+    actual = exposures.exposure if shift > 0 else None
+    return replace(exposures, exposure=exposures.exposure - shift, name="the placebo reform", actual=actual)
+
+
+def _contest(
+    study: Study[PolicyDiscontinuity], exposures: Exposures, t0: float, strata: np.ndarray | None, placebo: float | None
+) -> Contest:
+    comparison, treated = study.args.comparison, exposures.treated(t0)
+    within = comparison == "before"
+    if comparison == "before":
+        cohorts = [_aligned(exposures, treated, t0)] * 2
+    else:
+        cohorts = [treated, exposures.comparison(t0, comparison)]
+    pairs = [cohorts]
+    if strata is not None:
+        pairs = [_stratum(study, cohorts, strata, code) for code in np.unique(strata[survivors(cohorts[0], t0).rows])]
+    pairs = [[survivors(first, t0), second if within else survivors(second, t0)] for first, second in pairs]
+    followed = [cohort for pair in pairs for cohort in pair[: 1 if within else 2]]
+    horizons = horizons_for(exposures, followed, t0, t0 if within else np.inf)
+    if within and not 0 < horizons.max() <= t0:
+        raise DataError(f"comparison='before' looks back from t0={t0:g}, so horizons can be at most that.")
+    return Contest(
+        exposures=exposures,
+        t0=t0,
+        pairs=pairs,
+        stratified=strata is not None,
+        within=within,
+        horizons=horizons,
+        offsets=offsets_for(study, horizons),
+        placebo=placebo,
+    )
+
+
+def _stratum(study: Study[PolicyDiscontinuity], cohorts: list[Cohort], strata: np.ndarray, code: int) -> list[Cohort]:
+    column = study.args.average_over
+    label = study.table.frame[column].iloc[int(np.argmax(strata == code))]
+    return [cohort.take(strata[cohort.rows] == code, f"{cohort.name} with {column} = {label}") for cohort in cohorts]
+
+
+def _aligned(exposures: Exposures, cohort: Cohort, t0: float) -> Cohort:
+    """Each spell on a clock that shows t0 at its own exposure, so that the jump is in one place for all."""
+    shift = np.maximum(t0 - exposures.exposure[cohort.rows], 0)
+    if (lattice := exposures.lattice) is not None:
+        shift = (np.ceil(lattice.position(t0)) - np.ceil(lattice.position(t0 - shift))) * lattice.step
+    if not shift.any():
+        return cohort
+    # An exit at zero is at risk there, so entry is just before.
+    entry = shift - (1e-9 * t0 if lattice is None else lattice.step * (cohort.spells.time == 0).any())
+    return replace(cohort, spells=Spells(cohort.spells.time + shift, cohort.spells.exited, entry))

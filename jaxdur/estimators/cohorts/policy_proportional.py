@@ -1,0 +1,37 @@
+"""The parametric comparison for a reform: table 5 of van den Berg, Bozio and Costa Dias (2020)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdur.data.formulas import read_design
+from jaxdur.data.spells import Spells
+from jaxdur.engine.problem import Part
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
+from jaxdur.estimators.common.analysis import Block
+from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.proportional.compute import fit_proportional, likelihood_part
+from jaxdur.estimators.proportional.prepare import Specification
+from jaxdur.estimators.proportional.report import coefficient_blocks
+
+
+def proportional_effect(
+    exposures: Exposures, cohorts: list[Cohort], t0: float, covariates: str | None
+) -> tuple[Block, Part]:
+    """A Weibull model of both cohorts, with an effect on the treated one from t0."""
+    study, rows = exposures.study, np.concatenate([cohort.rows for cohort in cohorts])
+    time, exited = (np.concatenate([getattr(c.spells, name) for c in cohorts]) for name in ("time", "exited"))
+    start, step = np.where(np.arange(len(rows)) < len(cohorts[0].rows), t0, np.inf), None
+    if (lattice := exposures.lattice) is not None:
+        # Each lattice point stands for the step up to it, and the first for the step from zero.
+        step, at_zero = lattice.step, (time[exited] == 0).any()
+        first = np.floor(lattice.position(0)) + (not at_zero)
+        time = (np.floor(lattice.position(time)) - first + 1) * step
+        start = np.where(start < np.inf, (np.ceil(lattice.position(t0)) - first) * step, np.inf)
+    both = replace(study.take(rows), spells=Spells(time, exited))
+    treatment = Treatment("exposure", np.maximum(start, 0), np.full(len(rows), np.inf))
+    design = read_design(both.table, covariates, "covariates")
+    fitted = fit_proportional(both, Specification(design=design, treatments=[treatment], grouped=step, weibull=True))
+    part = likelihood_part(fitted, 1)
+    part = replace(part, cells=replace(cohorts[0], rows=rows).spread(part.cells))
+    return replace(coefficient_blocks(fitted)[0], term="proportional_effect", index={"start": t0}), part

@@ -1,0 +1,89 @@
+"""The rows and diagnostic tables that both cohort estimators give."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.engine.problem import Part, Sample
+from jaxdur.estimators.cohorts.derived import Derived, Quantity
+from jaxdur.estimators.common.analysis import Block, Fit, Index
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.results.panel import Panel
+
+
+class Report:
+    """Collects the rows of one group's table, and how to get each from the statistics' outputs."""
+
+    def __init__(self, study: Study[Settings]) -> None:
+        self.study = study
+        self.blocks: list[Block] = []
+        self._derived: list[Derived] = []
+
+    def add(
+        self,
+        term: str,
+        value: Derived | Quantity,
+        index: Index,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> Block:
+        """All rows of a term share one simultaneous band."""
+        derived = Derived.of(lambda same: same, value)
+        error = derived.std_error(self.study.people.squared_mass) if self.study.analytic else None
+        self._derived.append(derived)
+        self.blocks.append(Block(term, derived.estimate, error, index, bounds=bounds, curve=True, band=term))
+        return self.blocks[-1]
+
+    def add_part(self, block: Block, part: Part) -> None:
+        """An estimate that comes with its own statistic and error."""
+        self._derived.append(Derived(lambda same: same, [Quantity(part, block.estimate, np.empty(0), np.zeros)]))
+        self.blocks.append(block)
+
+    def set_interval(self, block: Block, interval: tuple[np.ndarray, np.ndarray]) -> None:
+        self.blocks = [replace(each, interval=interval) if each is block else each for each in self.blocks]
+
+    def finish(self) -> tuple[Sample, Callable[[np.ndarray], np.ndarray]]:
+        """Puts the blocks in the order of their terms."""
+        terms = list(dict.fromkeys(block.term for block in self.blocks))
+        order = sorted(range(len(self.blocks)), key=lambda k: terms.index(self.blocks[k].term))
+        self.blocks, derived = [self.blocks[k] for k in order], [self._derived[k] for k in order]
+        quantities = list(dict.fromkeys(quantity for each in derived for quantity in each.inputs))
+
+        def combine(outputs: np.ndarray) -> np.ndarray:
+            pieces = np.split(outputs, np.cumsum([len(quantity.estimate) for quantity in quantities]))
+            values = dict(zip(quantities, pieces, strict=False))
+            return np.concatenate([each.formula(*(values[quantity] for quantity in each.inputs)) for each in derived])
+
+        return Sample(self.study.people, [quantity.part for quantity in quantities]), combine
+
+
+class CohortTables:
+    def __init__(self) -> None:
+        self._stacks: dict[str, list[pd.DataFrame]] = defaultdict(list)
+
+    def add(self, **tables: pd.DataFrame) -> None:
+        for name, table in tables.items():
+            self._stacks[name].append(table)
+
+    def bandwidths(self, index: Index, hazards: list[Quantity]) -> None:
+        chosen = (np.broadcast_to(np.asarray(each.bandwidth), np.shape(index["time"])) for each in hazards)
+        self.add(bandwidths=pd.DataFrame({**index, **dict(zip(("treated", "comparison"), chosen, strict=False))}))
+
+    def finish(self) -> dict[str, pd.DataFrame]:
+        return {
+            name: pd.concat([t for t in stack if len(t)] or stack[:1], ignore_index=True)
+            for name, stack in self._stacks.items()
+        }
+
+
+def effect_panel(kind: str, term: str, x: tuple[str, str], label: str, series: list[str], null: float = 0.0) -> Panel:
+    """`x` is a column and its label."""
+    return Panel(kind, *x, label, terms=[term], series=series, horizontal_lines=[null])
+
+
+def with_rows(panels: list[Panel], fits: list[Fit]) -> list[Panel]:
+    terms = {block.term for fit in fits for block in fit.blocks}
+    return [panel for panel in panels if panel.terms[0] in terms]

@@ -1,0 +1,178 @@
+"""The keywords of policy_discontinuity and dynamic_iv."""
+
+from collections.abc import Iterable
+from dataclasses import field
+from typing import Annotated, Literal
+
+from jaxdur import limits
+from jaxdur.errors import DataError
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
+from jaxdur.estimators.common.settings import Workload
+from jaxdur.estimators.hazards.settings import ConditionalSettings, SmoothingSettings, Undersmooth, rule_or_bandwidths
+
+
+def _range(value: object, name: str) -> list[float]:
+    words = [
+        part
+        for item in checks.items(value)
+        for part in (item.replace(":", " ").replace(",", " ").split() if isinstance(item, str) else [item])
+    ]
+    ends = [
+        float("inf") if end is None or end in ("inf", float("inf")) else checks.duration(end, name) for end in words
+    ]
+    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+        raise DataError(f"{name} must be one duration, or a lower and then an upper one, not {value!r}.")
+    return [ends[0], ends[-1]]
+
+
+def _comparison(value: object, name: str) -> list[float] | str:
+    return "before" if checks.items(value) == ["before"] else _range(value, name)
+
+
+def _candidates(value: object, name: str) -> list[list[float]]:
+    return [_range(item, name) for item in checks.items(value)]
+
+
+def _dates(value: object, name: str) -> list[str | float]:
+    return [checks.date(item, name) for item in checks.items(value)]
+
+
+def _bandwidth(value: object, name: str) -> str | list[float] | None:
+    return None if checks.items(value) == ["none"] else rule_or_bandwidths(value, name)
+
+
+_STARTS = Kind(checks.several(checks.duration, limits.PERIODS), many=True)
+Horizons = Annotated[kinds.MaybeNumbers, Kind(checks.several(checks.positive, limits.BANDWIDTHS), many=True)]
+ComparisonRange = Annotated[
+    Keyword[kinds.Many | str | None, list[float] | Literal["before"] | None], Kind(_comparison, many=True)
+]
+Candidates = Annotated[
+    Keyword[Iterable[kinds.Many | str] | None, list[list[float]] | None], Kind(_candidates, many=True)
+]
+Dates = Annotated[
+    Keyword[kinds.DateLike | Iterable[kinds.DateLike] | None, list[str | float] | None], Kind(_dates, many=True)
+]
+OneBandwidth = Annotated[Keyword[float | str | None, list[float] | str | None], Kind(_bandwidth)]
+
+
+@settings_class
+class CohortSettings(SmoothingSettings):
+    """
+    Parameters
+    ----------
+    t0
+        The elapsed duration at which the treated cohort is exposed. With several, each has its own cohorts.
+    cohort_width
+        The treated cohort is exposed at t0 or less than this before it. By default exactly at t0.
+    comparison_width
+        Instead of comparison, compare with the cohorts exposed up to this long after each t0.
+    horizons
+        Lengths a of the intervals [t0, t0 + a) for exit probabilities. By default ten.
+    after
+        How long after t0 hazards are reported. By default at t0, and with a single t0 at the horizons too.
+    bandwidth
+        A number; local, global or cv; or none to leave the hazards out.
+    undersmooth
+        Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias that intervals ignore.
+    balance
+        Formula of covariates to compare between the cohorts' survivors.
+    """
+
+    t0: Annotated[Keyword[kinds.Many, list[float]], _STARTS] = field()
+    cohort_width: kinds.Positive = default()
+    comparison: ComparisonRange = default()
+    comparison_width: kinds.Positive = default()
+    horizons: Horizons = default()
+    after: Annotated[kinds.MaybeNumbers, _STARTS] = default()
+    bandwidth: OneBandwidth = default("local")
+    undersmooth: Undersmooth = default(1.0)
+    balance: kinds.Formula = default()
+
+
+@settings_class
+class PolicyDiscontinuity(CohortSettings):
+    """The effect of a reform on those who have been in the state for t0 when it arrives.
+
+    Van den Berg, Bozio and Costa Dias (2020). Assumes that cohorts are alike at inflow and that nobody anticipates
+    the reform. Of the effects on the hazard, only that at t0 is causal: later ones mix in selection.
+
+    Parameters
+    ----------
+    exposed_at
+        Column of durations at which the reform arrives, also for spells that end before it. Empty means never.
+    inflow
+        Instead of exposed_at, the column of dates (or calendar times) at which spells begin.
+    reform
+        With inflow, the date of the reform.
+    comparison
+        The range of exposure durations to compare with, ends included; by default all after t0. Or before, for the
+        treated cohort's own past.
+    ratio_interval
+        The hazard ratio's interval without a bootstrap: delta or fieller.
+    candidates
+        Ranges of exposure durations, such as 183:212, to rank as comparison cohorts.
+    placebo
+        Dates at which nothing happened; or with exposed_at, how long before the reform they are.
+    average_over
+        Column of strata: effects are estimated within each and averaged over the treated cohort's survivors.
+    proportional
+        Add the log hazard ratio of a Weibull proportional hazards model of the two cohorts.
+    covariates
+        Formula of that model's covariates.
+    """
+
+    title = "Policy discontinuity"
+    workload = Workload(
+        "reform",
+        {"spacing": 91},
+        {"time": "time", "event": "event", "exposed_at": "exposed_at", "t0": 182, "horizons": [15, 30, 60]},
+    )
+
+    exposed_at: kinds.OptionalSparseColumn = default()
+    inflow: kinds.OptionalColumn = default()
+    reform: kinds.Date = default()
+    ratio_interval: Annotated[kinds.Word, kinds.choice("delta", "fieller")] = default("delta")
+    candidates: Candidates = default()
+    placebo: Dates = default()
+    average_over: Annotated[kinds.MaybeWord, Kind(checks.column, columns=checks.items, labels=True)] = default()
+    proportional: kinds.Flag = default(False)
+    covariates: kinds.Formula = default()
+
+
+@settings_class
+class DynamicIv(CohortSettings, ConditionalSettings):
+    """The effect of a treatment that is offered at t0, on those who last until then and accept it.
+
+    Van den Berg, Bonev and Mammen (2020). Assumes that the time of the offer is as good as random and not
+    anticipated, that it acts only through treatment, and that censoring is unrelated to duration and to acceptance.
+
+    Parameters
+    ----------
+    offered_at
+        Column of durations at which treatment is offered, also for spells that end before it. Empty means never.
+    treated
+        0/1 column: the offer was accepted. It is read only for those offered at t0 who last until then.
+    comparison
+        The range of offer durations to compare with, ends included. By default all after t0.
+    rd_bandwidth
+        Add the regression discontinuity effect and the cohort test, from the cohorts within this distance after t0.
+    """
+
+    title = "Dynamic instrumental variables"
+    workload = Workload(
+        "offer",
+        {"whole_days": True},
+        {
+            "time": "time",
+            "event": "event",
+            "offered_at": "offered_at",
+            "treated": "treated",
+            "t0": 20,
+            "horizons": [5, 10, 20],
+        },
+    )
+
+    offered_at: kinds.SparseColumn = field()
+    treated: kinds.SparseColumn = field()
+    rd_bandwidth: kinds.Positive = default()

@@ -1,0 +1,84 @@
+"""What an estimator returns: point estimates, and the statistics from which the engine gets their replicates."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.engine.problem import Sample
+from jaxdur.results.panel import Panel
+
+# Columns that say what a block's rows are about, each one value or one for each row.
+Index = Mapping[str, np.ndarray | float]
+Facts = dict[str, float]
+Bounds = tuple[float, float]
+
+PROBABILITY = (0.0, 1.0)
+POSITIVE = (0.0, np.inf)
+DIFFERENCE = (-1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of the tidy table with one term.
+
+    `interval` is the analytic one, if it is not estimate ± z · `std_error`. A `curve` gets a simultaneous band,
+    which it shares with the group's other blocks of the same `band`.
+    """
+
+    term: str
+    estimate: np.ndarray
+    std_error: np.ndarray | None = None
+    index: Index = field(default_factory=dict)
+    interval: tuple[np.ndarray, np.ndarray] | None = None
+    bounds: Bounds = (-np.inf, np.inf)
+    curve: bool = False
+    band: str | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One group's estimates.
+
+    `combine` maps the sample's outputs [outputs, replicates] to the blocks' rows, if they are not the same.
+    `from_replicates` makes diagnostic tables from those rows.
+    """
+
+    blocks: list[Block]
+    sample: Sample
+    facts: Facts = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    combine: Callable[[np.ndarray], np.ndarray] | None = None
+    from_replicates: Callable[[np.ndarray], dict[str, pd.DataFrame]] | None = None
+    label: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        return sum(len(block.estimate) for block in self.blocks)
+
+
+class Contrast(NamedTuple):
+    """The difference between two runs of rows of the tidy table, given by where each begins."""
+
+    label: dict[str, object]
+    block: Block
+    plus: int
+    minus: int
+
+
+@dataclass(frozen=True)
+class Analysis:
+    fits: list[Fit]
+    panels: list[Panel]
+    contrasts: list[Contrast] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    resampled: bool = True  # False where the bootstrap is not valid, so that analytic errors stand in
+
+
+def coefficient_panel(fits: list[Fit], label: str) -> Panel:
+    """Effects and covariates, without the baseline and the mass points, whose scales are different."""
+    terms = list(dict.fromkeys(block.term for fit in fits for block in fit.blocks))
+    terms = [term for term in terms if not term.startswith(("baseline", "mass_"))] or terms
+    return Panel("coefficients", "term", label, "", terms, style="forest", horizontal_lines=[0.0])

@@ -1,0 +1,38 @@
+"""How alike two arms are: in their covariates before and after weighting, and in their scores."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.results.panel import Panel
+
+_SCORE_BINS = 30
+
+
+def balance_table(
+    names: list[str], values: np.ndarray, before: list[np.ndarray], after: list[np.ndarray]
+) -> pd.DataFrame:
+    """Differences in means between two weightings of the rows, in pooled standard deviations before weighting."""
+    means = [weights @ values / weights.sum() for weights in (*before, *after)]
+    variances = [weights @ (values - mean) ** 2 / weights.sum() for weights, mean in zip(before, means, strict=False)]
+    spread = np.sqrt((variances[0] + variances[1]) / 2)
+    return pd.DataFrame(
+        {
+            "covariate": pd.Series(names, dtype=object),
+            "before": ratio(means[0] - means[1], spread),
+            "after": ratio(means[2] - means[3], spread),
+        }
+    )
+
+
+def overlap_table(score: np.ndarray, arms: list[np.ndarray]) -> pd.DataFrame:
+    edges = np.linspace(0, score.max() * (1 + 1e-9), _SCORE_BINS + 1)
+    shares = [np.histogram(score, edges, weights=weights / weights.sum())[0] for weights in arms]
+    centres = np.tile((edges[1:] + edges[:-1]) / 2, 2)
+    return pd.DataFrame(
+        {"side": np.repeat(["treated", "controls"], _SCORE_BINS), "score": centres, "share": np.concatenate(shares)}
+    )
+
+
+def overlap_panel(label: str, series: list[str]) -> Panel:
+    return Panel("overlap", "score", label, "Share of spells", series=series, table="overlap", y="share")

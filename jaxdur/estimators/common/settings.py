@@ -1,0 +1,130 @@
+"""The keywords that every estimator takes.
+
+An estimator's keywords are the fields of its settings class, and their help is in its docstring. Settings import
+neither JAX nor pandas, so that the command line starts at once.
+"""
+
+from collections.abc import Mapping
+from dataclasses import field
+from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple
+
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Kind, default, settings_class
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+DATA_HELP = "A DataFrame, or the path of a CSV, Parquet, Stata, SAS, SPSS or Excel file, with one row per spell."
+CLIENT_HELP = "A Dask client, to spread the replicates over its workers."
+
+_DELIMITER = checks.character(lambda c: c.isascii() and c not in '"\r\n', "one character, 'tab' or 'space'")
+_DECIMAL = checks.character(lambda c: c in ".,", "'.' or ','")
+
+
+class Workload(NamedTuple):
+    """An estimator's standard problem, for benchmarks and for the tests that run on every estimator."""
+
+    design: str
+    parameters: Mapping[str, object]
+    arguments: Mapping[str, object]
+
+
+@settings_class
+class Reading:
+    """How the data are read.
+
+    Parameters
+    ----------
+    event_value
+        The values of the event column that count as an exit. All others are censored.
+    origin
+        Column of dates on which spells begin. With it, time and the other durations may be columns of dates.
+    unit
+        Unit of durations that are counted from dates: days, weeks, months or years.
+    observed_until
+        With origin, the date at which spells with a later or empty end are censored.
+    date_format
+        Spelling of dates, such as %d/%m/%Y. Needed only where it is ambiguous.
+    missing
+        What a missing value in a column that is used leads to: error, or drop the row and record it.
+    encoding
+        Encoding of a text file. By default detected.
+    delimiter
+        Delimiter of a text file. By default detected.
+    decimal
+        Decimal mark of a text file. By default detected.
+    sheet
+        Sheet of an Excel workbook. Needed only if several have the columns.
+    """
+
+    event_value: kinds.Labels = default()
+    origin: kinds.OptionalColumn = default()
+    unit: Annotated[kinds.Word, kinds.choice("days", "weeks", "months", "years")] = default("days")
+    observed_until: kinds.Date = default()
+    date_format: kinds.Text = default()
+    missing: Annotated[kinds.Word, kinds.choice("error", "drop")] = default("error")
+    encoding: Annotated[kinds.MaybeWord, Kind(checks.encoding)] = default()
+    delimiter: Annotated[kinds.MaybeWord, Kind(_DELIMITER)] = default()
+    decimal: Annotated[kinds.MaybeWord, Kind(_DECIMAL)] = default()
+    sheet: kinds.Text = default()
+
+
+@settings_class
+class Settings(Reading):
+    """An estimator's checked keywords.
+
+    Parameters
+    ----------
+    time
+        Column of durations.
+    event
+        Column that is 1 for an exit and 0 for censoring. With origin it may be left out: every end date is an exit.
+    weights
+        Column of sampling or inverse-probability weights: a row is one person.
+    counts
+        Column of frequencies: a row stands for that many people.
+    by
+        Column or columns: one estimate per group.
+    where
+        Row filter in the syntax of DataFrame.query, such as "age >= 25 and arm != 'employer'".
+    bootstrap
+        Number of bootstrap replicates, or in Python a Bootstrap. Without it, errors are analytic.
+    level
+        Confidence level.
+    precision
+        float64, or float32 for faster replicates on consumer GPUs. Point estimates are always float64.
+    device
+        cpu, gpu or tpu. By default JAX's own choice.
+    """
+
+    title: ClassVar[str]
+    workload: ClassVar[Workload]
+
+    time: kinds.Column = field()
+    event: kinds.OptionalColumn = default()
+    weights: kinds.OptionalColumn = default()
+    counts: kinds.OptionalColumn = default()
+    by: kinds.GroupColumns = default()
+    where: kinds.Text = default()
+    bootstrap: kinds.Resampling = default()
+    level: Annotated[kinds.Number, Kind(checks.level)] = default(0.95)
+    precision: Annotated[kinds.Word, Kind(checks.precision)] = default("float64")
+    device: Annotated[kinds.MaybeWord, Kind(checks.device)] = default()
+    # For the public signature alone: it is no setting of the estimate, and no flag or job file can hold one.
+    client: "Client | None" = None
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+
+@settings_class
+class DelayedEntry(Settings):
+    """
+    Parameters
+    ----------
+    entry
+        Column of durations at which spells come under observation (delayed entry).
+    """
+
+    entry: kinds.OptionalColumn = default()

@@ -1,0 +1,124 @@
+"""The checked data and arguments that every estimator starts from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
+
+import numpy as np
+
+from jaxdur.data.dates import ENDED
+from jaxdur.data.loading import lookalikes, unused_categories
+from jaxdur.data.spells import Spells, check_event_values, read_counts, read_spells, read_weights
+from jaxdur.data.table import Table
+from jaxdur.engine.problem import People
+from jaxdur.errors import DataError, plural
+from jaxdur.estimators.common.analysis import Fit
+from jaxdur.estimators.common.settings import DelayedEntry, Settings
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+S = TypeVar("S", bound=Settings)
+S_co = TypeVar("S_co", bound=Settings, covariant=True)
+Holder = TypeVar("Holder", bound="DataclassInstance")
+
+
+@dataclass(frozen=True)
+class Study(Generic[S_co]):
+    """All the rows, or one group's. Rows of zero weight are already gone."""
+
+    table: Table
+    spells: Spells
+    people: People
+    args: S_co
+    warnings: list[str]
+    label: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def analytic(self) -> bool:
+        """Whether analytic standard errors will be reported."""
+        return self.args.bootstrap is None
+
+    @property
+    def weighted(self) -> bool:
+        return self.args.weighted
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(select_rows(self, rows), table=self.table.take(rows))
+
+    def groups(self, without: str | None = None) -> list[Self]:
+        if not (by := [column for column in self.args.by if column != without]):
+            return [self]
+        return [replace(self.take(rows), label=label) for label, rows in self.table.groups(by)]
+
+    def starts_of(self, column: str) -> np.ndarray:
+        """Durations at which something begins: infinite if it is never seen to, also after observed_until."""
+        values = self.table.durations(column, never=True)
+        if self.args.origin is None:
+            return values
+        return np.where(~self.table.flags(ENDED) & (values > self.spells.time), np.inf, values)
+
+    def warn(self, message: str) -> None:
+        if (text := self.about(message)) not in self.warnings:
+            self.warnings.append(text)
+
+    def about(self, message: str) -> str:
+        return f"In group {describe(self.label)}: {message}" if self.label else message
+
+
+def select_rows(holder: Holder, rows: np.ndarray) -> Holder:
+    """A copy of a dataclass with its arrays, and those of its spells and people, cut to `rows`."""
+    changes: dict[str, object] = {}
+    for name, value in vars(holder).items():
+        if isinstance(value, np.ndarray):
+            changes[name] = value[rows]
+        elif isinstance(value, Spells | People):
+            changes[name] = select_rows(value, rows)
+    return replace(holder, **changes)
+
+
+def describe(label: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in label.items())
+
+
+def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[Fit]:
+    fits = []
+    for group in groups:
+        try:
+            fitted = fit(group)
+        except DataError as error:
+            raise DataError(group.about(str(error))) from None
+        count = group.people.count
+        sizes = {"spells": int(count.sum()), "exits": int(count[group.spells.exited].sum())}
+        fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
+    return fits
+
+
+def open_study(table: Table, args: S, warnings: list[str]) -> Study[S]:
+    if args.event_value is not None:
+        check_event_values(table, args.event or ENDED, args.event_value)
+    entry = args.entry if isinstance(args, DelayedEntry) else None
+    spells = read_spells(table, args.time, args.event or ENDED, args.event_value, entry)
+    if args.origin is not None:
+        spells = replace(spells, exited=spells.exited & table.flags(ENDED))
+    people = People(read_weights(table, args.weights), read_counts(table, args.counts))
+    if args.bootstrap is not None:
+        design = args.bootstrap.cluster, args.bootstrap.strata
+        cluster, stratum = (None if name is None else table.codes(name) for name in design)
+        people = replace(people, cluster=cluster, stratum=stratum)
+    study = Study(table=table, spells=spells, people=people, args=args, warnings=warnings)
+    for column in args.by:
+        if pair := lookalikes(table, column):
+            study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
+        if args.where is None and (unused := unused_categories(table, column)):
+            study.warn(f"Column {column!r} has no rows in the categories {unused}, so they get no estimate.")
+    if (people.mass > 0).all():
+        return study
+    for label, rows in table.groups(args.by):
+        if not people.mass[rows].any():
+            columns = " and ".join(repr(name) for name in (args.weights, args.counts) if name)
+            raise DataError(
+                f"{f'Group {describe(label)}' if label else 'The sample'} is empty: its weight in {columns} is zero in "
+                f"all {plural(len(rows), 'row')}. Correct the weights, or leave the group out with where."
+            )
+    return study.take(people.mass > 0)

@@ -1,0 +1,73 @@
+"""Who is treated when, and the pieces of a baseline."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+
+
+class Treatment(NamedTuple):
+    """It acts on (start, until]. A start of infinity is never."""
+
+    column: str
+    start: np.ndarray
+    until: np.ndarray
+
+    def acts_at(self, time: np.ndarray) -> np.ndarray:
+        return ((self.start < time) | (self.start == 0)) & (time <= self.until)
+
+
+def read_treatments(
+    study: Study[Settings], treated: list[str], treated_at: list[str], until: float | str | None, grouped: float | None
+) -> list[Treatment]:
+    table = study.table
+    starts = {name: np.where(table.flags(name), 0, np.inf) for name in treated}
+    for name in treated_at:
+        starts[name] = study.starts_of(name)
+        cure = "Leave it empty where treatment was not seen to start during the spell."
+        late = np.isfinite(starts[name]) & (starts[name] > recorded_interval(study, grouped)[1])
+        table.reject(name, late, f"is after the spell's end in {study.args.time!r}", cure)
+    if until is not None and not starts:
+        raise DataError("treated_until ends a treatment, so it needs treated or treated_at.")
+    ends = table.durations(until, never=True) if isinstance(until, str) else np.full(len(table), until or np.inf)
+    return [Treatment(name, start, ends) for name, start in starts.items()]
+
+
+def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Where each spell's end lies. It is one point, except for an exit on grouped data."""
+    time, exited = study.spells.time, study.spells.exited
+    if width is None:
+        return time, time
+    cure = "With grouped, an exit in the first interval is recorded above zero: add the width to completed intervals."
+    study.table.reject(study.args.time, exited & (time == 0), "has an exit at zero", cure)
+    number = np.ceil(time / width - 1e-9)
+    return np.where(exited, (number - 1) * width, time), np.where(exited, number * width, time)
+
+
+def checked_cuts(study: Study[Settings], cuts: list[float] | None, argument: str, width: float | None) -> np.ndarray:
+    """The inner edges. Each piece must hold an exit, or its level cannot be estimated."""
+    edges, (_, end) = np.unique(cuts or []), recorded_interval(study, width)
+    if (idle := edges >= end.max()).any():
+        study.warn(
+            f"{argument}: no spell lasts beyond {end.max():g}, so the cuts from {edges[idle][0]:g} on are unused."
+        )
+    edges = edges[~idle]
+    exits = np.bincount(np.searchsorted(edges, end[study.spells.exited] * (1 - 1e-12)), minlength=len(edges) + 1)
+    if not exits.any():
+        raise DataError(f"There are no exits in column {study.args.event!r}, so there is nothing to estimate from.")
+    if empty := [name for name, count in zip(piece_names(edges), exits, strict=True) if count == 0]:
+        hint = "" if width is None else f" On grouped data, cut at multiples of {width:g}."
+        raise DataError(f"{argument}: there are no exits in {', '.join(empty)}. Remove a cut to merge the piece.{hint}")
+    return edges
+
+
+def piece_names(cuts: np.ndarray) -> list[str]:
+    return [f"({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in pairwise([0, *cuts, np.inf])]
+
+
+def baseline_terms(cuts: np.ndarray) -> list[str]:
+    return [f"baseline{name}" for name in piece_names(cuts)]

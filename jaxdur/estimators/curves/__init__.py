@@ -1,0 +1,1 @@
+"""Survival curves: kaplan_meier."""

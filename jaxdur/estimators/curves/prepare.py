@@ -1,0 +1,63 @@
+"""Which curves to estimate, and at which durations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdur.data.table import same_label
+from jaxdur.errors import DataError, suggest
+from jaxdur.estimators.common.checks import Label
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.curves.propensity import Weighted
+from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
+
+_MOST_BOOTSTRAPPED_TIMES = 2000
+_THINNED_TIMES = 500
+
+
+class Arms(NamedTuple):
+    """A study for each curve. With a propensity score, each of `scored` has given two of them."""
+
+    groups: list[Study[KaplanMeier]]
+    scored: list[Weighted]
+    reference: int | None
+    shared_times: np.ndarray | None
+
+    def times(self, group: Study[KaplanMeier]) -> np.ndarray:
+        return _default_times(group) if self.shared_times is None else self.shared_times
+
+
+def prepare_arms(study: Study[KaplanMeier]) -> Arms:
+    args, scored, times = study.args, [], None
+    if args.propensity is not None:
+        column, _ = propensity_parts(args.propensity)
+        scored = [Weighted(group, args.propensity) for group in study.groups(without=column)]
+    groups = [arm for each in scored for arm in each.arms] or study.groups()
+    reference = None if args.reference is None else _find_reference(groups, args.reference)
+    if args.at is not None:
+        times = np.array(args.at)
+    elif reference is not None:
+        times = _default_times(study)
+    return Arms(groups, scored, reference, times)
+
+
+def _default_times(study: Study[KaplanMeier]) -> np.ndarray:
+    times = np.unique(study.spells.time)
+    if study.analytic or len(times) <= _MOST_BOOTSTRAPPED_TIMES:
+        return times
+    study.warn(
+        f"There are {len(times):,} distinct durations. All are used, but the bootstrapped curve is reported at "
+        f"{_THINNED_TIMES} of them; choose others with at."
+    )
+    return times[np.linspace(0, len(times) - 1, _THINNED_TIMES).round().astype(int)]
+
+
+def _find_reference(groups: list[Study[KaplanMeier]], wanted: list[Label]) -> int:
+    if len(groups) < 2:
+        raise DataError("reference names the group that the others are compared with, so by must give two or more.")
+    for number, group in enumerate(groups):
+        if len(wanted) == len(group.label) and all(map(same_label, group.label.values(), wanted)):
+            return number
+    names = (" ".join(map(str, group.label.values())) for group in groups)
+    name = " ".join(map(str, wanted))
+    raise DataError(f"The reference group {name!r} is empty or unknown. {suggest(name, names)}")

@@ -1,0 +1,109 @@
+"""Kaplan–Meier curves weighted by a propensity score, for a treatment that is fixed at the start."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdur.data.formulas import read_design, standardised
+from jaxdur.engine.plan import make_links
+from jaxdur.engine.problem import Cells, Part, Sample, distinct_rows
+from jaxdur.engine.shapes import bucket, pad
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Fit
+from jaxdur.estimators.common.balance import balance_table, overlap_table
+from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.curves.programs import PropensityArrays, PropensityStatistic, arm_factor
+from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
+from jaxdur.results.labels import labelled
+
+_HEAVY_SHARE = 0.1
+
+
+class Weighted:
+    """One group's score, and its two arms as studies of their own."""
+
+    def __init__(self, study: Study[KaplanMeier], formula: str) -> None:
+        column, covariates = propensity_parts(formula)
+        self.study, self.column = study, column
+        self.treated = study.table.flags(column)
+        if self.treated.all() or not self.treated.any():
+            raise DataError(
+                study.about(f"Column {column!r} is {int(self.treated[0])} in every row, so one arm is empty.")
+            )
+        design = read_design(study.table, covariates, "propensity")
+        self.design = np.column_stack([np.ones(len(self.treated)), standardised(design, "propensity")[0]])
+        self.scale = float(study.people.count.sum() / study.people.mass.sum())
+        index = self.design @ self._fit(np.arange(len(self.treated)), study.people.mass).coefficients[0]
+        people = replace(
+            study.people, weight=study.people.weight * arm_factor(index, self.treated, study.args.target == "treated")
+        )
+        weighted = replace(study, people=people)
+        self.arms = [replace(weighted.take(self.treated == arm), label=study.label | {column: arm}) for arm in (0, 1)]
+        before, after = ([mass * (self.treated == arm) for arm in (1, 0)] for mass in (study.people.mass, people.mass))
+        tables = {
+            "balance": balance_table(design.names, self.design[:, 1:], before, after),
+            "overlap": overlap_table(expit(index), before),
+        }
+        self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
+
+    def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Fitted:
+        zeros, column = np.zeros(len(rows), int), self.column
+        message = (
+            f"Perfect separation: the covariates in propensity predict {column!r} exactly for some spells, which have "
+            "no counterparts in the other arm. Leave out those spells or the covariate."
+        )
+        fitted = fit_logits(
+            risks_of(self.design[rows], zeros, zeros, self.treated[rows], 1),
+            mass * self.scale,
+            False,
+            lambda _: message,
+            self.study.warn,
+        )
+        if self.study.args.target != "treated" and (self.design @ fitted.coefficients[0]).min() < -16:
+            raise DataError(self.study.about(message))
+        return fitted
+
+    def share_sample(self, fits: list[Fit]) -> list[Fit]:
+        """The first arm's fit carries the statistic for both, since they are resampled together."""
+        parts = [fit.sample.parts[0] for fit in fits]
+        place = np.zeros((len(self.treated), parts[0].cells.index.shape[1]), int)
+        for arm, part in enumerate(parts):
+            place[self.treated == arm] = part.cells.index
+        cell, spell = distinct_rows([self.treated, *place.T, *self.design.T], len(place))
+        cells, links, outputs, offset = Cells(cell[:, None], bucket(len(spell))), [], [], 0
+        for arm, part in enumerate(parts):
+            own = np.flatnonzero(self.treated[spell] == arm)
+            links.append(make_links(replace(part.cells, index=place), spell[own], own, np.ones(len(own))))
+            outputs.append(offset + part.outputs)
+            offset += 2 * len(part.arrays.reported) + 2 * getattr(part.statistic, "summaries", 0)
+        logits = self._fit(spell, cells.totals(self.study.people.mass)).logits
+        arrays = PropensityArrays(
+            logits=logits,
+            treated=pad(self.treated[spell], cells.size),
+            scale=np.array(self.scale),
+            links=links,
+            curves=[p.arrays for p in parts],
+        )
+        statistic = PropensityStatistic(
+            tuple((p.statistic, p.cells.size) for p in parts), self.study.args.target == "treated"
+        )
+        shared = Part(
+            statistic, arrays, cells, np.concatenate(outputs), 6 * cells.size + sum(p.footprint for p in parts)
+        )
+        samples = Sample(self.study.people, [shared]), Sample(self.arms[1].people, [])
+        return [
+            replace(fit, sample=sample, facts=fit.facts | _weight_facts(arm))
+            for fit, sample, arm in zip(fits, samples, self.arms, strict=True)
+        ]
+
+
+def _weight_facts(arm: Study[KaplanMeier]) -> dict[str, float]:
+    people = arm.people
+    if (share := people.weight.max() / people.mass.sum()) > _HEAVY_SHARE:
+        arm.warn(f"One spell carries {share:.0%} of the weight. No weight is clipped: check the overlap plot.")
+    return {
+        "effective_size": float(people.mass.sum() ** 2 / people.squared_mass.sum()),
+        "largest_weight": float(people.weight.max()),
+    }

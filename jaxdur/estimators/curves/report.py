@@ -1,0 +1,56 @@
+"""The plots of survival curves, and their differences from a reference group."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.estimators.common.analysis import DIFFERENCE, Block, Contrast, Fit
+from jaxdur.estimators.common.balance import overlap_panel
+from jaxdur.estimators.curves.propensity import Weighted
+from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
+from jaxdur.results.panel import Panel
+
+
+def curve_panels(args: KaplanMeier) -> list[Panel]:
+    like = partial(_panel, args)
+    panels = [like("survival", "Survival", 1.0), like("cumulative_hazard", "Cumulative hazard", 0.0)]
+    if args.propensity is not None:
+        panels.append(overlap_panel("Propensity score", ["side"]))
+    if args.reference is not None:
+        difference = like("survival_difference", f"Survival less that of {args.reference}", 0.0)
+        panels.append(replace(difference, horizontal_lines=[0.0]))
+    return panels
+
+
+def _panel(args: KaplanMeier, term: str, label: str, origin: float) -> Panel:
+    arms = [] if args.propensity is None else [propensity_parts(args.propensity)[0]]
+    panel = Panel(term, "time", args.time, label, terms=[term], series=[name for name in arms if name not in args.by])
+    if args.at is None:
+        return replace(panel, style="step", origin=origin)
+    # A step function drawn through a few chosen times would show steps that are not there.
+    return replace(panel, style="points") if len(args.at) < 20 else panel
+
+
+def score_tables(scored: list[Weighted]) -> dict[str, pd.DataFrame]:
+    names = scored[0].tables if scored else ()
+    return {name: pd.concat([each.tables[name] for each in scored], ignore_index=True) for name in names}
+
+
+def differences(fits: list[Fit], reference: int) -> list[Contrast]:
+    contrasts, rows = [], fits[reference].rows
+    for number, fit in enumerate(fits):
+        offset = 0
+        for own, base in zip(fit.blocks, fits[reference].blocks, strict=True) if number != reference else ():
+            block = Block(
+                f"{own.term}_difference",
+                own.estimate - base.estimate,
+                np.hypot(np.asarray(own.std_error), np.asarray(base.std_error)),
+                own.index,
+                bounds=DIFFERENCE if own.term == "survival" else (-np.inf, np.inf),
+                curve=own.curve,
+            )
+            contrasts.append(Contrast(fit.label, block, number * rows + offset, reference * rows + offset))
+            offset += len(own.estimate)
+    return contrasts

@@ -1,0 +1,71 @@
+"""The keywords of kaplan_meier."""
+
+from typing import Annotated
+
+from jaxdur.errors import DataError
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Kind, default, settings_class
+from jaxdur.estimators.common.settings import DelayedEntry, Workload
+
+
+def propensity_parts(formula: str) -> tuple[str, str]:
+    """The treatment's column, and the formula of its covariates."""
+    treatment, _, covariates = formula.partition("~")
+    return treatment.strip().strip("`"), covariates.strip() or "1"
+
+
+def _propensity(value: object, name: str) -> str:
+    treatment, covariates = propensity_parts(formula := checks.text(value, name))
+    if "~" not in formula or not treatment:
+        raise DataError(f"{name} must name the treatment and its covariates, as in 'treated ~ age + male'.")
+    checks.formula(covariates, name)
+    return formula
+
+
+def _propensity_columns(formula: str) -> list[str]:
+    treatment, covariates = propensity_parts(formula)
+    return [treatment, *checks.formula_columns(covariates)]
+
+
+Target = Annotated[kinds.Word, kinds.choice("population", "treated", ate="population", att="treated")]
+
+
+@settings_class
+class KaplanMeier(DelayedEntry):
+    """Survival and cumulative hazard curves (Kaplan–Meier and Nelson–Aalen).
+
+    Assumes that censoring and entry say nothing about when a spell would end. With two or more groups, the
+    diagnostics hold a log-rank test.
+
+    Parameters
+    ----------
+    at
+        Durations at which to report the curves. By default every distinct one.
+    propensity
+        A logit for a treatment fixed at the start, as in 'treated ~ age + male'. Gives a weighted curve for each arm.
+    target
+        Whom those curves describe: population or treated.
+    median
+        Add the median duration, with its interval.
+    restricted_mean
+        Add the mean duration up to this horizon, with its interval.
+    reference
+        The group (one value for each column in by) to subtract from each of the others.
+    logrank
+        How the log-rank test weights exit times: equal, gehan, tarone-ware or peto.
+    """
+
+    title = "Kaplan–Meier"
+    workload = Workload("register", {}, {"time": "days", "event": "found_job"})
+
+    at: kinds.Durations = default()
+    propensity: Annotated[kinds.MaybeWord, Kind(_propensity, columns=_propensity_columns)] = default()
+    target: Target = default("population")
+    median: kinds.Flag = default(False)
+    restricted_mean: kinds.Positive = default()
+    reference: kinds.Labels = default()
+    logrank: Annotated[kinds.Word, kinds.choice("equal", "gehan", "tarone-ware", "peto")] = default("equal")
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None or self.propensity is not None

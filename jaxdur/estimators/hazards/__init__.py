@@ -1,0 +1,1 @@
+"""Smoothed hazards: kernel_hazard and bandwidth_search."""

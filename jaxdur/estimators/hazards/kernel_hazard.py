@@ -1,0 +1,23 @@
+"""Kernel hazards (van den Berg, Bozio and Costa Dias 2020, section 4.1 and appendix B)."""
+
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Analysis, Fit
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.hazards.compute import smooth_hazards
+from jaxdur.estimators.hazards.conditioning import with_given_values
+from jaxdur.estimators.hazards.prepare import prepare_hazard, smoothing_of
+from jaxdur.estimators.hazards.report import hazard_panels, report_hazards
+from jaxdur.estimators.hazards.settings import KernelHazard
+
+
+def analyse(study: Study[KernelHazard]) -> Analysis:
+    args, given = study.args, with_given_values(study)
+    if not isinstance(args.bandwidth, str) and (args.bandwidths is not None or args.undersmooth != 1):
+        raise DataError("bandwidths and undersmooth apply to a chosen bandwidth: 'local', 'global' or 'cv'.")
+    smoothing = smoothing_of(args, args.boundary, args.bandwidth, args.undersmooth)
+
+    def fit(group: Study[KernelHazard]) -> Fit:
+        problem = prepare_hazard(group, smoothing, given)
+        return report_hazards(problem, smooth_hazards(problem))
+
+    return Analysis(fit_groups(study.groups(), fit), hazard_panels(args, list(given)))

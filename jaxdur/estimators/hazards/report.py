@@ -1,0 +1,66 @@
+"""Smoothed hazards and bandwidth criteria as rows, tables and plots."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.engine.problem import Sample
+from jaxdur.estimators.common.analysis import POSITIVE, Block, Fit, Index
+from jaxdur.estimators.common.study import describe
+from jaxdur.estimators.hazards.compute import Criterion, Smoothed
+from jaxdur.estimators.hazards.prepare import HazardProblem
+from jaxdur.estimators.hazards.settings import BandwidthSearch, KernelHazard
+from jaxdur.results.panel import Panel
+
+
+def report_hazards(problem: HazardProblem, hazards: list[Smoothed]) -> Fit:
+    at, blocks = problem.at, []
+    for (point, _), smoothed in zip(problem.neighbourhoods, hazards, strict=True):
+        _warn_at(problem, point, smoothed.warnings)
+        for rows in np.arange(len(smoothed.hazard)).reshape(-1, len(at)):
+            error = None if smoothed.std_error is None else smoothed.std_error[rows]
+            index: Index = {**point, "time": at, "bandwidth": smoothed.bandwidth[rows]}
+            blocks.append(Block("hazard", smoothed.hazard[rows], error, index, bounds=POSITIVE, curve=True))
+    return Fit(blocks, Sample(problem.study.people, [each.part for each in hazards]), problem.facts)
+
+
+def hazard_panels(args: KernelHazard, given: list[str]) -> list[Panel]:
+    surface = not isinstance(args.bandwidth, str) and len(args.bandwidth) > 1
+    return [Panel("hazard", "time", args.time, "Hazard", series=[*given, "bandwidth"] if surface else given)]
+
+
+def report_criteria(problem: HazardProblem, criteria: list[Criterion]) -> Fit:
+    blocks, facts = [], dict(problem.facts)
+    bounds = (-np.inf, np.inf) if problem.smoothing.bandwidth == "cv" else POSITIVE
+    for (point, _), criterion in zip(problem.neighbourhoods, criteria, strict=True):
+        _warn_at(problem, point, criterion.warnings)
+        facts[f"best_bandwidth ({describe(point)})" if point else "best_bandwidth"] = criterion.best
+        index: Index = {**point, "bandwidth": criterion.candidates}
+        blocks.append(Block("criterion", criterion.values, None, index, bounds=bounds, curve=True))
+    sample = Sample(problem.study.people, [each.part for each in criteria])
+    return Fit(blocks, sample, facts, from_replicates=partial(_choices, blocks))
+
+
+def _choices(blocks: list[Block], replicates: np.ndarray) -> dict[str, pd.DataFrame]:
+    tables, pieces = [], np.split(replicates, np.cumsum([len(block.estimate) for block in blocks]))
+    for block, values in zip(blocks, pieces, strict=False):
+        chosen = np.argmin(values[:, np.isfinite(values).all(axis=0)], axis=0)
+        share = np.bincount(chosen, minlength=len(values)) / max(len(chosen), 1)
+        tables.append(pd.DataFrame({**block.index, "share": share}))
+    return {"choice": pd.concat(tables, ignore_index=True)}
+
+
+def criterion_panels(args: BandwidthSearch, given: list[str]) -> list[Panel]:
+    label = "Cross-validation score" if args.criterion == "cv" else "Mean squared error, averaged over time"
+    criterion = Panel("criterion", "bandwidth", "Bandwidth", label, series=given)
+    if args.bootstrap is None:
+        return [criterion]
+    label = "Share of replicates that choose it"
+    return [criterion, replace(criterion, kind="choice", y_label=label, style="points", table="choice", y="share")]
+
+
+def _warn_at(problem: HazardProblem, point: dict[str, float], warnings: list[str]) -> None:
+    for warning in warnings:
+        problem.study.warn(f"At {describe(point)}: {warning}" if point else warning)

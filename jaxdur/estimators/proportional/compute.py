@@ -1,0 +1,151 @@
+"""A fitted mixed proportional hazards model: its estimates, their influence, and its refit in replicates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxdur.core.proportional import LikelihoodSample, Model
+from jaxdur.data.formulas import standardised
+from jaxdur.engine.problem import Cells, Part
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.proportional.likelihood import Maximum, mixture_maximum, newton
+from jaxdur.estimators.proportional.prepare import Specification, likelihood_sample
+from jaxdur.estimators.proportional.programs import LikelihoodStatistic, Refit, Units
+from jaxdur.estimators.proportional.settings import MOST_MASS_POINTS
+
+
+@dataclass(frozen=True)
+class Proportional:
+    """Weights here are rescaled by `weight_scale`, so that they sum to the number of people."""
+
+    study: Study[Settings]
+    model: Model
+    sample: LikelihoodSample
+    cell: np.ndarray
+    units: Units
+    cuts: np.ndarray
+    names: list[str]
+    maximum: Maximum
+    weight_scale: float
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """[parameters, cells]: the derivative of the parameters with respect to a cell's weight."""
+        return self.maximum.inverse_information @ self.maximum.scores * self.weight_scale
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        if not self.study.weighted:
+            return self.maximum.inverse_information
+        squared = np.bincount(self.cell, self.study.people.squared_mass, len(self.sample.exited))
+        return self.influence * squared @ self.influence.T
+
+    def refit_arrays(self) -> Refit:
+        sample, model, maximum = self.sample, self.model, self.maximum
+        last = sample.last.treated.max(axis=0, initial=0)[sample.pattern]
+        # A dummy's evidence is the rows that differ from most.
+        rows = [*last.T, *(column != np.median(column) for column in sample.covariates.T)]
+        if not model.weibull:
+            rows += list(sample.last.edges.piece[-1][sample.pattern] == np.arange(model.pieces)[:, None])
+        evidence = np.ones((len(self.names) + 2 * model.mass_points * (model.mass_points > 1), len(sample.exited)))
+        evidence[: len(rows)] = np.reshape(rows, (len(rows), -1)) * sample.exited if rows else 1
+        curvature, directions = np.linalg.eigh(maximum.inverse_information)
+        # Along a nearly flat direction, a replicate's first step would otherwise leave the region of the solution.
+        inverse = directions * np.clip(curvature, 1e-12, 1 if model.mass_points > 1 else np.inf) @ directions.T
+        at_start = np.vstack([maximum.values, maximum.scores])
+        return Refit(
+            sample=sample,
+            units=self.units,
+            start=maximum.parameters,
+            at_start=at_start,
+            inverse_information=inverse,
+            weight_scale=np.array(self.weight_scale),
+            evidence=evidence,
+        )
+
+    @property
+    def footprint(self) -> int:
+        patterns = self.sample.survived.edges.piece.size + self.sample.last.edges.piece.size
+        return (
+            len(self.sample.exited) * (6 + 4 * self.model.mass_points) + 6 * patterns + 6 * sum(self.model.sizes) ** 2
+        )
+
+
+def fit_proportional(study: Study[Settings], specification: Specification) -> Proportional:
+    design, treatments, weibull = specification.design, specification.treatments, specification.weibull
+    args, spells, mass = study.args, study.spells, study.people.mass
+    cuts = checked_cuts(study, specification.cuts, "cuts", specification.grouped)
+    if weibull and specification.grouped is None:
+        cure = "A Weibull hazard has no density there: use grouped, or a piecewise baseline."
+        study.table.reject(args.time, spells.exited & (spells.time == 0), "has an exit at zero", cure)
+    if not spells.time.any():
+        raise DataError(f"All durations in {args.time!r} are zero, so there is no time at risk.")
+    covariates, centre, scale = standardised(design, "covariates")
+    exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
+    units = Units(centre, scale, np.array(exposure / mass[spells.exited].sum()))
+    sample, cell = likelihood_sample(study, specification, covariates, cuts, float(units.time))
+    model = Model(
+        treatments=len(treatments),
+        covariates=len(design.names),
+        pieces=len(cuts) + 1,
+        weibull=weibull,
+        grouped=specification.grouped is not None,
+    )
+    effects = ["effect"] if len(treatments) == 1 else [f"effect[{each.column}]" for each in treatments]
+    names = [*effects, *design.names, *(["baseline_log_scale", "baseline_shape"] if weibull else baseline_terms(cuts))]
+    weight_scale = float(study.people.count.sum() / mass.sum())
+    weights = np.bincount(cell, mass * weight_scale, len(sample.exited))
+    maximum = newton(model, sample, weights, np.zeros(len(names)))
+    if maximum.unsettled.any():
+        culprits = ", ".join(repr(name) for name, bad in zip(names, maximum.unsettled, strict=True) if bad)
+        raise DataError(
+            f"The likelihood has no single finite maximum in {culprits}. These are collinear, or mark spells of which "
+            "none or all exit. Leave out or merge the covariate, treatment or piece."
+        )
+    model, maximum = _with_heterogeneity(study, specification, model, sample, weights, maximum)
+    if not maximum.converged:
+        study.warn(f"The likelihood did not converge in {maximum.iterations} Newton steps. Try a simpler model.")
+    return Proportional(
+        study=study,
+        model=model,
+        sample=sample,
+        cell=cell,
+        units=units,
+        cuts=cuts,
+        names=names,
+        maximum=maximum,
+        weight_scale=weight_scale,
+    )
+
+
+def _with_heterogeneity(
+    study: Study[Settings],
+    specification: Specification,
+    model: Model,
+    sample: LikelihoodSample,
+    weights: np.ndarray,
+    plain: Maximum,
+) -> tuple[Model, Maximum]:
+    wanted, best = specification.mass_points, plain
+    for count in range(2, MOST_MASS_POINTS + 1) if wanted == "auto" else [wanted] * (wanted > 1):
+        larger = replace(model, mass_points=count)
+        candidate = mixture_maximum(larger, sample, weights, plain, specification.restarts)
+        # Schwarz's criterion, counting exits: a mass point costs two parameters.
+        if wanted == "auto" and not candidate.value > best.value + np.log(weights @ sample.exited):
+            break
+        model, best = larger, candidate
+    if best.unsettled.any():
+        study.warn(
+            f"The data do not pin down {model.mass_points} mass points: some coincide, have no weight, or lie at zero "
+            "or infinity. They get no analytic errors, and the baseline's level may be arbitrary. Try fewer."
+        )
+    return model, best
+
+
+def likelihood_part(fitted: Proportional, outputs: int) -> Part:
+    cells = Cells(fitted.cell[:, None], len(fitted.sample.exited))
+    return Part(LikelihoodStatistic(fitted.model), fitted.refit_arrays(), cells, np.arange(outputs), fitted.footprint)

@@ -1,0 +1,26 @@
+"""Mixed proportional hazards by maximum likelihood."""
+
+from jaxdur.data.formulas import read_design
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.treatments import read_treatments
+from jaxdur.estimators.proportional.compute import fit_proportional
+from jaxdur.estimators.proportional.prepare import Specification
+from jaxdur.estimators.proportional.report import report_model
+from jaxdur.estimators.proportional.settings import Mph
+
+
+def analyse(study: Study[Mph]) -> Analysis:
+    if study.args.baseline == "weibull" and study.args.cuts is not None:
+        raise DataError("cuts belong to a piecewise baseline. Drop them, or baseline='weibull'.")
+    fits = fit_groups(study.groups(), _fit)
+    return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio")])
+
+
+def _fit(study: Study[Mph]) -> Fit:
+    args = study.args
+    design = read_design(study.table, args.covariates, "covariates")
+    treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
+    fitted = fit_proportional(study, Specification.of(args, design, treatments, args.baseline == "weibull"))
+    return report_model(fitted, treatments)

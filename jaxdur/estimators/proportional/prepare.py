@@ -1,0 +1,77 @@
+"""Spells in the form that the proportional hazards likelihood reads."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+
+from jaxdur.core.proportional import LikelihoodSample, Points, Stretch
+from jaxdur.data.formulas import Design
+from jaxdur.engine.problem import distinct_rows
+from jaxdur.engine.shapes import bucket, pad
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.treatments import Treatment, recorded_interval
+from jaxdur.estimators.proportional.settings import MixtureSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    design: Design
+    treatments: list[Treatment]
+    cuts: list[float] | None = None
+    grouped: float | None = None
+    weibull: bool = False
+    mass_points: int | Literal["auto"] = 1
+    restarts: int = 1
+
+    @classmethod
+    def of(cls, args: MixtureSettings, design: Design, treatments: list[Treatment], weibull: bool = False) -> Self:
+        return cls(
+            design=design,
+            treatments=treatments,
+            cuts=args.cuts,
+            grouped=args.grouped,
+            weibull=weibull,
+            mass_points=args.mass_points,
+            restarts=args.restarts,
+        )
+
+
+def likelihood_sample(
+    study: Study[Settings], specification: Specification, covariates: np.ndarray, cuts: np.ndarray, unit: float
+) -> tuple[LikelihoodSample, np.ndarray]:
+    """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
+    spells, treatments = study.spells, specification.treatments
+    opening, closing = recorded_interval(study, specification.grouped)
+    entry = np.zeros(len(opening)) if spells.entry is None else spells.entry
+    opening = np.maximum(opening, entry)
+    changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
+    acting = [each.acts_at(closing) for each in treatments]
+    pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
+    cell, spell = distinct_rows([pattern, spells.exited, *covariates.T], len(entry))
+    example, spell = pad(example, bucket(len(example))), pad(spell, bucket(len(spell)))
+    paths = [Treatment(each.column, each.start[example], each.until[example]) for each in treatments]
+    entry, opening, closing = entry[example], opening[example], closing[example]
+    starts = np.append(0, cuts)
+
+    def stretch(edges: np.ndarray, moments: np.ndarray) -> Stretch:
+        piece = np.searchsorted(cuts, edges).astype(np.int32)
+        treated = np.array([each.acts_at(moments) for each in paths], float).reshape(len(paths), *moments.shape)
+        return Stretch(Points(piece, (edges - starts[piece]) / unit), np.moveaxis(treated, 0, -1))
+
+    def between(low: np.ndarray, high: np.ndarray) -> Stretch:
+        inner = [time for each in paths for time in (each.start, each.until) if ((time > 0) & (time < np.inf)).any()]
+        edges = np.sort(np.clip([low, *inner, high], low, high), axis=0)
+        return stretch(edges, (edges[1:] + edges[:-1]) / 2)
+
+    sample = LikelihoodSample(
+        covariates=covariates[spell],
+        pattern=pattern[spell].astype(np.int32),
+        exited=spells.exited[spell],
+        widths=np.diff(starts) / unit,
+        survived=between(entry, opening),
+        last=stretch(closing[None], closing[None]) if specification.grouped is None else between(opening, closing),
+        before_entry=None if spells.entry is None else between(0 * entry, entry),
+    )
+    return sample, cell

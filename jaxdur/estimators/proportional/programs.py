@@ -1,0 +1,126 @@
+"""The likelihood's derivatives and its search at the observed weights, and its refit in replicates."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdur.core.proportional import LikelihoodSample, Model, log_likelihoods, value_and_gradient
+from jaxdur.core.solvers import Solution, maximise
+from jaxdur.engine.compiling import program
+
+_TOLERANCE = 1e-5
+_SEARCH_STEPS = 150
+# The point, the optimiser's state, the loss, the squared gradient and the number of steps.
+_Search = tuple[Array, object, Array, Array, Array]
+
+
+class Units(NamedTuple):
+    """The model is fitted on standardised covariates and a rescaled time."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    time: np.ndarray
+
+
+class Refit(NamedTuple):
+    sample: LikelihoodSample
+    units: Units
+    start: np.ndarray
+    at_start: np.ndarray  # [1 + parameters, cells]: each cell's log likelihood and scores
+    inverse_information: np.ndarray
+    weight_scale: np.ndarray
+    evidence: np.ndarray  # [estimates, cells]: a replicate that draws none of a row's cells cannot estimate it
+
+
+@dataclass(frozen=True)
+class LikelihoodStatistic:
+    model: Model
+    heavy = True
+
+    def __call__(self, arrays: Refit, weights: Array) -> tuple[Array, Array]:
+        parameters, converged = refit(self.model, arrays, weights, _TOLERANCE)
+        return reported_where_estimable(self.model, arrays, weights, parameters), converged
+
+
+def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solution:
+    weights = weights * arrays.weight_scale
+    objective, first = partial(value_and_gradient, model, arrays.sample, weights), arrays.at_start @ weights
+    start = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1)
+    return maximise(
+        objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2, (first[0], first[1:])
+    )
+
+
+def reported(model: Model, units: Units, parameters: Array) -> Array:
+    """In the user's units, with the baseline at covariates of zero, and mass points in order with a mean of one."""
+    parts = model.unpack(parameters)
+    coefficients = parts.coefficients / units.scale[:, None]
+    log_points, log_odds = (jnp.pad(values, ((1, 0), (0, 0))) for values in (parts.log_points, parts.log_odds))
+    log_shares = jax.nn.log_softmax(log_odds, axis=0)
+    log_mean = jax.nn.logsumexp(log_shares + log_points, axis=0)
+    shift = log_mean - units.centre @ coefficients
+    baseline = parts.baseline + shift - jnp.log(units.time)
+    if model.weibull:
+        shape = jnp.exp(parts.baseline[1])
+        baseline = jnp.stack([parts.baseline[0] + shift - shape * jnp.log(units.time), shape])
+    rows = [parts.effects, coefficients, baseline]
+    if model.mass_points > 1:
+        order = jnp.argsort(log_points, axis=0)
+        rows += [jnp.exp(jnp.take_along_axis(values, order, axis=0)) for values in (log_points - log_mean, log_shares)]
+    return jnp.concatenate(rows)
+
+
+def reported_where_estimable(model: Model, arrays: Refit, weights: Array, parameters: Array) -> Array:
+    return jnp.where(arrays.evidence @ weights > 0, reported(model, arrays.units, parameters), jnp.nan)
+
+
+@program(0)
+def reported_with_jacobian(model: Model, units: Units, parameters: Array) -> tuple[Array, Array]:
+    def report(point: Array) -> Array:
+        return reported(model, units, point[:, None])[:, 0]
+
+    return report(parameters), jax.jacfwd(report)(parameters)
+
+
+@program(0)
+def cell_derivatives(
+    model: Model, sample: LikelihoodSample, weights: Array, parameters: Array
+) -> tuple[Array, Array, Array]:
+    """Each cell's value and scores, and the Hessian, one parameter at a time so that memory stays linear."""
+
+    def values_and_gradient(point: Array) -> tuple[Array, Array]:
+        values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p[:, None])[:, 0], point)
+        return values, pull_back(weights)[0]
+
+    (values, _), along = jax.linearize(values_and_gradient, parameters)
+    scores, hessian = lax.map(along, jnp.eye(len(parameters)))
+    return values, scores, hessian
+
+
+@program(0)
+def search_from(
+    model: Model, sample: LikelihoodSample, weights: Array, start: Array, scaling: Array
+) -> tuple[Array, Array]:
+    """L-BFGS from one start, in coordinates scaled by `scaling`: where it ends, and the log likelihood there."""
+    import optax
+
+    def loss(point: Array) -> Array:
+        return -weights @ log_likelihoods(model, sample, (start + scaling @ point)[:, None])[:, 0]
+
+    solver = optax.lbfgs(memory_size=20, linesearch=optax.scale_by_backtracking_linesearch(20, slope_rtol=1e-4))
+
+    def iterate(carry: _Search) -> _Search:
+        point, state, _, _, count = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+        return point + update, state, value, gradient @ gradient, count + 1
+
+    origin = jnp.zeros_like(start)
+    first = (origin, solver.init(origin), jnp.array(jnp.inf), jnp.array(jnp.inf), jnp.array(0))
+    point, _, value, _, _ = lax.while_loop(lambda c: (c[3] > 1e-4) & (c[4] < _SEARCH_STEPS), iterate, first)
+    return start + scaling @ point, -value

@@ -1,0 +1,77 @@
+"""The keywords of mph, and those that all models with a baseline share."""
+
+from typing import Annotated, Literal
+
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
+from jaxdur.estimators.common.settings import DelayedEntry, Settings, Workload
+
+MOST_MASS_POINTS = 8
+_MASS_POINTS = checks.whole_number(1, MOST_MASS_POINTS, f"a whole number from 1 to {MOST_MASS_POINTS}, or 'auto'")
+
+BONUS_TRIAL = {"time": "time", "event": "event", "covariates": "x", "treated": "treated", "treated_until": 11}
+
+
+def _mass_points(value: object, name: str) -> int | str:
+    return "auto" if isinstance(value, str) and value == "auto" else _MASS_POINTS(value, name)
+
+
+@settings_class
+class ModelSettings(Settings):
+    """
+    Parameters
+    ----------
+    covariates
+        Formula of covariates, such as 'log(age) + male + C(region)'.
+    cuts
+        Inner edges of a piecewise constant baseline.
+    grouped
+        Width of the interval in which exits are recorded: with 1, an exit at 3 or 2.5 lies in (2, 3].
+    """
+
+    covariates: kinds.Formula = default()
+    cuts: kinds.Cuts = default()
+    grouped: kinds.Positive = default()
+
+
+@settings_class
+class MixtureSettings(ModelSettings):
+    """
+    Parameters
+    ----------
+    mass_points
+        Number of mass points of unobserved heterogeneity, or auto to choose it by BIC.
+    restarts
+        Number of starting points for a likelihood with mass points.
+    """
+
+    mass_points: Annotated[Keyword[int | str, int | Literal["auto"]], Kind(_mass_points)] = default(1)
+    restarts: Annotated[kinds.Whole, Kind(checks.whole_number(1, 1000))] = default(5)
+
+
+@settings_class
+class Mph(MixtureSettings, DelayedEntry):
+    """Mixed proportional hazards by maximum likelihood.
+
+    Equation (2.4) of Bijwaard and Ridder (1998). An effect is causal only if treatment is unrelated to unobserved
+    heterogeneity, given the covariates; where people choose it, use two_stage_rank or iv_rank.
+
+    Parameters
+    ----------
+    treated
+        One or more 0/1 columns of treatments that act from the start.
+    treated_at
+        One or more columns of durations at which a treatment starts. Empty means never.
+    treated_until
+        Duration at which the treatments stop acting: a number, or a column in which empty means never.
+    baseline
+        piecewise (constant between the cuts, so exponential without any) or weibull.
+    """
+
+    title = "Mixed proportional hazards"
+    workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "cuts": [4, 11, 24]})
+
+    treated: kinds.Columns = default()
+    treated_at: kinds.SparseColumns = default()
+    treated_until: kinds.EndOfTreatment = default()
+    baseline: Annotated[kinds.Word, kinds.choice("piecewise", "weibull")] = default("piecewise")

@@ -1,0 +1,189 @@
+"""The exact rank score at the observed weights: its value, its variance, its slope and its root.
+
+This runs in NumPy, whose sort is an order of magnitude faster than XLA's on a CPU.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdur.core import ranks
+from jaxdur.core.arrays import AnyArray
+from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.ranks.prepare import RankData
+
+_LONGEST_REACH = 0.5
+_NEWTON_ROUNDS = 30
+_MOST_STALLS = 4
+_NEAR_ROOT = 0.01
+_EVALUATION_BUDGET = 2_000_000
+
+
+@dataclass(frozen=True)
+class Equations:
+    data: RankData
+    weighting: ranks.Weighting
+
+    def score(self, parameters: np.ndarray) -> np.ndarray:
+        spells = ranks.transform(self.data.paths, parameters)
+        ranking = ranks.exact_ranking(spells.log_duration, spells.exited, self.data.weights)
+        return np.asarray(ranks.score(self.data.paths, self.weighting, spells, ranking, self.data.weights))
+
+    def contributions(self, parameters: np.ndarray) -> np.ndarray:
+        """[scores, cells]: the score's derivative with respect to each weight, ∫ (W − W̄) dM̂. They sum to the score."""
+        paths, weights = self.data.paths, self.data.weights
+        spells = ranks.transform(paths, parameters)
+        ranking, size, total = (
+            ranks.exact_ranking(spells.log_duration, spells.exited, weights),
+            len(weights),
+            np.zeros(()),
+        )
+        at_risk = _from_end(np.bincount(ranking.slot, weights, size))
+        for term in ranks.terms(paths, self.weighting, spells):
+            rows = (term.loadings.shape[1], size)
+            centred = np.broadcast_to(
+                term.amount * ranks.residuals(paths, self.weighting, spells, ranking, term), rows
+            ).copy()
+            shape = ranks.shape_on(ranking, self.weighting, term)
+            arms = [weights] if term.shape is None else [weights * (1 - paths.assigned), weights * paths.assigned]
+            for row, amount in enumerate(np.broadcast_to(term.amount, rows)):
+                opening = None if term.log_threshold is None else ranking.slot_of(term.log_threshold[row])
+                sums = (
+                    _risk_sums(ranking.slot, opening, amount * arm) * g for arm, g in zip(arms, shape.T, strict=True)
+                )
+                mean = ratio(np.sum(list(sums), axis=0), at_risk)
+                centred[row] -= spells.exited * mean[ranking.slot] - np.cumsum(mean * ranking.increments)[ranking.slot]
+            total = total + term.loadings @ centred
+        return total
+
+    def variance(self, contributions: np.ndarray) -> np.ndarray:
+        return contributions * self.data.squared_weights @ contributions.T
+
+
+def _from_end(values: np.ndarray) -> np.ndarray:
+    return values[::-1].cumsum()[::-1]
+
+
+def _risk_sums(slot: AnyArray, opening: AnyArray | None, amounts: np.ndarray) -> np.ndarray:
+    """For each slot, the sum over spells whose threshold lies before it and that are still at risk in it."""
+    leaving = np.bincount(slot, amounts, len(slot))
+    if opening is not None:
+        leaving -= np.bincount(np.minimum(opening, slot) + 1, amounts, len(slot) + 1)[1:]
+    return _from_end(leaving)
+
+
+def regress(
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, covariance: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level and slope of a step function, by regression on random points about a standard error away.
+
+    A root often lies on a jump, where differences along one axis at a time would see that jump in every direction.
+    Large samples get fewer points, since their score is nearly smooth.
+    """
+    size, (variances, axes) = len(point), np.linalg.eigh(covariance)
+    pairs = int(np.clip(_EVALUATION_BUDGET // cells, size + 1, 16 + 6 * size))
+    draws = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, size)))[0] * np.sqrt(pairs)
+    lengths = np.clip(np.sqrt(np.abs(variances)), 1e-6, _LONGEST_REACH)
+    # The symmetric root does not depend on the order or signs of the axes.
+    steps = draws @ (axes * lengths @ axes.T)
+    ahead, behind = (np.array([function(point + sign * step) for step in steps]) for sign in (1, -1))
+    return (ahead + behind).mean(axis=0) / 2, np.linalg.lstsq(steps, (ahead - behind) / 2)[0].T
+
+
+class Linearised(NamedTuple):
+    """The equations around a point."""
+
+    parameters: np.ndarray
+    score: np.ndarray
+    smoothed: np.ndarray
+    slope: np.ndarray
+    contributions: np.ndarray
+    precision: np.ndarray  # the inverse of the score's variance
+    covariance: np.ndarray
+
+    @property
+    def size(self) -> float:
+        """S′Ω⁻¹S, which does not depend on the covariates' units."""
+        return float(self.score @ self.precision @ self.score)
+
+    @property
+    def inverse_slope(self) -> np.ndarray:
+        return np.linalg.pinv(self.slope)
+
+
+def linearise(equations: Equations, parameters: np.ndarray, covariance: np.ndarray) -> Linearised:
+    contributions = equations.contributions(parameters)
+    level, slope = regress(equations.score, parameters, covariance, len(equations.data.weights))
+    variance, inverse = equations.variance(contributions), np.linalg.pinv(slope)
+    score, precision = contributions @ equations.data.weights, np.linalg.pinv(variance, hermitian=True)
+    return Linearised(
+        parameters=parameters,
+        score=score,
+        smoothed=level,
+        slope=slope,
+        contributions=contributions,
+        precision=precision,
+        covariance=inverse @ variance @ inverse.T,
+    )
+
+
+def solve(equations: Equations, start: np.ndarray, covariance: np.ndarray) -> Linearised:
+    """Minimise S′Ω⁻¹S: Newton steps on regression slopes, then a search among the score's own steps.
+
+    A descent can stall on a jump. The smoothed score has none, so its Newton step leads away from there.
+    """
+    state = best = linearise(equations, start, covariance)
+    stalls, enough = 0, _NEAR_ROOT * len(start)
+    for _ in range(_NEWTON_ROUNDS):
+        moved = _descend(equations, state)
+        if moved.size > max(enough, 0.8 * state.size):
+            stalls += 1
+            moved = _descend(equations, _moved(equations, state, state.parameters + _step(state, state.smoothed)))
+        step = moved.parameters - state.parameters
+        distance = step @ np.linalg.pinv(state.covariance, hermitian=True) @ step
+        state = linearise(equations, moved.parameters, state.covariance)
+        best = state if state.size < max(best.size, enough) else best
+        if (state.size <= enough and distance < 9) or stalls == _MOST_STALLS:
+            break
+    return _polish(equations, best)
+
+
+def _step(state: Linearised, score: np.ndarray) -> np.ndarray:
+    step = -state.inverse_slope @ score
+    return step / max(np.abs(step).max(), 1)
+
+
+def _moved(equations: Equations, state: Linearised, parameters: np.ndarray) -> Linearised:
+    return state._replace(parameters=parameters, score=equations.score(parameters))
+
+
+def _descend(equations: Equations, state: Linearised) -> Linearised:
+    damping = 1.0
+    for _ in range(10):
+        moved = _moved(equations, state, state.parameters + damping * _step(state, state.score))
+        state, damping = (moved, damping) if moved.size < state.size else (state, damping / 2)
+        if state.size < 1e-4:
+            break
+    return state
+
+
+def _polish(equations: Equations, state: Linearised) -> Linearised:
+    """Newton steps from random points near the best so far."""
+    rng, size, root = np.random.default_rng(0), len(state.parameters), square_root(state.covariance)
+    tries = int(np.clip(_EVALUATION_BUDGET // len(equations.data.weights), 4, 12 * size))
+    for radius in np.geomspace(0.3, 0.003, tries):
+        if state.size < 1e-5 * size:
+            break
+        trial = state.parameters + min(radius, 3 * state.size**0.5) * root @ rng.normal(size=size) / size**0.5
+        for _ in range(3):
+            moved = _moved(equations, state, trial)
+            state = moved if moved.size < state.size else state
+            trial = trial + rng.uniform(0.3, 1) * _step(state, moved.score)
+    return state
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 1e-24)) @ axes.T

@@ -1,0 +1,140 @@
+"""The instrumental variable linear rank estimator for AFT and GAFT models (Bijwaard 2008)."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.data.formulas import read_design, standardised
+from jaxdur.engine.problem import Part, Sample
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Analysis, Fit
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.ranks.compute import Equations, Linearised, linearise, solve
+from jaxdur.estimators.ranks.efficient import efficient_stage
+from jaxdur.estimators.ranks.inversion import ProfiledScore, ScoreCurve, inversion, principal_root
+from jaxdur.estimators.ranks.prepare import Trial, checked_effect_cuts, rank_data, read_trial
+from jaxdur.estimators.ranks.programs import (
+    InstrumentalArrays,
+    InstrumentalStatistic,
+    RankArrays,
+    choose_solver,
+    footprint,
+    rank_arrays,
+)
+from jaxdur.estimators.ranks.quantile_effects import quantile_effects, reference_person
+from jaxdur.estimators.ranks.report import instrumental_panels, parameter_blocks, take_up_facts
+from jaxdur.estimators.ranks.settings import IvRank
+
+# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
+_ROOT_SIZE = 0.1
+_WIDEST_BASELINE = 3.0
+
+
+def analyse(study: Study[IvRank]) -> Analysis:
+    fits = fit_groups(study.groups(), _fit)
+    return Analysis(fits, instrumental_panels(fits, study.args.level))
+
+
+def _fit(study: Study[IvRank]) -> Fit:
+    args, trial = study.args, read_trial(study)
+    design = read_design(study.table, args.covariates, "covariates")
+    covariates, centre, spread = standardised(design, "covariates")
+    cuts, effect_cuts = (
+        checked_cuts(study, args.cuts, "cuts", args.grouped),
+        checked_effect_cuts(trial, args.effect_cuts),
+    )
+    if not design.names and (len(cuts) or trial.treatment is None):
+        raise DataError(
+            "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
+        )
+    if trial.treatment is not None:
+        standardised(
+            design._replace(
+                names=[*design.names, str(args.assigned)], values=np.column_stack([covariates, trial.assigned])
+            ),
+            "covariates and assigned",
+        )
+    facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
+    effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
+    first, curve = _first_stage(trial, equations, covariates, effect_cuts)
+    found = bool(np.isfinite(first.parameters).all())
+    scale = np.concatenate([np.ones(effects), spread, np.ones(len(cuts))])
+    terms = ["effect"] * effects + design.names + baseline_terms(cuts)[:-1]
+    estimate, error = first.parameters, np.sqrt(np.diag(first.covariance))
+    tables, interval = dict[str, pd.DataFrame](), None
+    facts |= {
+        "score_size": first.size,
+        "converged": found and (len(terms) == 1 or first.size < _ROOT_SIZE * len(terms)),
+    }
+    if found and not facts["converged"]:
+        study.warn(
+            f"The rank equations have no root that could be found: S′Ω⁻¹S is still {first.size:.2f} at the best point. "
+            "Heavy ties or a weakly identified model cause this; try fewer cuts."
+        )
+    if len(cuts) and np.ptp(np.append(first.parameters[-len(cuts) :], 0)) > _WIDEST_BASELINE:
+        study.warn(
+            f"The baseline's pieces differ by a factor above {np.exp(_WIDEST_BASELINE):.0f}. Unless that is plausible, "
+            "the baseline is barely identified and neither estimates nor errors can be trusted: try fewer cuts."
+        )
+    if curve is not None:
+        interval, inverted, tables = inversion(curve, study, float(estimate[0]), float(error[0]))
+        facts |= inverted
+    second = None
+    if args.efficient and found:
+        second, facts["series_degree"] = efficient_stage(trial, data, first, terms, args.degree)
+        tables["first_stage"] = pd.DataFrame({"term": terms, "estimate": estimate / scale, "std_error": error / scale})
+        estimate = first.parameters - second[1].inverse_slope @ second[1].score
+        error, interval = np.sqrt(np.diag(second[1].covariance)), None
+    if effects and found:
+        facts["exits_recensored"] = data.exits_recensored(study, estimate)
+        person = (reference_person(design, args.profile) - centre) / spread
+        tables["quantile_effects"] = quantile_effects(data, estimate, person)
+    blocks = parameter_blocks(terms, estimate / scale, error / scale, effect_cuts, interval)
+    return Fit(
+        blocks,
+        Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, scale)]),
+        facts,
+        tables,
+    )
+
+
+def _first_stage(
+    trial: Trial, equations: Equations, covariates: np.ndarray, effect_cuts: np.ndarray
+) -> tuple[Linearised, ScoreCurve | None]:
+    data, study = equations.data, trial.study
+    effects, baseline = len(data.paths.effect_pieces), len(data.paths.baseline_pieces)
+    size = effects + covariates.shape[1]
+    start, covariance = np.zeros(size), np.eye(size) * 4 / study.people.count[study.spells.exited].sum()
+    if effects == size == 1:
+        curve = ScoreCurve(ProfiledScore(equations, None), len(data.weights))
+        start[0] = principal_root(curve, study)
+        for _ in range(3):
+            state = linearise(equations, np.nan_to_num(start), covariance)
+            covariance = state.covariance if state.slope.any() else np.eye(1)
+        return state._replace(parameters=start, covariance=covariance + 0 * start), curve
+    if baseline:
+        # The AFT model is the GAFT model with a flat baseline, and a safe place to start from.
+        flat = rank_data(trial, covariates, np.empty(0), effect_cuts)
+        simpler = solve(Equations(flat, flat.weighting()), start, covariance)
+        start, covariance = np.pad(simpler.parameters, (0, baseline)), np.eye(size + baseline) * 16 * covariance[0, 0]
+        covariance[:size, :size] = simpler.covariance
+    state = solve(equations, start, covariance)
+    return state, ScoreCurve(ProfiledScore(equations, state), len(data.weights)) if effects == 1 else None
+
+
+def _part(
+    study: Study[IvRank],
+    equations: Equations,
+    first: Linearised,
+    second: tuple[Equations, Linearised] | None,
+    scale: np.ndarray,
+) -> Part:
+    solver = choose_solver(equations, study.args.exact)
+
+    def arrays(system: Equations, state: Linearised) -> RankArrays:
+        parameters, covariance = np.nan_to_num(state.parameters), np.nan_to_num(state.covariance, nan=1)
+        return rank_arrays(solver, system, parameters, state.slope, covariance, state.contributions)
+
+    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), scale)
+    size = footprint(second[0] if second else equations)
+    return Part(InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(scale)), size)

@@ -1,0 +1,65 @@
+"""The rank estimators' rows, plots and facts about take-up."""
+
+import numpy as np
+
+from jaxdur.engine.intervals import critical_value
+from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
+from jaxdur.estimators.ranks.prepare import Trial
+from jaxdur.results.panel import Panel
+
+_WEAK_BELOW = 10
+
+
+def take_up_facts(trial: Trial) -> Facts:
+    if trial.treatment is None:
+        return {}
+    people, share, facts, difference, variance = trial.study.people, trial.treated_share, {}, 0.0, 0.0
+    for name, arm, sign in (("assigned", trial.assigned == 1, 1), ("control", trial.assigned == 0, -1)):
+        facts[f"take_up_{name}"] = float(np.average(share[arm] > 0, weights=people.mass[arm]))
+        mean = np.average(share[arm], weights=people.mass[arm])
+        difference += sign * mean
+        variance += people.squared_mass[arm] @ (share[arm] - mean) ** 2 / people.mass[arm].sum() ** 2
+    strength = float(difference**2 / variance) if variance > 0 else np.inf if difference else 0.0
+    if strength < _WEAK_BELOW:
+        trial.study.warn(
+            f"The instrument is weak: assignment barely moves treatment (F = {strength:.1f}, below {_WEAK_BELOW}). "
+            "Trust the interval that inverts the rank test rather than the standard error."
+        )
+    return facts | {"instrument_f": strength}
+
+
+def parameter_blocks(
+    terms: list[str],
+    estimate: np.ndarray,
+    error: np.ndarray,
+    effect_cuts: np.ndarray,
+    interval: tuple[np.ndarray, np.ndarray] | None,
+) -> list[Block]:
+    """`interval` is that of the first. Several effects are told apart by the durations from which they act."""
+    starts = [{"start": start} for start in (0.0, *effect_cuts)] if len(effect_cuts) else []
+    starts += [{}] * (len(terms) - len(starts))
+    return [
+        Block(term, estimate[k : k + 1], error[k : k + 1], starts[k], interval if k == 0 else None)
+        for k, term in enumerate(terms)
+    ]
+
+
+def score_panel(level: float) -> Panel:
+    z = critical_value(level)
+    return Panel(
+        "score", "effect", "Effect", "Standardised rank score", table="score", y="z", horizontal_lines=[-z, 0, z]
+    )
+
+
+def instrumental_panels(fits: list[Fit], level: float) -> list[Panel]:
+    panels = [coefficient_panel(fits, "Log acceleration (positive: shorter spells)")]
+    if all("score" in fit.tables for fit in fits):
+        panels.insert(0, score_panel(level))
+    if all("quantile_effects" in fit.tables for fit in fits):
+        label = "Change in the treated quantile per change in the untreated"
+        panels.append(
+            Panel(
+                "quantiles", "survival", "Survival", label, table="quantile_effects", y="effect", horizontal_lines=[1.0]
+            )
+        )
+    return panels

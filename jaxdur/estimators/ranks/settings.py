@@ -1,0 +1,85 @@
+"""The keywords of two_stage_rank and iv_rank."""
+
+from collections.abc import Mapping
+from dataclasses import field
+from typing import Annotated
+
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
+from jaxdur.estimators.common.settings import Workload
+from jaxdur.estimators.proportional.settings import BONUS_TRIAL, MixtureSettings, ModelSettings
+
+Profile = Annotated[
+    Keyword[Mapping[str, float] | None, dict[str, list[float] | None] | None], Kind(checks.given, many=True)
+]
+
+
+@settings_class
+class RankSettings(ModelSettings):
+    """
+    Parameters
+    ----------
+    assigned
+        0/1 column of random assignment, the instrument.
+    treated
+        0/1 column of the treatment taken, from the start of the spell.
+    treated_at
+        Column of durations at which treatment starts. Empty means never seen.
+    treated_until
+        Duration at which the treatment stops acting.
+    censor_at
+        Number or column: the duration at which each spell would have been censored, had it lasted.
+    exact
+        Refit every replicate on the sorted score instead of the binned one. Much slower.
+    """
+
+    assigned: kinds.OptionalColumn = default()
+    treated: kinds.OptionalColumn = default()
+    treated_at: kinds.OptionalSparseColumn = default()
+    treated_until: kinds.Positive = default()
+    censor_at: kinds.NumberOrColumn = default()
+    exact: kinds.Flag = default(False)
+
+
+@settings_class
+class TwoStageRank(RankSettings, MixtureSettings):
+    """The effect of a treatment that only those assigned to it can take, and some refuse.
+
+    Section 2.3 of Bijwaard and Ridder (1998). Assumes random assignment, a mixed proportional hazard, and that
+    assignment acts only through treatment. Unobserved heterogeneity needs mass_points. A positive effect is a higher
+    log hazard. Without a bootstrap, the effect's interval inverts the rank test.
+    """
+
+    title = "Two-stage rank estimator"
+    workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "assigned": "assigned", "cuts": [4, 11, 24]})
+
+    assigned: kinds.Column = field()
+
+
+@settings_class
+class IvRank(RankSettings):
+    """Accelerated failure time models with non-compliance or switching in either arm.
+
+    Bijwaard (2008): the AFT model, or with cuts the generalised one. Assumes random assignment that acts only through
+    treatment. A positive coefficient means shorter spells. Without a treatment this is log-rank regression. Without a
+    bootstrap, the interval of a single first-stage effect inverts the rank test.
+
+    Parameters
+    ----------
+    effect_cuts
+        Durations at which the effect may change.
+    efficient
+        Take one step towards the efficient estimator, with weights from a Laguerre series.
+    degree
+        The highest degree of that series.
+    profile
+        Covariate values for the quantile effects, as in black=1. By default zero for dummies, and otherwise the mean.
+    """
+
+    title = "Instrumental variable rank estimator"
+    workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "assigned": "assigned"})
+
+    effect_cuts: kinds.Cuts = default()
+    efficient: kinds.Flag = default(False)
+    degree: Annotated[kinds.Whole, Kind(checks.whole_number(0, 10))] = default(3)
+    profile: Profile = default()

@@ -1,0 +1,1 @@
+"""Treatments that start during a spell: dynamic_ipw."""

@@ -1,0 +1,151 @@
+"""The logits of treatment and censoring, and both arms' survival curves for each start."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from jaxdur.core.logits import BLOCK_ROWS
+from jaxdur.core.weighting import trimmed
+from jaxdur.engine.problem import Part
+from jaxdur.engine.runner import evaluate
+from jaxdur.engine.shapes import bucket, pad
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.comparison import Comparison, common_range
+from jaxdur.estimators.weighting.prepare import PeriodData
+from jaxdur.estimators.weighting.programs import DynamicArrays, DynamicStatistic
+from jaxdur.estimators.weighting.settings import DynamicIpw
+
+# The products with the design are bound by memory unless they serve this many replicates at once.
+_CHUNK = 32
+
+
+class Curves(NamedTuple):
+    observed: np.ndarray  # [starts, treated curve + untreated curve + size]
+    variances: np.ndarray  # [starts, arms, horizon]
+    part: Part
+    tables: dict[str, pd.DataFrame]
+
+
+def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
+    args = study.args
+    treatment, censoring, trim = _treatment_model(study, data), _censoring_models(study, data), _trim(study)
+    bounds = (
+        common_range(data, treatment.coefficients)
+        if args.support == "minmax"
+        else trimmed(trim, treatment.coefficients[:, 0])
+    )
+    squared = data.cells.totals(study.people.squared_mass) * data.scale**2
+    outputs, variances, stacks = [], [], []
+    for start in data.starts:
+        each = Comparison(
+            data=data,
+            start=int(start),
+            method=args.method,
+            scores=treatment.coefficients,
+            censoring=[c.coefficients for c in censoring],
+            bounds=bounds,
+        )
+        outputs.append(np.append(each.curves(), each.weights[0][0] @ data.weights[each.rows]))
+        variances.append(
+            each.greenwood_variances(study.people) if args.method == "matching" else np.full((2, data.horizon), np.nan)
+        )
+        stacks.append(each.tables(squared))
+    observed, part = np.array(outputs), _part(study, data, treatment, censoring, trim)
+    if args.method == "blocking":
+        blocked = evaluate(part, study.people.mass).reshape(observed.shape)
+        for start, period in np.argwhere(np.isnan(blocked[:, data.horizon : -1])):
+            raise DataError(
+                f"The controls of a block are exhausted in period {data.starts[start] + period + data.first}, for the "
+                f"start in period {data.starts[start] + data.first}. Use fewer blocks or a shorter horizon."
+            )
+        observed = np.where(np.isnan(observed), np.nan, blocked)
+    tables = {name: pd.concat([stack[name] for stack in stacks], ignore_index=True) for name in stacks[0]}
+    return Curves(observed, np.array(variances), part, tables)
+
+
+def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
+    histories, until = data.histories, data.waiting_until
+    # Later periods play no part in matching and blocking, nor after the comparison group's own start.
+    needed = (
+        np.arange(data.periods) <= data.versus
+        if study.args.method == "ipw"
+        else np.isin(np.arange(data.periods), data.starts)
+    )
+    needed &= np.isin(np.arange(data.periods), [data.followed(start) for start in data.starts])
+    starting = (histories.start <= histories.last) & np.isin(until, np.flatnonzero(needed))
+    risks = risks_of(data.design, np.zeros_like(until), until, starting, data.periods)
+    risks = risks._replace(reach=risks.reach * needed)
+
+    def separated(period: int) -> str:
+        number, waiting = period + data.first, until >= period
+        if (histories.start[waiting] == period).all():
+            return (
+                f"The control group is exhausted in period {number}: all who are at risk start treatment. Stop "
+                "before it."
+            )
+        return (
+            f"Perfect separation in period {number}: the covariates predict exactly who starts treatment, among "
+            "some or all of those at risk. Use pooled=True, wider periods or fewer covariates."
+        )
+
+    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn)
+
+
+def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted]:
+    """Censoring comes last in a period, so its risk set is those who did not exit in it."""
+    if data.censoring_design is None:
+        return []
+    histories, models = data.histories, []
+    stayed, censored = histories.last - histories.exited, ~histories.exited & (histories.last < data.periods - 1)
+    waiting = np.minimum(stayed, histories.start - 1)
+    for name, first, last, happens in (
+        ("treated", histories.start, stayed, censored),
+        ("not yet treated", np.zeros_like(stayed), waiting, censored & (histories.start > histories.last)),
+    ):
+
+        def separated(period: int, name: str = name) -> str:
+            return (
+                f"Perfect separation in period {period + data.first}: censoring of the {name} is certain for some or "
+                "all of them. Use pooled=True, a shorter horizon or fewer covariates in censoring."
+            )
+
+        risks = risks_of(data.censoring_design, first, last, happens, data.periods)
+        models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn))
+    return models
+
+
+def _trim(study: Study[DynamicIpw]) -> np.ndarray:
+    bounds = [0, *(study.args.trim or [0.9])][-2:] if study.args.support == "trim" else [0, 1]
+    if bounds[0] >= bounds[1] or len(study.args.trim or []) > 2:
+        raise DataError("trim must be an upper bound on the score, or a lower and then an upper one.")
+    return logit(np.array(bounds, float))
+
+
+def _part(
+    study: Study[DynamicIpw], data: PeriodData, treatment: Fitted, censoring: list[Fitted], trim: np.ndarray
+) -> Part:
+    args, blocking = study.args, study.args.method == "blocking"
+    starters = [np.flatnonzero(data.histories.start == start) for start in data.starts] if blocking else []
+    arrays = DynamicArrays(
+        histories=data.histories,
+        design=data.design,
+        censoring_design=data.censoring_design,
+        treatment=treatment.logits,
+        censoring=(censoring[0].logits, censoring[1].logits) if censoring else None,
+        starts=data.starts,
+        reach=np.array([data.reach(start) for start in data.starts], np.int32),
+        starters=np.array([pad(each, bucket(max(map(len, starters))), -1) for each in starters]),
+        versus=np.array(data.versus, np.int32),
+        trim=trim,
+        scale=np.array(data.scale),
+    )
+    statistic = DynamicStatistic(data.horizon, args.pooled, args.support, args.blocks if blocking else None)
+    parameters = treatment.logits.start.shape[1]
+    footprint = (
+        data.cells.size * (6 if blocking else 2 + len(censoring)) + 2 * BLOCK_ROWS * data.horizon + 6 * parameters**2
+    )
+    return Part(statistic, arrays, data.cells, np.arange(len(data.starts) * (2 * data.horizon + 1)), footprint, _CHUNK)

@@ -1,0 +1,28 @@
+"""Dynamic inverse probability weighting (Vikström 2014), and the two estimators that it is compared with."""
+
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Analysis, Fit
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.weighting.compute import weighted_curves
+from jaxdur.estimators.weighting.prepare import period_data
+from jaxdur.estimators.weighting.report import effect_panels, report_effects
+from jaxdur.estimators.weighting.settings import DynamicIpw
+
+
+def analyse(study: Study[DynamicIpw]) -> Analysis:
+    args = study.args
+    if args.method != "ipw" and (args.versus is not None or args.censoring is not None):
+        raise DataError(f"versus and censoring belong to method='ipw', not to {args.method}.")
+    if args.trim is not None and args.support != "trim":
+        raise DataError("trim gives the bounds for support='trim'. Pass that too.")
+    if args.method == "matching" and not study.analytic:
+        study.warn(
+            "Matching has Greenwood-type errors, which take the matches as given: the bootstrap is not valid for "
+            "nearest neighbours (Abadie and Imbens 2008)."
+        )
+    return Analysis(fit_groups(study.groups(), _fit), effect_panels(), resampled=args.method != "matching")
+
+
+def _fit(study: Study[DynamicIpw]) -> Fit:
+    data = period_data(study)
+    return report_effects(study, data, weighted_curves(study, data))

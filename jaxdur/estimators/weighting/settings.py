@@ -1,0 +1,90 @@
+"""The keywords of dynamic_ipw."""
+
+from dataclasses import field
+from typing import Annotated
+
+from jaxdur import limits
+from jaxdur.estimators.common import checks, kinds
+from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
+from jaxdur.estimators.common.settings import Settings, Workload
+
+_PERIOD = checks.whole_number(1, 1_000_000)
+_SUPPORT = checks.choice("minmax", "trim", "none", trimming="trim", min_max="minmax")
+_SCORE = checks.number("from 0 to 1", lambda x: 0 <= x <= 1)
+
+
+def _support(value: object, name: str) -> str | None:
+    """A command line or a job file cannot write None."""
+    return None if (rule := _SUPPORT(value, name)) == "none" else rule
+
+
+Period = Annotated[Keyword[int | None, int | None], Kind(_PERIOD)]
+Periods = Annotated[
+    Keyword[kinds.Many | None, list[int] | None], Kind(checks.several(_PERIOD, limits.PERIODS), many=True)
+]
+
+
+@settings_class
+class DynamicIpw(Settings):
+    """The effect on survival of starting a treatment in a given period, for those who do.
+
+    Vikström (2014). Assumes that, given the covariates, who starts when is unrelated to their prospects, and that
+    nobody anticipates a start. Time is in whole periods from 1; within one, treatment starts first and exit follows.
+
+    Parameters
+    ----------
+    treated_at
+        Column of periods in which treatment starts. Empty means never seen.
+    starts
+        Start periods to estimate the effect for. By default those with ten or more starters and a full horizon.
+    horizon
+        Number of periods followed, the start period included. By default up to 12.
+    period
+        Width of a period, to group durations with: with 30, days 0 to 30 are period 1.
+    method
+        ipw; or for comparison matching (Fredriksson and Johansson) or blocking (Crépon and others), which are biased.
+    versus
+        Compare with starting in this later period, instead of with no treatment.
+    censoring
+        Formula of covariates that censoring depends on.
+    pooled
+        Fit one logit with period effects instead of one per period.
+    support
+        Common support over the periods followed: minmax, trim or none.
+    trim
+        With support trim, the highest score to keep (0.9 by default), or the lowest and the highest.
+    blocks
+        Number of blocks for blocking.
+    bootstrap
+        Number of bootstrap replicates, or in Python a Bootstrap. With 0 there are no errors.
+    covariates
+        Formula of covariates, such as 'log(age) + male + C(region)'.
+    """
+
+    title = "Dynamic treatment effects"
+    workload = Workload(
+        "dynamic-assignment",
+        {},
+        {
+            "time": "time",
+            "event": "event",
+            "treated_at": "treated_at",
+            "covariates": "x1 + x2",
+            "starts": 1,
+            "horizon": 10,
+        },
+    )
+
+    treated_at: kinds.SparseColumn = field()
+    covariates: kinds.Formula = default()
+    starts: Periods = default()
+    horizon: Period = default()
+    period: kinds.Positive = default()
+    method: Annotated[kinds.Word, kinds.choice("ipw", "matching", "blocking")] = default("ipw")
+    versus: Period = default()
+    censoring: kinds.Formula = default()
+    pooled: kinds.Flag = default(False)
+    support: Annotated[kinds.MaybeWord, Kind(_support)] = default("minmax")
+    trim: Annotated[kinds.MaybeNumbers, Kind(checks.several(_SCORE, 2), many=True)] = default()
+    blocks: Annotated[kinds.Whole, Kind(checks.whole_number(2, 100))] = default(10)
+    bootstrap: kinds.Resampling = default(999)
