@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Row, Skipped, alternate, process, seconds, workload
-from jaxdur.data.files.readers import read
+from jaxdur.data.loading import read_table
 from jaxdur.data.source import Request
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.cluster import connect
@@ -73,8 +73,10 @@ def reading() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
         Reform().sample(10**6)[columns].round(4).to_csv(small, index=False)
-        pd.testing.assert_frame_equal(read(small, Request(columns)).frame, pd.read_csv(small), check_dtype=False)
-        ours, theirs = alternate(lambda: read(small, Request(columns)), lambda: pd.read_csv(small))
+        table, _ = read_table(small, Request(columns))
+        frame = pd.DataFrame({name: table.values(name) for name in columns})
+        pd.testing.assert_frame_equal(frame, pd.read_csv(small), check_dtype=False)
+        ours, theirs = alternate(lambda: read_table(small, Request(columns)), lambda: pd.read_csv(small))
         details = {"seconds": ours, "baseline_seconds": theirs}
         yield Row("Reading a million-row CSV", "× pandas.read_csv", ours / theirs, 1.5, False, details)
         header, _, body = small.read_bytes().partition(b"\n")
@@ -83,7 +85,7 @@ def reading() -> Iterator[Row]:
             "import sys, jaxdur as jd; jd.kaplan_meier(sys.argv[1], time='time', event='event', weights='exposed_at')"
         )
         (time_1, peak_1), (time_10, peak_10) = (process("-c", script, str(path)) for path in (small, large))
-        reading_10 = min(seconds(lambda: read(large, Request(columns))) for _ in range(2))
+        reading_10 = min(seconds(lambda: read_table(large, Request(columns))) for _ in range(2))
     yield Row(
         "Reading ten million rows", "× the time of a million", reading_10 / ours, 10, False, {"seconds": reading_10}
     )

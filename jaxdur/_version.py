@@ -1,1 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+# Raised with every change that can alter a number. Stored work of another revision is checked before it is used.
+REVISION = 2

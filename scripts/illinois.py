@@ -13,7 +13,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jaxdur as jd
-from jaxdur.data.files.readers import read
+from jaxdur.data.loading import read_table
 from jaxdur.data.source import Request
 
 ARMS = ("claimant", "employer")
@@ -84,7 +84,8 @@ Pairs = list[tuple[float, ...]]
 
 def read_raw(path: Path) -> pd.DataFrame:
     columns = "CONTROL JSIE HIE LAGREE WKPAID AGE AVPREARN WKBENEFT DEPALLOW MALE BLACK"
-    raw = read(path, Request(columns.split())).frame
+    table, _ = read_table(path, Request(columns.split()))
+    raw = pd.DataFrame({name: table.values(name) for name in table.columns})
     print(f"{len(raw):,} claimants; {(raw.AVPREARN <= 0).sum()} without base-period earnings are left out.")
     raw = raw[raw.AVPREARN > 0]
     data = pd.DataFrame(

@@ -38,7 +38,7 @@ def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str,
     lower, upper = np.repeat([block.bounds for _, block in blocks], sizes, axis=0).T
     values[1:] = np.clip(values[1:], lower, upper)
     table = pd.DataFrame(_keys(blocks, sizes) | dict(zip(_VALUES, [estimate, *values], strict=False)))
-    diagnostics = _diagnostics(analysis, replicates) | known | failures | {"warnings": warnings}
+    diagnostics = known | _diagnostics(analysis, replicates) | failures | {"warnings": warnings}
     return Result(table, None if replicates is None else replicates.T, diagnostics, metadata, analysis.panels)
 
 

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.api.driver import Prepared, announce, describe_run
+from jaxdur.data.roles import Role
+from jaxdur.data.schema import Schema
+from jaxdur.data.source import Raw, Source
 from jaxdur.data.spells import read_counts, read_weights
 from jaxdur.data.table import Table
 from jaxdur.engine import devices
@@ -143,7 +146,11 @@ def _people(design: dict[str, np.ndarray], units: int) -> People:
     for name, values in design.items():
         if values.shape != (units,):
             raise DataError(f"{name} must have one value for each of the {units:,} units, not shape {values.shape}.")
-    table = Table(pd.DataFrame(design, index=range(units)), lambda row: f"position {row}")
+    if not design:
+        return People(np.ones(units), np.ones(units))
+    source = Source({name: Raw(pd.Series(values)) for name, values in design.items()}, lambda row: f"position {row}")
+    roles = {name: {Role.NUMBER if name in ("weights", "counts") else Role.LABEL} for name in design}
+    table = Table(Schema(roles=roles).apply(source), source.locate)
     for name in design:
         table.reject(name, table.is_missing(name), "is missing", "Fill it in.")
     people = People(

@@ -6,7 +6,7 @@ import json
 import os
 import platform
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
@@ -17,12 +17,9 @@ import numpy as np
 from jax import Device
 
 from jaxdur import limits
-from jaxdur._version import __version__
+from jaxdur._version import REVISION, __version__
 from jaxdur.api.assembly import assemble
 from jaxdur.api.registry import Estimator
-from jaxdur.data.dates import with_durations
-from jaxdur.data.loading import Loaded, load_table
-from jaxdur.data.source import Request
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.completion import complete
@@ -32,15 +29,13 @@ from jaxdur.engine.ranges import Replicates
 from jaxdur.engine.runner import Runner
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import EstimationWarning
-from jaxdur.estimators.common.analysis import Analysis
-from jaxdur.estimators.common.settings import Reading, Settings
-from jaxdur.estimators.common.study import open_study
+from jaxdur.estimators.common.analysis import Analysis, as_spelled
+from jaxdur.estimators.common.opening import open_study
 from jaxdur.results.result import Result
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_DURATIONS = ("entry", "treated_at", "treated_until", "censor_at", "offered_at", "exposed_at")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -96,54 +91,25 @@ def _first_level_outside() -> int:
     return level
 
 
-def load(estimator: Estimator, data: object, settings: Settings) -> Loaded:
-    named = estimator.columns(settings)
-    columns = [(estimator.keywords[keyword].kind, column) for keyword, each in named.items() for column in each]
-    names = list(dict.fromkeys(column for _, column in columns))
-    labels = set(names) - {column for kind, column in columns if not kind.labels}
-    may_be_empty = set(names) - {column for kind, column in columns if not kind.may_be_empty}
-    may_be_empty |= {settings.time} if settings.observed_until is not None else set()
-    loaded = load_table(data, request_for(names, labels, settings), settings.where, may_be_empty, settings.missing)
-    if settings.origin is None:
-        return loaded
-    others = [column for keyword in _DURATIONS for column in named.get(keyword, [])]
-    dating = settings.unit, settings.observed_until, settings.date_format
-    return loaded._replace(table=with_durations(loaded.table, settings.origin, settings.time, others, *dating))
-
-
-def request_for(columns: Sequence[str], labels: Collection[str], settings: Reading) -> Request:
-    return Request(
-        columns=columns,
-        labels=labels,
-        encoding=settings.encoding,
-        delimiter=settings.delimiter,
-        decimal=settings.decimal,
-        sheet=settings.sheet,
-    )
-
-
 def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object]) -> Prepared:
     settings = estimator.check(arguments)
     local = devices.local_devices(settings.device)
-    table, rows, notes = load(estimator, data, settings)
-    study, bootstrap = open_study(table, settings, notes), settings.bootstrap
+    (study, facts, digest), bootstrap = open_study(data, settings), settings.bootstrap
     if bootstrap is not None:
         cure = "A cluster must lie within one stratum: give clusters in different strata different names."
         study.table.reject(str(bootstrap.cluster), straddling_rows(study.people), "spans several strata", cure)
-        notes.extend(design_warnings(study.people))
+        study.warnings.extend(design_warnings(study.people))
     with jax.enable_x64(True), jax.default_device(local[0]):
-        analysis = estimator.analyse(study)
+        analysis = as_spelled(estimator.analyse(study), study.clock)
     bootstrap = bootstrap if analysis.resampled else None
-    if len(study.table) < len(table):
-        rows["rows_of_zero_weight"] = len(table) - len(study.table)
     recorded = estimator.recorded(replace(settings, bootstrap=bootstrap))
-    metadata = describe_run(estimator.name, settings.title, recorded, local, table.digest())
+    metadata = describe_run(estimator.name, settings.title, recorded, local, digest)
     # More replicates, other chunks or another device continue the same run.
     lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}
     chosen = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
     metadata["fingerprint"] = fingerprint([estimator.name, chosen, metadata["data_hash"]])
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
-    return Prepared(analysis, bootstrap, metadata, {**rows, "rows_used": len(study.table), "warnings": notes})
+    return Prepared(analysis, bootstrap, metadata, {**facts, "warnings": study.warnings})
 
 
 def fingerprint(settings: object) -> str:
@@ -157,6 +123,7 @@ def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[D
         "arguments": arguments,
         "seed": arguments["bootstrap"] and arguments["bootstrap"]["seed"],
         "versions": dict(versions()),
+        "revision": REVISION,
         "device": devices.describe(local),
         "data_hash": digest,
     }

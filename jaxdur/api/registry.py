@@ -76,11 +76,6 @@ class Estimator:
             raise DataError("observed_until censors spells that are given by dates, so it needs origin.")
         return settings
 
-    def columns(self, settings: Settings) -> dict[str, list[str]]:
-        """The data's columns that each keyword names."""
-        values = {name: getattr(settings, name) for name in self.keywords}
-        return {name: list(self.keywords[name].kind.columns(v)) for name, v in values.items() if v is not None}
-
     def recorded(self, settings: Settings) -> dict[str, Any]:
         """The settings as plain values, for a result's metadata."""
         values = {name: getattr(settings, name) for name in self.keywords}

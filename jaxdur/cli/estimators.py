@@ -39,7 +39,9 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
             result = prepared.run(client=client)
         output.write(result)
 
-    data_help = Parameter(help=DATA_HELP.replace("A DataFrame, or the", "The"))
+    data_help = Parameter(
+        help=DATA_HELP.replace("A DataFrame, or the", "The") + " A - reads standard input.", allow_leading_hyphen=True
+    )
     parameters = [inspect.Parameter("data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[Path, data_help])]
     parameters += [flag(name, keyword, _section(name)) for name, keyword in estimator.keywords.items()]
     for name, default in _BOOTSTRAP_FLAGS.items():

@@ -40,7 +40,8 @@ def error_operators(kernel: Kernel, support: Support, points: Array, bandwidths:
 
 def _onto_grid(values: Array, nodes: Array, grid: Array) -> Array:
     position = jnp.clip((nodes - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1)
-    below = jnp.minimum(position.astype(jnp.int32), len(grid) - 2)
+    # XLA may round `position` differently in each of its uses, so a node on the grid must not lie at the switch.
+    below = jnp.minimum((position + 1e-4).astype(jnp.int32), len(grid) - 2)
     share = position - below
     first, second = jnp.arange(values.shape[0])[:, None, None], jnp.arange(values.shape[1])[:, None]
     matrix = jnp.zeros(values.shape[:2] + grid.shape, values.dtype)

@@ -1,45 +1,75 @@
-"""Row filters and formula terms, limited to a short list of operations so that a colleague's cannot run code."""
+"""Row filters and formula terms, limited to a short list of operations so that a colleague's cannot run code.
+
+A comparison with a missing value is unknown, and `and`, `or` and `not` treat that as SQL does.
+"""
 
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
+from jaxdur.data.cells import flag_value
+from jaxdur.data.roles import Role
+from jaxdur.data.schema import Type
+from jaxdur.data.table import Table
+from jaxdur.data.time.dates import exact_span, in_unit, needs_day_order, read_date
 from jaxdur.errors import DataError
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, np.ufunc] = {
     name: getattr(np, name) for name in ("abs", "ceil", "exp", "floor", "log", "log10", "log1p", "log2", "sqrt")
 } | {"minimum": np.minimum, "maximum": np.maximum}
 _METHODS = ("between", "isin", "isna", "isnull", "notna", "notnull")
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
+_TOKENS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|([&|^])""")
+
+_ARITHMETIC: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
     ast.Pow: np.float_power,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Not: np.logical_not,
-    ast.Invert: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.In: operator.eq,
-    ast.NotIn: operator.ne,
 }
-_TOKENS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|([&|])""")
+_EQUAL, _UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
+
+
+@dataclass(frozen=True)
+class _Named:
+    """A column. Which of its forms is read depends on what it is compared with."""
+
+    table: Table
+    name: str
+
+    @property
+    def type(self) -> Type:
+        return self.table.type_of(self.name)
+
+    @property
+    def has_text(self) -> bool:
+        return self.type is Type.LABEL or self.table.columns[self.name].labels is not None
+
+    def refuse(self, other: str) -> NoReturn:
+        raise TypeError(f"column {self.name!r} holds {self.type.value}, and is compared with {other}")
+
+
+_Value: TypeAlias = "_Named | str | float | pd.Series | list[_Value]"
+_Compute = Callable[[Table], _Value]
 
 
 class Expression:
@@ -49,7 +79,6 @@ class Expression:
         self.text, self.argument = text, argument
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
-        self.tested_for_missing: set[str] = set()
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
             self.beside_text = {
@@ -66,25 +95,50 @@ class Expression:
                 "with == for equality and backticks around a name with spaces."
             ) from None
 
-    def __call__(self, columns: Mapping[str, Any]) -> Any:
+    def uses(self, role: Role) -> list[tuple[str, Role]]:
+        return [(column, Role.BESIDE_TEXT if column in self.beside_text else role) for column in self.columns]
+
+    def numbers(self, table: Table) -> np.ndarray:
+        with self._computing():
+            return np.asarray(_floats(self._compute(table)))
+
+    def truths(self, table: Table) -> pd.Series:
+        """True, false or missing for each row."""
+        with self._computing():
+            value = self._compute(table)
+            if isinstance(value, _Named) and value.type is Type.FLAG:
+                value = _truths(value)
+        if not isinstance(value, pd.Series) or value.dtype != "boolean":
+            raise DataError(f"{self.argument}: {self.text!r} is not true or false for each row. Write a comparison.")
+        return value
+
+    def values(self, table: Table) -> pd.Series:
+        with self._computing():
+            value = self._compute(table)
+            return value if isinstance(value, pd.Series) else pd.Series(_floats(value))
+
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
-                return self._compute(columns)
-        except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+                yield
+        except DataError as error:
+            raise DataError(f"{self.argument}: {error}") from None
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise DataError(
-                f"{self.argument}: cannot compute {self.text!r} ({error}). Check that text is compared with text in "
-                "quotation marks, and numbers with numbers."
+                f"{self.argument}: cannot compute {self.text!r}: {error}. Compare numbers with numbers, text with text "
+                "in quotation marks, and dates with dates such as '2020-12-31'."
             ) from None
 
     def _rewrite(self, match: re.Match[str]) -> str:
-        """Backticks become plain names, and & and | bind as loosely as they do in `DataFrame.query`."""
+        """Backticks become plain names, & and | bind as loosely as in `DataFrame.query`, and ^ is a power."""
         literal, quoted, symbol = match.groups()
         if quoted:
             self._quoted[name := f"_quoted_{len(self._quoted)}"] = quoted
             return name
-        return literal or (" and " if symbol == "&" else " or ")
+        return literal or {"&": " and ", "|": " or ", "^": "**"}[symbol]
 
-    def _translate(self, node: ast.expr) -> Callable[[Mapping[str, Any]], Any]:
+    def _translate(self, node: ast.expr) -> _Compute:
         match node:
             case ast.Constant(value=str() | int() | float() as value):
                 return lambda _: value
@@ -92,54 +146,128 @@ class Expression:
                 column = self._quoted.get(name, name)
                 if column not in self.columns:
                     self.columns.append(column)
-                return lambda columns: columns[column]
+                return lambda table: _Named(table, column)
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return self._apply(lambda *values: list(values), items)
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(op)], [operand])
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return self._apply(lambda a, b: _OPERATORS[type(op)](_numeric(a), _numeric(b)), [left, right])
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return self._apply(lambda value: ~_truths(value), [operand])
+            case ast.UnaryOp(op=op, operand=operand):
+                return self._apply(partial(_calculate, _ARITHMETIC[type(op)]), [operand])
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                return self._apply(partial(_calculate, _ARITHMETIC[type(op)]), [left, right])
             case ast.BoolOp(op=op, values=values):
-                return self._apply(lambda *parts: reduce(_OPERATORS[type(op)], parts), values)
-            case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _OPERATORS for op in ops):
-                return self._apply(lambda *v: reduce(np.logical_and, map(_compare, ops, v, v[1:])), [left, *rest])
+                join = operator.and_ if isinstance(op, ast.And) else operator.or_
+                return self._apply(lambda *parts: reduce(join, map(_truths, parts)), values)
+            case ast.Compare(left=left, ops=ops, comparators=rest) if not {*map(type, ops)} & {ast.Is, ast.IsNot}:
+                kinds = list(map(type, ops))
+                return self._apply(lambda *v: reduce(operator.and_, map(_compare, kinds, v, v[1:])), [left, *rest])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), args=args, keywords=[]) if (
-                name in FUNCTIONS and len(args) == FUNCTIONS[name].nin  # type: ignore[attr-defined]
+                name in FUNCTIONS and len(args) == FUNCTIONS[name].nin
             ):
-                return self._apply(FUNCTIONS[name], args)
+                return self._apply(partial(_calculate, FUNCTIONS[name]), args)
             case ast.Call(func=ast.Attribute(ast.Name() as target, name), args=args, keywords=[]) if name in _METHODS:
-                if not args:
-                    self.tested_for_missing.add(self._quoted.get(target.id, target.id))
-                return self._apply(lambda column, *values: getattr(column, name)(*values), [target, *args])
+                return self._apply(partial(_call_method, name), [target, *args])
         raise DataError(
             f"{self.argument}: {ast.unparse(node)!r} is not allowed. Use column names, numbers, quoted text, "
             f"arithmetic, comparisons, and/or/not, in, the functions {', '.join(FUNCTIONS)}, and the column methods "
             f"{', '.join(_METHODS)}."
         )
 
-    def _apply(self, function: Callable[..., Any], nodes: list[ast.expr]) -> Callable[[Mapping[str, Any]], Any]:
+    def _apply(self, function: Callable[..., _Value], nodes: list[ast.expr]) -> _Compute:
         parts = [self._translate(node) for node in nodes]
-        return lambda columns: function(*(part(columns) for part in parts))
+        return lambda table: function(*(part(table) for part in parts))
 
 
 def _mentions_text(node: ast.AST) -> bool:
     return any(isinstance(each, ast.Constant) and isinstance(each.value, str) for each in ast.walk(node))
 
 
-def _numeric(value: Any) -> Any:
-    """Arithmetic is on floats, so that neither text nor whole numbers can grow without bound."""
+def _numbers(value: _Value) -> pd.Series | float:
     if isinstance(value, str | list):
-        raise TypeError("arithmetic needs numbers")
-    return value.astype(float) if isinstance(value, pd.Series) else float(value)
+        raise TypeError(f"{value!r} is no number" if isinstance(value, str) else "a list is no number")
+    if not isinstance(value, _Named):
+        return value
+    numbers = value.table.exact_numbers(value.name)
+    return value.refuse("a number") if numbers is None else numbers
 
 
-def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
-    if isinstance(left, list):
+def _floats(value: _Value) -> np.ndarray | float:
+    numbers = _numbers(value)
+    return numbers.to_numpy(float, na_value=np.nan) if hasattr(numbers, "to_numpy") else float(numbers)
+
+
+def _calculate(function: np.ufunc, *values: _Value) -> _Value:
+    """On floats, so that neither text nor whole numbers can grow without bound."""
+    result = function(*map(_floats, values))
+    return pd.Series(result) if np.ndim(result) else float(result)
+
+
+def _unknown_where(truths: ArrayLike, *operands: object) -> pd.Series:
+    unknown = reduce(np.logical_or, (np.asarray(pd.isna(each)) for each in operands))
+    known = pd.Series(truths).to_numpy(bool, na_value=False)
+    return pd.Series(pd.arrays.BooleanArray(known, np.broadcast_to(unknown, known.shape).copy()))
+
+
+def _truths(value: _Value) -> pd.Series:
+    numbers = _floats(value)
+    return _unknown_where(np.not_equal(numbers, 0), numbers)
+
+
+def _call_method(name: str, column: _Named, *values: _Value) -> pd.Series:
+    match name, values:
+        case "between", (low, high):
+            return _compare(ast.GtE, column, low) & _compare(ast.LtE, column, high)
+        case "isin", (list() as listed,):
+            return _compare(ast.In, column, listed)
+        case "isna" | "isnull" | "notna" | "notnull", ():
+            return pd.Series(column.table.is_missing(column.name) == name.startswith("is"), dtype="boolean")
+    raise TypeError(f"{name} has the wrong arguments")
+
+
+def _compare(op: type, left: _Value, right: _Value) -> pd.Series:
+    if op in _UNEQUAL:
+        return ~_compare(ast.Eq, left, right)
+    if isinstance(left, list) and op in _EQUAL:
         left, right = right, left
-    if isinstance(right, list) and isinstance(op, ast.In | ast.Eq | ast.NotIn | ast.NotEq):
-        return left.isin(right) == isinstance(op, ast.In | ast.Eq)
-    for column, value in ((left, right), (right, left)):
-        # Otherwise x != '1' on a column of numbers would quietly hold for every row.
-        if isinstance(column, pd.Series) and isinstance(value, str) and column.dtype.kind in "iuf":
-            raise TypeError(f"a column of numbers is compared with the text {value!r}")
-    return _OPERATORS[type(op)](left, right)
+    if isinstance(right, list) and op in _EQUAL:
+        if not right:
+            return _compare(op, left, left) & False
+        return reduce(operator.or_, (_compare(op, left, item) for item in right))
+    first, second = _comparable(left, right, op in _EQUAL)
+    if not np.ndim(first) and not np.ndim(second):
+        raise TypeError("a comparison needs a column")
+    return _unknown_where(_ORDERS.get(op, operator.eq)(first, second), first, second)
+
+
+def _comparable(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
+    """Both sides in the type that they share."""
+    if isinstance(left, _Named) and isinstance(right, _Named):
+        if left.type is right.type is Type.DATE:
+            return exact_span(right.table.dates(right.name), left.table.dates(left.name)), np.timedelta64(0)
+        if Type.LABEL in (left.type, right.type) and left.has_text and right.has_text:
+            return left.table.labelled(left.name).astype("string"), right.table.labelled(right.name).astype("string")
+        if len({left.type, right.type} - {Type.FLAG, Type.NUMBER}) > (left.type is right.type):
+            left.refuse(f"{right.name!r}, which holds {right.type.value}")
+    elif isinstance(left, _Named):
+        return _against(left, right, equality)
+    elif isinstance(right, _Named):
+        return _against(right, left, equality)[::-1]
+    return _numbers(left), _numbers(right)
+
+
+def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
+    table, name = column.table, column.name
+    if not isinstance(other, str):
+        return column.refuse("a number") if column.type is Type.SPAN else _numbers(column), _numbers(other)
+    if column.type is Type.DATE:
+        spelt = equality and column.has_text and bool((table.labelled(name) == other).any())
+        if not spelt or not (needs_day_order(other) or table.columns[name].complaints):
+            return exact_span(read_date(other, f"What {name!r} is compared with"), table.dates(name)), np.timedelta64(0)
+    elif column.type is Type.SPAN:
+        return _numbers(column), float(in_unit(np.array(pd.Timedelta(other).to_timedelta64()), table.unit))
+    elif column.type is Type.FLAG and (flag := flag_value(other)) is not None:
+        flags = table.values(name)
+        return flags.where(flags.notna() | table.is_missing(name), -1), flag
+    elif not column.has_text or (column.type is not Type.LABEL and not equality):
+        column.refuse(f"the text {other!r}")
+    return table.labelled(name), other

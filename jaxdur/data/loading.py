@@ -1,17 +1,25 @@
 """From what the user passed to the rows that will be analysed, with an account of any that were left out."""
 
-from collections.abc import Collection
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdur import limits
 from jaxdur.data.expressions import Expression
 from jaxdur.data.files.names import simplified
 from jaxdur.data.files.readers import read
-from jaxdur.data.source import Request
+from jaxdur.data.roles import DURATIONS, Role, roles_by_column
+from jaxdur.data.schema import Schema, Type
+from jaxdur.data.source import FOOT_ROWS, Request
 from jaxdur.data.table import Table
 from jaxdur.errors import DataError, plural
+
+_FEW_ROWS = 10
 
 
 class Loaded(NamedTuple):
@@ -20,24 +28,33 @@ class Loaded(NamedTuple):
     warnings: list[str]
 
 
-def load_table(data: Any, request: Request, where: str | None, may_be_empty: Collection[str], missing: str) -> Loaded:
+def read_table(data: object, request: Request, schema: Schema | None = None) -> tuple[Table, Mapping[int, str]]:
+    """The typed columns, by default as covariates would be, and the rows that are named as totals."""
+    schema = schema or Schema(roles={name: {Role.COVARIATE} for name in request.columns})
+    source = read(data, replace(request, columns=list(schema.roles)))
+    return Table(schema.apply(source), source.locate, unit=schema.unit), source.totals
+
+
+def load_table(data: object, request: Request, schema: Schema, where: str | None, missing: str) -> Loaded:
+    required = [column for column in schema.roles if column not in schema.may_be_empty]
     condition = Expression(where, "where") if where else None
-    wanted = list(dict.fromkeys([*request.columns, *(condition.columns if condition else [])]))
-    source = read(data, Request(**{**vars(request), "columns": wanted}))
-    table, warnings = Table(*source), request.warnings
+    uses = [(column, role) for column, roles in schema.roles.items() for role in roles]
+    schema = replace(schema, roles=roles_by_column(uses + (condition.uses(Role.FILTER) if condition else [])))
+    whole, totals = read_table(data, request, schema)
+    table, warnings = whole, request.warnings
     if not len(table):
         raise DataError("The data have no rows. Give a row for each spell.")
     rows = {"rows_read": len(table)}
     if condition:
         table = _filter(table, condition, warnings)
         rows["rows_filtered_out"] = rows["rows_read"] - len(table)
-    required = [column for column in request.columns if column not in may_be_empty]
-    incomplete = np.zeros(len(table), bool)
-    for column in required:
-        empty = table.is_missing(column)
-        if missing == "error":
-            table.reject(column, empty, "is missing", "Fill it in, or drop such rows with missing='drop'.")
-        incomplete |= empty
+    empty = {column: table.is_missing(column) for column in required}
+    incomplete = reduce(np.logical_or, empty.values(), np.zeros(len(table), bool))
+    _refuse_totals(table.take(~incomplete) if missing == "drop" else table, {**_sums(whole, schema), **totals})
+    for column in required if missing == "error" else ():
+        cure = "Fill it in, or drop such rows with missing='drop'."
+        cure += " In a text file, a label such as NA needs quotation marks." * (table.type_of(column) is Type.LABEL)
+        table.reject(column, empty[column], "is missing", cure)
     if missing == "drop":
         rows["rows_dropped_as_missing"] = int(incomplete.sum())
     if incomplete.all():
@@ -47,29 +64,52 @@ def load_table(data: Any, request: Request, where: str | None, may_be_empty: Col
     return Loaded(table.take(~incomplete), rows, warnings)
 
 
+def _sums(table: Table, schema: Schema) -> dict[int, str]:
+    """A last row without a name is a total too if it adds up the durations of many others."""
+    for name, column in table.columns.items():
+        if schema.roles[name] & DURATIONS and column.type is Type.NUMBER and len(table) > _FEW_ROWS:
+            *others, last = values = column.values.iloc[-_FEW_ROWS:].to_numpy(float, na_value=np.nan)
+            if np.count_nonzero(values) > 3 and np.nansum(others) < last < np.inf:
+                whole = column.values.to_numpy(float, na_value=np.nan)[:-1]
+                if math.isclose(np.nansum(whole), last, rel_tol=1e-7):
+                    return {len(table) - 1: f"the sum of {name!r}"}
+    return {}
+
+
+def _refuse_totals(table: Table, totals: Mapping[int, str]) -> None:
+    for row in np.intersect1d(list(totals), table.positions[-FOOT_ROWS:]).tolist():
+        raise DataError(
+            f"The data end in a Total row: {totals[row]} stands in {table.locate(row)}. It is no spell, so remove it."
+        )
+
+
 def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
-    chosen = table.matching(condition)
+    truths = condition.truths(table)
+    chosen, unknown = truths.to_numpy(bool, na_value=False), truths.isna().to_numpy()
     if not chosen.any():
         found = "; ".join(f"{column} has {table.values_found(column)}" for column in condition.columns)
         raise DataError(f"No rows meet where={condition.text!r}, so the sample is empty. Check it: {found}.")
+    undefined = unknown.copy()
     for column in condition.columns:
-        unknown = (table.is_missing(column) & ~chosen).sum()
-        if unknown and column not in condition.tested_for_missing:
-            warnings.append(f"where left out {plural(unknown, 'row')} in which {column!r} is missing.")
+        if count := (unknown & (missing := table.is_missing(column))).sum():
+            warnings.append(f"where left out {plural(count, 'row')} in which {column!r} is missing.")
+        undefined &= ~missing
+    if undefined.any():
+        warnings.append(f"where left out {plural(undefined.sum(), 'row')} in which its arithmetic is undefined.")
     return table.take(chosen)
 
 
 def lookalikes(table: Table, column: str) -> list[str]:
     """Two labels that differ only in letter case, spacing, a full stop or how their accents are encoded."""
     seen: dict[str, str] = {}
-    for label in table.frame[column].unique() if table.frame[column].dtype.kind == "O" else ():
+    for label in table.labelled(column).unique()[: limits.GROUPS] if table.type_of(column) is Type.LABEL else ():
         if isinstance(label, str) and (other := seen.setdefault(simplified(label).rstrip("."), label)) != label:
             return [other, label]
     return []
 
 
-def unused_categories(table: Table, column: str) -> list[Any]:
-    values = table.frame[column]
+def unused_categories(table: Table, column: str) -> list[object]:
+    values = table.columns[column].values
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return []
-    return list(values.cat.categories.difference(list(values.unique())))
+    return list(values.cat.categories.difference(list(table.labelled(column).unique())))

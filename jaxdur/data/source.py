@@ -1,47 +1,87 @@
 """What a reader is asked for, and what it returns."""
 
 import importlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any, NamedTuple
+from types import ModuleType
+from typing import IO, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
+from jaxdur.data.time.dates import Grain
 from jaxdur.errors import DataError
 
 # Says where a row, counted from zero, is in the user's own terms.
 Locate = Callable[[int], str]
 Opener = Callable[[], IO[bytes]]
 
+FOOT_ROWS = 3
+HEAD_ROWS = 200
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totaa?l[et]?|sum|summe|summa|somme|(ins)?gesamt(ergebnis)?|i alt|yhteensä|razem)"
+    r"( général| general)?( ?\(.*\))? ?:?",
+    re.IGNORECASE,
+)
+
 
 @dataclass(frozen=True)
 class Request:
     columns: Sequence[str]
-    labels: Collection[str] = ()
     encoding: str | None = None
     delimiter: str | None = None
-    decimal: str | None = None
     sheet: str | None = None
     header_only: bool = False  # to check that the columns are there, without reading them
     warnings: list[str] = field(default_factory=list)
 
 
-class Source(NamedTuple):
-    """The requested columns under the requested names, with rows numbered from zero."""
+class Raw(NamedTuple):
+    """A column as its file holds it.
 
-    frame: pd.DataFrame
+    Arrow strings are text whose type the file does not know, with null for an unquoted spelling of a missing value.
+    A package's dates come with the `numbers` that it stores for them.
+    """
+
+    cells: pd.Series | pa.ChunkedArray
+    value_labels: Mapping[float | str, str] = {}
+    numbers: pd.Series | None = None
+    grain: Grain | None = None
+    typed: bool = True  # False where numbers may have been entered as text
+
+
+class Source(NamedTuple):
+    """The requested columns under the requested names, with rows numbered from zero.
+
+    `usual_decimal` is the mark that the file as a whole implies. `totals` are the last rows that are named as such.
+    """
+
+    columns: dict[str, Raw]
     locate: Locate
-    value_labels: Mapping[str, Mapping[Any, str]] = {}
+    usual_decimal: str = "."
+    totals: Mapping[int, str] = {}
 
 
 def numbered_row(row: int) -> str:
     return f"row {row + 1}"
 
 
-def needs(module: str, purpose: str, extra: str) -> Any:
+def needs(module: str, purpose: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
         raise DataError(
             f"Reading {purpose} needs {module}. Install jaxdur's {extra} extra, or: pip install {module}"
         ) from None
+
+
+def named_totals(rows: int, foot: Sequence[Sequence[object]], head: Sequence[Sequence[object]]) -> dict[int, str]:
+    """Of the whole rows at the `foot`, those with a word such as Total that no earlier row has in that column."""
+    head = head[: max(rows - len(foot), 0)]
+    return {
+        rows - len(foot) + offset: cell.strip()
+        for offset, record in enumerate(foot)
+        for place, cell in enumerate(record)
+        if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip())
+        if not any(isinstance(other[place], str) and other[place] == cell for other in head if place < len(other))
+    }

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from jaxdur.data.elapsed import ENDED
 from jaxdur.data.table import Table
 from jaxdur.errors import DataError
 
@@ -21,15 +21,19 @@ class Spells:
     entry: np.ndarray | None = None
 
 
-def read_spells(
-    table: Table, time: str, event: str, event_value: Sequence[Any] | None = None, entry: str | None = None
-) -> Spells:
+def read_exits(table: Table, event: str | None, event_value: Sequence[str | float] | None) -> np.ndarray:
+    """Without an `event` column, every spell that ended while it was observed is an exit."""
+    ended = table.flags(ENDED) if ENDED in table.columns else np.ones(len(table), bool)
+    if event is None:
+        return ended
+    if event_value is not None:
+        return ended & table.equals_any(event, event_value)
+    cure = "Code an exit as 1 and censoring as 0, or name the values that are exits with event_value."
+    return ended & table.flags(event, cure)
+
+
+def read_spells(table: Table, time: str, exited: np.ndarray, entry: str | None = None) -> Spells:
     durations = table.durations(time)
-    if event_value is None:
-        cure = "Code an exit as 1 and censoring as 0, or name the values that are exits with event_value."
-        exited = table.flags(event, cure)
-    else:
-        exited = table.equals_any(event, event_value)
     if entry is None:
         return Spells(durations, exited)
     entries = table.durations(entry)
@@ -38,7 +42,9 @@ def read_spells(
     return Spells(durations, exited, entries)
 
 
-def check_event_values(table: Table, event: str, event_value: Sequence[Any]) -> None:
+def check_event_values(table: Table, event: str, event_value: Sequence[str | float]) -> None:
+    """On all the rows that were read: a subgroup may well have no exits."""
+    table = table.readable_rows(event)
     for value in event_value:
         if not table.equals_any(event, [value]).any():
             found = table.values_found(event)

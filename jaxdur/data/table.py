@@ -2,17 +2,19 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxdur import limits
-from jaxdur.data.cells import MISSING, flag_value
-from jaxdur.data.expressions import Expression
+from jaxdur.data.cells import flag_value
+from jaxdur.data.schema import Column, Type
 from jaxdur.data.source import Locate
+from jaxdur.data.time.dates import Dates
 from jaxdur.errors import DataError, plural
 
 _ROWS_NAMED = 3
@@ -20,117 +22,167 @@ _ROWS_NAMED = 3
 
 @dataclass(frozen=True)
 class Table:
-    """`frame`'s index holds each row's position in the source, which `locate` turns into words."""
+    """`rows` are the positions in the source that are kept, or None for all. `locate` turns one into words.
 
-    frame: pd.DataFrame
+    Time spans are numbers of `unit`.
+    """
+
+    columns: Mapping[str, Column]
     locate: Locate
-    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    rows: np.ndarray | None = None
+    unit: str = "days"
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(next(iter(self.columns.values())).values if self.rows is None else self.rows)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(len(self)) if self.rows is None else self.rows
 
     def take(self, rows: np.ndarray) -> "Table":
-        return self if rows.dtype == bool and rows.all() else replace(self, frame=self.frame.iloc[rows])
+        return self if rows.dtype == bool and rows.all() else replace(self, rows=self.positions[rows])
+
+    def with_numbers(self, **columns: np.ndarray) -> "Table":
+        """With these columns added, or put in the place of those that they were worked out from."""
+        length, added = len(next(iter(self.columns.values())).values), {}
+        for name, numbers in columns.items():
+            values = np.zeros(length, numbers.dtype)
+            values[self.positions] = numbers
+            added[name] = Column(Type.NUMBER, pd.Series(values, copy=False))
+        return replace(self, columns={**self.columns, **added})
+
+    def _kept(self, values: pd.Series) -> pd.Series:
+        return values if self.rows is None else values.iloc[self.rows].reset_index(drop=True)
 
     def reject(self, column: str, bad: np.ndarray, problem: str, cure: str) -> None:
         """Raise if any row is `bad`. `problem` completes "Column x ... in 3 rows"."""
         if not bad.any():
             return
-        first = np.flatnonzero(bad)[:_ROWS_NAMED]
-        places = [self.locate(int(self.frame.index[row])) for row in first]
-        if column in self.frame:
-            values = self.frame[column].iloc[first].tolist()
-            places = [p if pd.isna(v) else f"{_shown(v)} in {p}" for p, v in zip(places, values, strict=True)]
+        show = self.locate if problem == "is missing" else partial(self._cell, column)
+        places = map(show, self.positions[bad][:_ROWS_NAMED].tolist())
         listed = ", ".join(places) + (", ..." if bad.sum() > _ROWS_NAMED else "")
         raise DataError(f"Column {column!r} {problem} in {plural(bad.sum(), 'row')}: {listed}. {cure}")
 
-    def is_missing(self, column: str) -> np.ndarray:
-        values = self.frame[column]
-        missing = values.isna().to_numpy()
-        return missing | values.isin(MISSING).to_numpy(bool) if values.dtype.kind == "O" else missing
+    def _cell(self, name: str, position: int) -> str:
+        column, place = self.columns.get(name), self.locate(position)
+        value = None if column is None else column.values.iloc[position]
+        if column is not None and column.written is not None and (pd.isna(value) or column.type is Type.DATE):
+            value = column.written.trimmed[column.written.codes[position]].as_py() or None
+        return place if pd.isna(value) else f"{_shown(value)} in {place}"
 
-    def numbers(self, column: str, never: bool = False) -> np.ndarray:
-        """Floats. With `never`, an empty cell is a duration that was never reached, and becomes infinity."""
-        values = self.frame[column]
-        if values.dtype.kind in "mM":
-            raise DataError(
-                f"Column {column!r} holds dates or time spans. Give a number of days or weeks, or for dates name "
-                "the start in origin."
-            )
-        missing = self.is_missing(column)
-        numbers = _as_floats(values)
-        self.reject(column, np.isnan(numbers) & ~missing, "is not a number", self._number_cure(values))
-        if never:
-            return np.where(missing, np.inf, numbers)
-        self.reject(column, np.isinf(numbers), "is infinite", "Give a finite number.")
-        return numbers
+    def _checked(self, name: str) -> Column:
+        for rows, problem, cure in (column := self.columns[name]).complaints:
+            self.reject(name, rows[self.positions], problem, cure)
+        return column
 
-    def durations(self, column: str, never: bool = False) -> np.ndarray:
-        values = self.numbers(column, never)
-        cure = "A duration is zero or more: correct it, or leave such rows out with where."
-        self.reject(column, values < 0, "is negative", cure)
+    def readable_rows(self, name: str) -> "Table":
+        """All rows of the source in which the column could be read, also those that are no longer kept."""
+        whole = replace(self, rows=None)
+        return whole.take(
+            reduce(np.logical_and, (~each.rows for each in self.columns[name].complaints), np.ones(len(whole), bool))
+        )
+
+    def type_of(self, name: str) -> Type:
+        return self.columns[name].type
+
+    def values(self, name: str) -> pd.Series:
+        return self._kept(self._checked(name).values)
+
+    def is_missing(self, name: str) -> np.ndarray:
+        """A cell that could not be read is not missing."""
+        column = self.columns[name]
+        missing = (column.labels if column.type is Type.FLAG and column.labels is not None else column.values).isna()
+        missing = reduce(np.logical_and, (~each.rows for each in column.complaints), missing.to_numpy())
+        return missing if self.rows is None else missing[self.rows]
+
+    def exact_numbers(self, name: str) -> pd.Series | None:
+        """As the source has them, or None for a column that holds no numbers."""
+        column = self.columns[name]
+        if column.type in (Type.LABEL, Type.DATE):
+            return None if column.numbers is None else self._kept(column.numbers)
+        values = self.values(name)
+        if column.type is Type.FLAG:
+            self.reject(name, values.isna().to_numpy() & ~self.is_missing(name), "is not a number", "Recode it.")
         return values
 
-    def flags(self, column: str, cure: str = "Recode it as 1 for yes and 0 for no.") -> np.ndarray:
+    def numbers(self, name: str, never: bool = False) -> np.ndarray:
+        """Floats. With `never`, an empty cell is a duration that was never reached, and becomes infinity."""
+        if (values := self.exact_numbers(name)) is None:
+            raise DataError(f"Column {name!r} holds {self.type_of(name).value}, where numbers are needed. Recode it.")
+        numbers = values.to_numpy(float, na_value=np.nan)
+        if never:
+            return np.where(np.isnan(numbers), np.inf, numbers)
+        self.reject(name, np.isinf(numbers), "is infinite", "Give a finite number.")
+        return numbers
+
+    def durations(self, name: str, never: bool = False) -> np.ndarray:
+        values = self.numbers(name, never)
+        cure = "A duration is zero or more: correct it, or leave such rows out with where."
+        self.reject(name, values < 0, "is negative", cure)
+        return values
+
+    def dates(self, name: str) -> Dates:
+        if (dates := self._checked(name).dates) is None:
+            self.reject(name, ~self.is_missing(name), "is not a date", "Give dates such as 2020-12-31.")
+            return Dates.of(pd.Series(np.full(len(self), "NaT", "M8[us]")))
+        return dates if self.rows is None else dates.take(self.rows)
+
+    def flags(self, name: str, cure: str = "Recode it as 1 for yes and 0 for no.") -> np.ndarray:
         """True where the column is 1, true or yes. A missing value is false."""
-        values = self.frame[column]
-        if values.dtype.kind == "O":
-            codes, levels = pd.factorize(values)
-            numbers = np.append(_as_floats(pd.Series([flag_value(level) for level in levels], dtype=object)), 0)[codes]
-        else:
-            numbers = _as_floats(values)
-        bad = (numbers != 0) & (numbers != 1) & ~self.is_missing(column)
-        if bad.any():
-            self.reject(column, bad, "is neither 0 nor 1", f"Its values are {self.values_found(column)}. {cure}")
+        column = self._checked(name)
+        numbers = np.full(len(self), np.nan)
+        if column.type in (Type.NUMBER, Type.FLAG):
+            numbers = self._kept(column.values).to_numpy(float, na_value=np.nan)
+        if (bad := (numbers != 0) & (numbers != 1) & ~self.is_missing(name)).any():
+            self.reject(name, bad, "is neither 0 nor 1", f"Its values are {self.values_found(name)}. {cure}")
         return numbers == 1
 
-    def labelled(self, column: str) -> pd.Series:
-        """The column with Stata's or SPSS's value labels in place of its codes, in the order of the codes."""
-        values, labels = self.frame[column], self.value_labels.get(column)
-        if not labels:
-            return values
-        codes, levels = pd.factorize(values, sort=True)
-        names = [labels.get(level, f"{level:.15g}" if isinstance(level, float) else str(level)) for level in levels]
-        # Two codes with one label stay two groups.
-        names = [
-            f"{name} ({level})" if names.count(name) > 1 else name for name, level in zip(names, levels, strict=True)
-        ]
-        return pd.Series(pd.Categorical.from_codes(codes, names), values.index)
+    def labelled(self, name: str) -> pd.Series:
+        """The names of the values: a package's value labels, the file's spelling, or the values themselves."""
+        column = self.columns[name]
+        return self.values(name) if column.labels is None else self._kept(column.labels)
 
-    def equals_any(self, column: str, wanted: Sequence[Any]) -> np.ndarray:
-        (codes, levels), labels = pd.factorize(self.frame[column]), self.value_labels.get(column, {})
-        hits = [any(same_label(level, value) or labels.get(level) == value for value in wanted) for level in levels]
-        return np.array([*hits, False])[codes]
+    def levels(self, name: str) -> tuple[np.ndarray, list[Any]]:
+        """Each row's number among the labels that occur, and those in order: by their numbers, if they have any."""
+        codes, levels = pd.factorize(self.labelled(name), sort=True)
+        column = self.columns[name]
+        numbers = column.values if column.type is Type.NUMBER and column.labels is not None else column.numbers
+        if numbers is None or isinstance(levels.dtype, pd.CategoricalDtype) or column.type is Type.DATE:
+            return codes, list(levels)
+        each = np.zeros(len(levels) + 1)
+        each[codes] = self._kept(numbers).to_numpy(float)
+        order = np.argsort(each[:-1], kind="stable")
+        return np.append(np.argsort(order), -1)[codes], list(levels[order])
 
-    def values_found(self, column: str) -> str:
-        levels = _factorize(self.frame[column])[1]
-        labels = self.value_labels.get(column, {})
-        return ", ".join(
-            _shown(level) + (f" ({labels[level]})" if level in labels else "") for level in levels[:10]
-        ) + (" and more" if len(levels) > 10 else "")
+    def codes(self, name: str) -> np.ndarray:
+        return self.levels(name)[0]
 
-    def codes(self, column: str) -> np.ndarray:
-        return _factorize(self.frame[column])[0]
+    def equals_any(self, name: str, wanted: Sequence[str | float]) -> np.ndarray:
+        """Where the column has one of these labels, or the code of one."""
+        column, (codes, levels) = self.columns[name], self.levels(name)
+        chosen = np.zeros(len(self), bool)
+        for value in wanted:
+            if named := matching_labels(levels, value):
+                chosen |= np.isin(codes, named)
+            elif column.labels is not None:
+                own, values = pd.factorize(self._kept(column.values))
+                flag = flag_value(str(value)) if column.type is Type.FLAG else None
+                chosen |= np.isin(own, matching_labels(list(values), value if flag is None else flag))
+        return chosen
 
-    def columns_for(self, expression: Expression) -> dict[str, pd.Series]:
-        """A labelled column is its labels where it is compared with text, and its codes elsewhere."""
-        return {
-            name: self.labelled(name) if name in expression.beside_text else self.frame[name]
-            for name in expression.columns
-        }
+    def values_found(self, name: str) -> str:
+        column = self.columns[name]
+        values = column.values if column.labels is None or column.value_labels else column.labels
+        levels, labels = list(pd.factorize(self._kept(values), sort=True)[1]), column.value_labels
+        listed = (_shown(level) + (f" ({labels[level]})" if level in labels else "") for level in levels[:10])
+        return ", ".join(listed) + (" and more" if len(levels) > 10 else "")
 
-    def matching(self, condition: Expression) -> np.ndarray:
-        chosen = condition(self.columns_for(condition))
-        if not isinstance(chosen, pd.Series) or not pd.api.types.is_bool_dtype(chosen):
-            raise DataError(f"where: {condition.text!r} is not true or false for each row. Write a comparison.")
-        return chosen.fillna(False).to_numpy(bool)
-
-    def groups(self, by: Sequence[str]) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
+    def groups(self, by: Sequence[str]) -> Iterator[tuple[dict[str, object], np.ndarray]]:
         """Each combination of the `by` columns that occurs, in sorted order, with its rows."""
         if not by:
             yield {}, np.arange(len(self))
             return
-        codes, levels = zip(*(_factorize(self.labelled(column)) for column in by), strict=True)
+        codes, levels = zip(*map(self.levels, by), strict=True)
         members = pd.DataFrame(dict(enumerate(codes))).groupby(list(range(len(by)))).indices
         cure = "Is it an identifier or a continuous variable? Group it more coarsely."
         limits.require(len(members), limits.GROUPS, f"The number of groups by {', '.join(by)}", cure)
@@ -140,49 +192,36 @@ class Table:
     def digest(self) -> str:
         """A hash of the values used, which does not depend on the format that they came in."""
         hashed = hashlib.sha256()
-        for name in sorted(self.frame):
-            values = self.frame[name]
-            hashed.update((name + (repr(self.value_labels[name]) if name in self.value_labels else "")).encode())
+        for name, column in sorted(self.columns.items()):
+            spelling = column.labels is not None and not column.value_labels
+            values = self._kept(column.labels if spelling else column.values)
+            hashed.update((name + (repr(dict(column.value_labels)) if column.value_labels else "")).encode())
             if values.dtype.kind in "biuf":
-                hashed.update(np.ascontiguousarray(_as_floats(values)).data)
+                hashed.update(np.ascontiguousarray(values.to_numpy(float, na_value=np.nan)).data)
+            elif values.dtype.kind == "M" and column.dates is not None:
+                hashed.update(column.dates.wall[self.positions].tobytes())
             else:
                 codes, levels = pd.factorize(values)
                 hashed.update(repr([str(level) for level in levels]).encode() + codes.astype(np.int64).tobytes())
         return hashed.hexdigest()
 
-    @staticmethod
-    def _number_cure(values: pd.Series) -> str:
-        has_commas = values.dtype.kind == "O" and values.head(1000).astype(str).str.contains(r"\d,\d").any()
-        if values.head(100).astype(str).str.fullmatch(r"\d+[-/.]\w+[-/.]\d+.*").any():
-            return "For dates, name the column of start dates in origin."
-        return "Use one decimal mark throughout." if has_commas else "Correct it, or leave it empty if it is unknown."
+
+def matching_labels(levels: Sequence[object], wanted: object) -> list[int]:
+    """Which of the data's values the user typed, perhaps as text on a command line: by spelling, or else by number."""
+    if spelt := [k for k, level in enumerate(levels) if str(level) == str(wanted)]:
+        return spelt
+    number = _as_decimal(wanted)
+    return [k for k, level in enumerate(levels) if number is not None and _as_decimal(level) == number]
 
 
-def same_label(level: Any, wanted: Any) -> bool:
-    """Whether a value in the data is the one that the user typed, perhaps as text on a command line."""
-    if str(level) == str(wanted):
-        return True
+def _as_decimal(value: object) -> Decimal | None:
     try:
-        return float(level) == float(wanted)
-    except (TypeError, ValueError):
-        return False
+        return Decimal(int(value) if isinstance(value, bool | np.bool_) else str(value))
+    except ArithmeticError:
+        return None
 
 
-def _as_floats(values: pd.Series) -> np.ndarray:
-    if values.dtype.kind == "O":
-        values = pd.to_numeric(values.astype(object), errors="coerce")
-    if values.dtype.kind == "f" and values.dtype.itemsize == 4:
-        # Stata's default type. Widened bit by bit, its 0.1 would lie just after a time of 0.1 that the user asks for.
-        return pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return values.to_numpy(float, na_value=np.nan)
-
-
-def _factorize(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-        values = values.astype(str)
-    codes, levels = pd.factorize(values, sort=True)
-    return codes, list(levels)
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else repr(value[:40]) if isinstance(value, str) else str(value)
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return repr(value[:40]) if isinstance(value, str) else str(value)

@@ -1,15 +1,30 @@
 """Finished ranges of replicates or samples on disk, one file each. See docs/formats.md."""
 
+import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxdur._version import REVISION
 from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import PARTIAL_SUFFIX, replacing
 
-VERSION = 1
+VERSION = 2
+_PROBES = 3
+_MOST_PROBES = 12
+
+
+class StoredRange(NamedTuple):
+    """`values` are [rows, range]."""
+
+    path: Path
+    revision: int
+    fingerprint: str
+    first: int
+    values: np.ndarray
 
 
 class Checkpoints:
@@ -21,17 +36,51 @@ class Checkpoints:
     def save(self, first: int, values: np.ndarray) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(self.folder / f"{first:09}-{first + values.shape[1]:09}.npz") as stream:
-            np.savez(stream, version=VERSION, fingerprint=self.fingerprint, first=first, values=values)
+            np.savez(
+                stream, version=VERSION, revision=REVISION, fingerprint=self.fingerprint, first=first, values=values
+            )
 
-    def load(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each range's first number and its values [rows, range]. Damaged files are removed, to be computed again."""
+    def load(self, compute: Callable[[int], np.ndarray]) -> list[tuple[int, np.ndarray]]:
+        """Each range's first number and its values. `compute` gives one piece, to check those of another revision."""
+        found = list(self._files())
+        if self.are_foreign(found):
+            raise DataError(
+                f"The checkpoints in {self.folder} are from other data or settings. Use another folder or name; "
+                "for a job, --replace sets them aside."
+            )
+        older = [each for each in found if each.revision != REVISION]
+        if not all(_agree(values, compute(number)) for number, values in _probes(older)):
+            aside = self.folder / f"replaced-{time.time_ns()}"
+            aside.mkdir()
+            for each in older:
+                each.path.rename(aside / each.path.name)
+            self.tell(
+                f"The checkpoints in {self.folder} are from another version of jaxdur, and differ from what this one "
+                f"computes. They are kept in {aside}, and computed again."
+            )
+            found = [each for each in found if each.revision == REVISION]
+        return [(each.first, each.values) for each in found]
+
+    def are_foreign(self, found: Iterable[StoredRange] | None = None) -> bool:
+        """Another revision may read the same data differently, so only this one's fingerprints can tell."""
+        found = self._files() if found is None else found
+        return any(each.revision == REVISION and each.fingerprint != self.fingerprint for each in found)
+
+    def _files(self) -> Iterator[StoredRange]:
+        """Damaged ones are removed, to be computed again."""
         for leftover in self.folder.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         for path in sorted(self.folder.glob("[0-9]*-[0-9]*.npz")):
             try:
                 with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
                     if (version := int(file["version"])) <= VERSION:
-                        fingerprint, first, values = str(file["fingerprint"]), int(file["first"]), file["values"]
+                        stored = StoredRange(
+                            path=path,
+                            revision=1 if version == 1 else int(file["revision"]),
+                            fingerprint=str(file["fingerprint"]),
+                            first=int(file["first"]),
+                            values=file["values"],
+                        )
             except PermissionError:
                 raise
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError):
@@ -40,9 +89,17 @@ class Checkpoints:
                 continue
             if version > VERSION:
                 raise NewerFormat(f"The checkpoint {path} is from a newer jaxdur. Upgrade to use it.")
-            if fingerprint != self.fingerprint:
-                raise DataError(
-                    f"The checkpoints in {self.folder} are from other data or settings. Use another folder or name; "
-                    "for a job, --replace sets them aside."
-                )
-            yield first, values
+            yield stored
+
+
+def _probes(ranges: list[StoredRange]) -> Iterator[tuple[int, np.ndarray]]:
+    """The first few pieces, the last, and one of each way in which pieces have failed."""
+    pieces = {each.first + k: column for each in ranges for k, column in enumerate(each.values.T)}
+    failures = {np.isfinite(column).tobytes(): number for number, column in pieces.items()}
+    chosen = dict.fromkeys([*list(pieces)[:_PROBES], *list(pieces)[-1:], *failures.values()])
+    return ((number, pieces[number]) for number in list(chosen)[:_MOST_PROBES])
+
+
+def _agree(stored: np.ndarray, computed: np.ndarray) -> bool:
+    """But for the last digits, which differ between machines too."""
+    return stored.shape == computed.shape and np.allclose(stored, computed, rtol=1e-10, atol=1e-13, equal_nan=True)

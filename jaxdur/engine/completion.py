@@ -26,7 +26,7 @@ def complete(
         with progress_bar(total, label) as advance:
             return work.compute(0, total, advance)
     values, missing = np.empty((work.rows, total)), np.ones(total, bool)
-    for first, stored in checkpoints.load() if checkpoints else ():
+    for first, stored in checkpoints.load(lambda k: timed(work, k, k + 1)[0][:, 0]) if checkpoints else ():
         last = max(min(first + stored.shape[1], total), first)
         values[:, first:last], missing[first:last] = stored[:, : last - first], False
     if checkpoints and not missing.all():

@@ -13,12 +13,12 @@ from typing import Any
 
 from jaxdur import limits
 from jaxdur.api import ESTIMATORS
-from jaxdur.api.driver import request_for
 from jaxdur.api.registry import Estimator, find_estimator
 from jaxdur.data.expressions import Expression
 from jaxdur.data.files.readers import read
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.common import checks
+from jaxdur.estimators.common.opening import request_for
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.jobs.monte_carlo import Experiment, make_experiment
 from jaxdur.simulate.designs import make_design
@@ -132,7 +132,7 @@ def _tasks(entries: object, kind: str, defaults: dict[str, Any], data: Path | No
                 estimator = find_estimator(point.get("estimator", entry.get("estimator")))
                 arguments = _at(_with_defaults(entry, defaults, estimator), point)
                 del arguments["estimator"]
-                _check_columns(estimator, estimator.check(arguments), data)
+                _check_columns(estimator.check(arguments), data)
                 yield Task(own, point, estimator, arguments)
 
 
@@ -164,12 +164,12 @@ def _with_defaults(entry: dict[str, Any], defaults: dict[str, Any], estimator: E
     return {key: value for key, value in defaults.items() if key in estimator.keywords} | entry
 
 
-def _check_columns(estimator: Estimator, settings: Settings, data: Path | None) -> None:
-    named = estimator.columns(settings)
+def _check_columns(settings: Settings, data: Path | None) -> None:
+    named = {key: [column for column, _ in uses] for key, uses in settings.uses().items()}
     named["where"] = Expression(settings.where, "where").columns if settings.where else []
     columns = list(dict.fromkeys(column for each in named.values() for column in each))
     try:
-        read(data, replace(request_for(columns, (), settings), header_only=True))
+        read(data, replace(request_for(settings, columns), header_only=True))
     except DataError as error:
         message = str(error)
         culprits = [key for key, each in named.items() if any(repr(c) in message[: len(c) + 25] for c in each)]

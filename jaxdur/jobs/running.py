@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxdur._version import REVISION
 from jaxdur.api.driver import Prepared, prepare
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.progress import tell
@@ -119,21 +121,31 @@ class _Run:
         path, checkpoint_path = self.folder.result_path(task.name), self.folder.checkpoint_path(task.name)
         checkpoints, earlier = Checkpoints(checkpoint_path, ready.fingerprint, tell), self._earlier(path)
         count = 0 if earlier is None or earlier.replicates is None else len(earlier.replicates)
-        if earlier is not None and (earlier.metadata.get("fingerprint") != ready.fingerprint or count > ready.pieces):
+        outdated = earlier is not None and earlier.metadata.get("revision") != REVISION
+        if earlier is not None and (not _same_task(task, ready, earlier, outdated) or count > ready.pieces):
             if not self.replace:
                 raise DataError(
                     f"{path} is from other data or settings, or has more replicates, and is left as it is. Choose "
                     "another name or folder, or pass --replace to set it aside."
                 )
             tell(f"The earlier result is kept in {self.folder.set_aside(path, checkpoint_path)}.")
+            earlier = None
+        elif earlier is not None and count < ready.pieces:
+            tell(f"Extending {path} from {count:,} to {ready.pieces:,}.")
+        elif earlier is not None and not outdated:
+            tell(f"{task.name} is already done.")
+            return earlier
+        elif self.replace and checkpoints.are_foreign():
+            tell(f"The earlier checkpoints are kept in {self.folder.set_aside(checkpoint_path)}.")
+        result = ready.run(checkpoints, self.client)
+        if earlier is not None and outdated and not _still_holds(earlier, result):
+            tell(
+                f"{path} is from another version of jaxdur, and differs from what this one computes. It is kept in "
+                f"{self.folder.set_aside(path)}."
+            )
         elif earlier is not None and count == ready.pieces:
             tell(f"{task.name} is already done.")
             return earlier
-        elif earlier is not None:
-            tell(f"Extending {path} from {count:,} to {ready.pieces:,}.")
-        elif self.replace and not _usable(checkpoints):
-            tell(f"The earlier checkpoints are kept in {self.folder.set_aside(checkpoint_path)}.")
-        result = ready.run(checkpoints, self.client)
         result.metadata["seconds"] = time.monotonic() - began
         result.save(path)
         return result
@@ -148,12 +160,32 @@ class _Run:
             return None
 
 
-def _usable(checkpoints: Checkpoints) -> bool:
-    try:
-        next(checkpoints.load(), None)
-    except DataError:
+def _same_task(task: Task, ready: Experiment | Prepared, earlier: Result, outdated: bool) -> bool:
+    """Another revision may hash the same data differently, and have other defaults, so the job's own words decide."""
+    if earlier.metadata.get("fingerprint") == ready.fingerprint:
+        return True
+    if not outdated:
         return False
-    return True
+    then = earlier.metadata["arguments"]
+    if isinstance(ready, Experiment):
+        return all(ready.arguments[key] == then.get(key) for key in ("design", "n", "seed"))
+    now = ready.metadata["arguments"]
+    stated = (task.arguments or {}).keys() - {"bootstrap", "device"}
+    seeds = [metadata["seed"] for metadata in (ready.metadata, earlier.metadata)]
+    same = ready.metadata["estimator"] == earlier.metadata["estimator"] and seeds[0] == seeds[1]
+    return same and all(now[key] == then.get(key) for key in stated)
+
+
+def _still_holds(earlier: Result, result: Result) -> bool:
+    """With more replicates than before, the errors are bound to differ."""
+    old, new = earlier.tidy(), result.tidy()
+    extended = len({None if each.replicates is None else len(each.replicates) for each in (earlier, result)}) > 1
+    columns = ["estimate"] if extended else list(old.select_dtypes("number"))
+    if len(old) != len(new) or not set(columns) <= set(new):
+        return False
+    return np.allclose(
+        old[columns].to_numpy(float), new[columns].to_numpy(float), rtol=1e-9, atol=1e-13, equal_nan=True
+    )
 
 
 def _with_point(task: Task, table: pd.DataFrame) -> pd.DataFrame:

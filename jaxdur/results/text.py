@@ -24,6 +24,12 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
             arguments["design"],
         ]
     lines = [f"{metadata['title']}: {diagnostics['rows_used']:,} rows"]
+    if moved := diagnostics.get("durations_moved"):
+        step = diagnostics["time_step"]
+        lines.append(
+            f"Storage had rounded {moved:,} durations, which were put back "
+            + (f"on steps of {step:.6g}" if step else "in their ties")
+        )
     if bootstrap is None:
         return [*lines, f"{level} intervals from analytic standard errors"]
     design = "".join(f", {key} {bootstrap[key]}" for key in ("cluster", "strata") if bootstrap[key] is not None)

@@ -276,3 +276,26 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(cli, job, spells,
         "done",
     ]
     assert cli("report", tmp_path)[0] == 2
+
+
+def test_a_finished_job_of_version_one_that_still_holds_is_left_as_it_is(cli, tmp_path):
+    shutil.copytree(ROOT / "tests/stored/job-v1", tmp_path / "job")
+    before = (result := tmp_path / "job/out/curve.jaxdur").read_bytes()
+    status, _, error = cli("run", tmp_path / "job/job.toml", "--out", tmp_path / "job/out")
+    assert status == 0 and "already done" in error and result.read_bytes() == before
+    (path := tmp_path / "job/job.toml").write_text(path.read_text().replace("[1, 2]", "[1, 3]"))
+    assert "from other data or settings" in cli("run", path, "--out", tmp_path / "job/out")[2]
+
+
+def test_what_a_correction_changes_is_kept_aside_and_computed_again(cli, tmp_path):
+    """One task had finished with ties broken by a subtraction, and one had not, with two groups merged."""
+    shutil.copytree(ROOT / "tests/stored/job-v1-corrected", job := tmp_path / "job")
+    before = (job / "out/ties.jaxdur").read_bytes()
+    status, _, error = cli("run", job / "job.toml", "--out", job / "out")
+    assert status == 0 and error.count("from another version of jaxdur") == 3 and "come from checkpoints" not in error
+    for name, by in (("ties", None), ("codes", "code")):
+        fresh = jd.kaplan_meier(job / "spells.csv", time="t", event="e", at=[0.2, 0.3], by=by, bootstrap=4)
+        assert_array_equal(jd.load(job / f"out/{name}.jaxdur").replicates, fresh.replicates)
+    assert [path.read_bytes() for path in job.glob("out/replaced/*/ties.jaxdur")] == [before]
+    assert len(list(job.glob("out/checkpoints/*/replaced-*/*.npz"))) == 2
+    assert cli("run", job / "job.toml", "--out", job / "out")[2].count("already done") == 2

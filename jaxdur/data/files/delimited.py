@@ -3,24 +3,30 @@
 import codecs
 import csv
 import io
+import re
+from collections import deque
 from collections.abc import Iterator
 from functools import reduce
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from jaxdur.data.cells import decimal_mark_in, typed_column
-from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records
+from jaxdur.data.cells import MISSING, decimal_mark_in
+from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records, warn_of_guessed_encoding
 from jaxdur.data.files.names import find_columns
-from jaxdur.data.source import Opener, Request, Source, numbered_row
+from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
 from jaxdur.errors import DataError, plural
 
 _HEAD_BYTES = 2**20
+_TAIL_BYTES = 2**16
 _GUESSED_ENCODING = "cp1252"
+_MISSING = frozenset(MISSING)
+# Python's reader does not say which cells had quotation marks, so those that need them are marked beforehand.
+_QUOTED = "\ue000"
+_QUOTED_MISSING = re.compile(f'(?<!")"({"|".join(map(re.escape, filter(None, MISSING)))})"(?!")')
 
 
 def read_delimited(open_bytes: Opener, source: str, request: Request) -> Source:
@@ -37,19 +43,9 @@ def read_delimited(open_bytes: Opener, source: str, request: Request) -> Source:
         except UnicodeError:
             continue
         if encoding == _GUESSED_ENCODING and not stated:
-            _report_guess(found.frame, source, request)
+            warn_of_guessed_encoding(found, source, request)
         return found
     raise DataError(f"{source} is not valid {stated or 'UTF-8'} text. Name its encoding, as in encoding='cp1250'.")
-
-
-def _report_guess(frame: pd.DataFrame, source: str, request: Request) -> None:
-    for name in frame.columns[[kind.kind == "O" for kind in frame.dtypes]]:
-        if accented := [label for label in frame[name].dropna().unique() if not label.isascii()]:
-            request.warnings.append(
-                f"{source} is not UTF-8, so it was read as Windows-1252. If {accented[0]!r} in column {name!r} "
-                "looks wrong, name the file's encoding, as in encoding='cp1250'."
-            )
-            return
 
 
 class _TextFile:
@@ -57,11 +53,12 @@ class _TextFile:
         self.open_bytes, self.source, self.encoding, self.request = open_bytes, source, encoding, request
         self.layout: Layout = find_layout(codecs.getincrementaldecoder(encoding)().decode(head), request, source)
         self.quoted = b'"' in head
+        self.foot: deque[list[str]] = deque()
 
     def read(self) -> Source:
         positions = find_columns(self.request.columns, self.layout.header, self.source)
         if self.request.header_only:
-            return Source(pd.DataFrame(), numbered_row)
+            return Source({}, numbered_row)
         table = self._cells(sorted(set(positions.values())))
         kept = self._filled_rows(table)
         if kept is not None:
@@ -71,14 +68,12 @@ class _TextFile:
             line, _ = next(islice(self._records(), row if kept is None else int(kept[row]), None))
             return f"row {row + 1} (line {line} of the file)"
 
-        usual = self._usual_decimal_mark()
-        columns = {
-            name: typed_column(name, table[str(i)], self.request.decimal, usual, locate, name in self.request.labels)
-            for name, i in positions.items()
-        }
-        return Source(pd.DataFrame(columns, copy=False), locate)
+        columns = {name: Raw(table[str(i)]) for name, i in positions.items()}
+        foot = [record for record in self.foot if any(cell.strip(" \t\x1a") for cell in record)][-FOOT_ROWS:]
+        totals = named_totals(len(table), foot[-len(table) :], self.layout.sample) if len(table) else {}
+        return Source(columns, locate, self._usual_decimal_mark(), totals)
 
-    def _usual_decimal_mark(self) -> str | None:
+    def _usual_decimal_mark(self) -> str:
         if self.layout.delimiter == ",":
             return "."
         seen = decimal_mark_in([cell for row in self.layout.sample for cell in row])
@@ -88,7 +83,9 @@ class _TextFile:
         with io.TextIOWrapper(self.open_bytes(), self.encoding, newline="") as lines:
             try:
                 yield from (
-                    item for item in records(lines, self.layout.delimiter) if item[0] > self.layout.header_lines
+                    item
+                    for item in records(map(_mark_quoted, lines), self.layout.delimiter)
+                    if item[0] > self.layout.header_lines
                 )
             except csv.Error:
                 raise DataError(f"{self.source} has a quotation mark that is never closed. Remove it.") from None
@@ -122,29 +119,46 @@ class _TextFile:
                 arrow_csv.ConvertOptions(
                     include_columns=wanted,
                     column_types=dict.fromkeys(wanted, pa.string()),
-                    null_values=["", "NA", "."],
+                    null_values=MISSING,
                     strings_can_be_null=True,
+                    quoted_strings_can_be_null=False,
                 ),
             )
-        self._check_last_record()
+        self._check_quotes(len(table))
         return table
 
-    def _check_last_record(self) -> None:
-        """An unclosed quotation mark in the last column swallows the rest of the file without any error from Arrow."""
+    def _check_quotes(self, rows: int) -> None:
+        """Arrow lets stray quotation marks swallow rows without an error. Then there are more lines than rows."""
+        marks, breaks, tail = 0, 0, b""
         with self.open_bytes() as stream:
-            blocks = iter(lambda: stream.read(_HEAD_BYTES), b"")
-            marks = sum(block.count(b'"') for block in blocks)
-        if marks % 2:
+            for block in iter(lambda: stream.read(_HEAD_BYTES), b""):
+                codes = np.frombuffer(block, np.uint8)
+                marks += int(np.count_nonzero(codes == ord('"')))
+                breaks += int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
+                tail = tail[-_TAIL_BYTES:] + block[-_TAIL_BYTES:] if len(block) < _TAIL_BYTES else block[-_TAIL_BYTES:]
+        lines = breaks + (not tail.rstrip(b"\0").endswith((b"\n", b"\r")))
+        wide = self.encoding.startswith(("utf-16", "utf-32"))
+        if wide or marks % 2 or (marks and lines != rows + self.layout.header_lines):
             self._cells_by_record([])
+            return
+        last_lines = tail.decode(self.encoding, "replace").splitlines()[1:][-HEAD_ROWS:]
+        self.foot = deque(record for _, record in records(last_lines, self.layout.delimiter))
 
     def _cells_by_record(self, positions: list[int]) -> pa.Table:
         width = len(self.layout.header)
-        columns: list[list[str]] = [[] for _ in positions]
+        columns: list[list[str | None]] = [[] for _ in positions]
+        self.foot = deque(maxlen=HEAD_ROWS)
         for line, record in self._records():
             if record[-1].endswith(("\n", "\r")) and record[-1].count(self.layout.delimiter) >= max(width - 1, 1):
                 began = line - len(record[-1].splitlines()) + 1
                 raise DataError(
                     f"Line {began} of {self.source} opens a quotation mark that is never closed. Remove it."
+                )
+            lines = self.layout.delimiter.join(record).splitlines()
+            if len(lines) > 1 and all(each.count(self.layout.delimiter) >= max(width - 1, 1) for each in lines if each):
+                raise DataError(
+                    f"Line {line - len(lines) + 1} of {self.source} opens a quotation mark that only line {line} "
+                    "closes, so the rows between would be read as one cell. Remove both marks."
                 )
             if any(cell.strip() for cell in record[width:]) or (len(record) < width and self._lacks_cells(record)):
                 raise DataError(
@@ -153,7 +167,9 @@ class _TextFile:
                     "the delimiter needs quotation marks."
                 )
             for column, position in zip(columns, positions, strict=True):
-                column.append(record[position] if position < len(record) else "")
+                cell = record[position] if position < len(record) else ""
+                column.append(None if cell in _MISSING else cell.replace(_QUOTED, ""))
+            self.foot.append(record)
         return pa.table({str(i): pa.array(column, pa.string()) for i, column in zip(positions, columns, strict=True)})
 
     def _lacks_cells(self, record: list[str]) -> bool:
@@ -162,11 +178,14 @@ class _TextFile:
 
     def _filled_rows(self, table: pa.Table) -> np.ndarray | None:
         """Rows with anything in any column, or None if that is all of them. Spreadsheets save empty rows as ',,,'."""
-        suspect = _blank(table.column(0))
-        if not suspect.any() or not reduce(np.logical_and, map(_blank, table.columns)).any():
+        if not _blank(table.column(0)).any() or not reduce(np.logical_and, map(_blank, table.columns)).any():
             return None
         return np.flatnonzero([any(cell.strip(" \t\x1a") for cell in record) for _, record in self._records()])
 
 
 def _blank(cells: pa.ChunkedArray) -> np.ndarray:
     return pc.fill_null(pc.equal(pc.utf8_trim(cells, " \t"), ""), True).to_numpy()
+
+
+def _mark_quoted(line: str) -> str:
+    return _QUOTED_MISSING.sub(f'"{_QUOTED}\\1"', line) if '"' in line else line

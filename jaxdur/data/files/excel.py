@@ -1,67 +1,124 @@
-"""Excel workbooks."""
+"""Excel workbooks. Cells keep the types that the sheet gives them."""
 
+import datetime
 import io
-from typing import Any
+from collections.abc import Collection, Sequence
+from functools import partial
+from itertools import islice
+from typing import Protocol
 
 import pandas as pd
-import pyarrow as pa
 
-from jaxdur.data.cells import typed_column
+from jaxdur.data.cells import spelled
 from jaxdur.data.files.names import find_columns, simplified
-from jaxdur.data.source import Opener, Request, Source, needs, numbered_row
+from jaxdur.data.source import FOOT_ROWS, Opener, Raw, Request, Source, named_totals, needs, numbered_row
 from jaxdur.errors import DataError, suggest
 
 _HEADER_ROWS = 50
+_Rows = list[Sequence[object]]
+
+
+class _Book(Protocol):
+    sheets: list[str]
+
+    def rows(self, sheet: str, most: int | None) -> _Rows: ...
+    def uncomputed(self, sheet: str, columns: Collection[int]) -> tuple[int, int] | None: ...
+
+
+class _Xlsx:
+    def __init__(self, content: bytes) -> None:
+        self.open = partial(needs("openpyxl", "Excel workbooks", "excel").load_workbook, read_only=True)
+        self.content, self.book = content, self.open(io.BytesIO(content), data_only=True)
+        self.sheets: list[str] = [sheet.title for sheet in self.book.worksheets]
+        self.blank: set[tuple[int, int]] = set()
+
+    def rows(self, sheet: str, most: int | None) -> _Rows:
+        self.book[sheet].reset_dimensions()  # Some programs write them wrong.
+        rows: _Rows = []
+        self.blank = set()
+        for number, cells in enumerate(islice(self.book[sheet].iter_rows(), most)):
+            rows.append([cell.value for cell in cells])
+            stored = (k for k, cell in enumerate(cells) if cell.value is None and hasattr(cell, "row"))
+            self.blank.update((number, k) for k in stored if cells[k].data_type == "n")
+        return rows
+
+    def uncomputed(self, sheet: str, columns: Collection[int]) -> tuple[int, int] | None:
+        """A formula has no value until a spreadsheet program has saved it, and would read as an empty cell."""
+        if not (blank := sorted(place for place in self.blank if place[1] in columns)):
+            return None
+        formulas = self.open(io.BytesIO(self.content))[sheet]
+        formulas.reset_dimensions()
+        rows = list(formulas.iter_rows(values_only=True))
+        return next(((row, column) for row, column in blank if rows[row][column] is not None), None)
+
+
+class _Xls:
+    def __init__(self, content: bytes) -> None:
+        self.xlrd = needs("xlrd", "Excel workbooks", "excel")
+        self.book = self.xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+        self.sheets: list[str] = self.book.sheet_names()
+
+    def rows(self, sheet: str, most: int | None) -> _Rows:
+        rows = islice(self.book.sheet_by_name(sheet).get_rows(), most)
+        return [[self._value(cell.ctype, cell.value) for cell in cells] for cells in rows]
+
+    def _value(self, kind: int, value: object) -> object:
+        if kind == self.xlrd.XL_CELL_DATE:
+            return self.xlrd.xldate_as_datetime(value, self.book.datemode)
+        if kind == self.xlrd.XL_CELL_ERROR:
+            return self.xlrd.error_text_from_code[value]
+        return bool(value) if kind == self.xlrd.XL_CELL_BOOLEAN else value
+
+    def uncomputed(self, sheet: str, columns: Collection[int]) -> None:
+        return None
 
 
 def read_excel(opener: Opener, source: str, request: Request) -> Source:
     with opener() as stream:
         content = stream.read()
-    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    needs(engine, "Excel workbooks", "excel")
     try:
-        book = pd.ExcelFile(io.BytesIO(content), engine=engine)
-    except Exception as error:  # Each engine has errors of its own.
+        book: _Book = _Xlsx(content) if content.startswith(b"PK") else _Xls(content)
+    except DataError:
+        raise
+    except Exception as error:  # Each library has errors of its own.
         raise ValueError(f"it is not a workbook that can be opened ({error})") from None
-    with book:
-        sheet, header_row = _find_header(book, source, request)
-        place = f"sheet {sheet!r} of {source}"
-        cells = _cells(book, sheet, header_row + 1 if request.header_only else None)
-    positions = find_columns(request.columns, list(cells.iloc[header_row]), place)
+    sheet, header_row = _find_header(book, source, request)
+    place, rows = f"sheet {sheet!r} of {source}", book.rows(sheet, header_row + 1 if request.header_only else None)
+    positions = find_columns(request.columns, _texts(rows[header_row]), place)
     if request.header_only:
-        return Source(pd.DataFrame(), numbered_row)
-    body = cells.iloc[header_row + 1 :]
-    body = body[(body != "").any(axis=1)]
-
-    def locate(row: int) -> str:
-        return f"row {body.index[row] + 1} of {place}"
-
-    columns = {
-        name: typed_column(
-            name,
-            pa.chunked_array([body.iloc[:, i].tolist()], pa.string()),
-            request.decimal,
-            ".",
-            locate,
-            name in request.labels,
+        return Source({}, numbered_row)
+    if found := book.uncomputed(sheet, positions.values()):
+        name = next(name for name, position in positions.items() if position == found[1])
+        raise DataError(
+            f"Column {name!r} has a formula without a value in row {found[0] + 1} of {place}. Open the workbook in a "
+            "spreadsheet program, and save it."
         )
+    numbers = [number for number in range(header_row + 1, len(rows)) if any(_texts(rows[number]))]
+    body = [rows[number] for number in numbers]
+    columns = {
+        name: Raw(pd.Series([_cell(row[i]) if i < len(row) else None for row in body], dtype=object), typed=False)
         for name, i in positions.items()
     }
-    return Source(pd.DataFrame(columns), locate)
+    totals = named_totals(len(body), body[-FOOT_ROWS:], body)
+    return Source(columns, lambda row: f"row {numbers[row] + 1} of {place}", totals=totals)
 
 
-def _cells(book: Any, sheet: str, rows: int | None) -> pd.DataFrame:
-    """As text, so that they are typed as a text file's would be."""
-    cells = pd.read_excel(book, sheet, header=None, nrows=rows, dtype=object, na_filter=False)
-    return cells.map(lambda cell: str(cell).strip())
+def _cell(value: object) -> object:
+    if isinstance(value, datetime.time):  # a time span of under a day
+        return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    return (value.strip() or None) if isinstance(value, str) else value
 
 
-def _find_header(book: Any, source: str, request: Request) -> tuple[str, int]:
-    if request.sheet is not None and request.sheet not in book.sheet_names:
-        raise DataError(f"{source} has no sheet {request.sheet!r}. {suggest(request.sheet, book.sheet_names)}")
+def _texts(cells: Sequence[object]) -> list[str]:
+    return ["" if cell is None else spelled(cell).strip() for cell in cells]
+
+
+def _find_header(book: _Book, source: str, request: Request) -> tuple[str, int]:
+    if request.sheet is not None and request.sheet not in book.sheets:
+        raise DataError(f"{source} has no sheet {request.sheet!r}. {suggest(request.sheet, book.sheets)}")
     wanted, best = {simplified(name) for name in request.columns}, {}
-    for sheet in [request.sheet] if request.sheet else book.sheet_names:
-        rows = _cells(book, sheet, _HEADER_ROWS).to_numpy()
+    for sheet in [request.sheet] if request.sheet else book.sheets:
+        rows = map(_texts, book.rows(sheet, _HEADER_ROWS))
         scores = [(len(wanted & set(map(simplified, row))), sum(map(bool, row)), -k) for k, row in enumerate(rows)]
         if scores:
             best[sheet] = max(scores)

@@ -1,21 +1,27 @@
 """Frames in memory, and the Arrow family of files."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from jaxdur.data.cells import arrow_series
 from jaxdur.data.files.names import find_columns
-from jaxdur.data.source import Opener, Request, Source, numbered_row
+from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
 from jaxdur.errors import DataError
 
 
 def read_frame(data: Any, request: Request) -> Source:
     if isinstance(data, pd.DataFrame):
         positions = find_columns(request.columns, list(data.columns), "the data")
-        columns = {name: data.iloc[:, i].reset_index(drop=True) for name, i in positions.items()}
-        return Source(pd.DataFrame(columns, copy=False), lambda row: f"the row with index {data.index[row]}")
+        columns = {name: Raw(data.iloc[:, i].reset_index(drop=True)) for name, i in positions.items()}
+        ends = data.iloc[-FOOT_ROWS:], data.iloc[:HEAD_ROWS]
+        foot, head = (list(end.select_dtypes(exclude="number").itertuples(name=None)) for end in ends)
+        totals = named_totals(len(data), foot, head)
+        return Source(columns, lambda row: f"the row with index {data.index[row]}", totals=totals)
     if hasattr(data, "collect_schema"):  # Polars, lazy or not
         return _from_arrow(
             data.collect_schema().names(),
@@ -37,6 +43,33 @@ def read_parquet(opener: Opener, source: str, request: Request) -> Source:
         return _from_arrow(file.schema_arrow.names, file.read, source, request)
 
 
+def read_parquet_folder(path: Path, request: Request) -> Source:
+    """The files of a folder as one table. Folders named key=value give a column, whose type its text must show."""
+    import pyarrow.dataset as arrow_dataset
+
+    files = [str(file) for file in sorted(path.rglob("*")) if _is_part(file, path)]
+    if not files:
+        raise DataError(f"{path.name} is a folder without Parquet files. Name the file with the spells.")
+    found = partial(arrow_dataset.dataset, files, format="parquet", partition_base_dir=str(path))
+    stored = pa.unify_schemas([part.physical_schema for part in found().get_fragments()], promote_options="permissive")
+    folders = (part for file in files for part in Path(file).relative_to(path).parts[:-1] if "=" in part)
+    keys = [key for key in dict.fromkeys(part.partition("=")[0] for part in folders) if key not in stored.names]
+    texts = pa.schema([(key, pa.string()) for key in keys])
+    dataset = found(schema=pa.schema([*stored, *texts]), partitioning=arrow_dataset.partitioning(texts, flavor="hive"))
+    source = _from_arrow(dataset.schema.names, dataset.to_table, path.name, request)
+    for name, position in find_columns(source.columns, dataset.schema.names, path.name).items():
+        source.columns[name] = source.columns[name]._replace(typed=position < len(stored))
+    return source
+
+
+def _is_part(file: Path, folder: Path) -> bool:
+    hidden = any(part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts)
+    if hidden or not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return file.suffix == ".parquet" or stream.read(4) == b"PAR1"
+
+
 def read_feather(opener: Opener, source: str, request: Request) -> Source:
     import pyarrow.feather as feather
 
@@ -51,15 +84,6 @@ def _from_arrow(
 ) -> Source:
     positions = find_columns(request.columns, header, source)
     if request.header_only:
-        return Source(pd.DataFrame(), numbered_row)
+        return Source({}, numbered_row)
     table = select(sorted({header[i] for i in positions.values()}))
-    return Source(
-        pd.DataFrame({name: _series(table[header[i]]) for name, i in positions.items()}, copy=False), numbered_row
-    )
-
-
-def _series(column: pa.ChunkedArray) -> pd.Series:
-    # An unordered dictionary lists its labels as they were met, which is no order to report groups in.
-    if pa.types.is_dictionary(column.type) and not column.type.ordered:
-        column = column.cast(column.type.value_type)
-    return column.to_pandas(date_as_object=False)
+    return Source({name: Raw(arrow_series(table[header[i]])) for name, i in positions.items()}, numbered_row)

@@ -8,12 +8,15 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from jaxdur.data.files.names import simplified
-from jaxdur.data.source import Request
+from jaxdur.data.source import HEAD_ROWS, Request, Source
 from jaxdur.errors import DataError
 
 _DELIMITERS = (",", "\t", ";", "|", " ")
-_SAMPLE_RECORDS = 200
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,7 +60,7 @@ def find_layout(text: str, request: Request, source: str) -> Layout:
     best: tuple[tuple[int, bool, bool], Layout] | None = None
     for delimiter in [request.delimiter] if request.delimiter else _DELIMITERS:
         try:
-            found = list(islice(records(io.StringIO(text, newline=""), delimiter), _SAMPLE_RECORDS))
+            found = list(islice(records(io.StringIO(text, newline=""), delimiter), HEAD_ROWS))
         except csv.Error:
             continue
         if not found:
@@ -85,3 +88,15 @@ def _with_unnamed_column(layout: Layout) -> Layout:
     if len(set(names)) == len(names) and (layout.delimiter != "," or names[0] == "1"):
         return layout._replace(header=["", *layout.header])
     return layout
+
+
+def warn_of_guessed_encoding(found: Source, source: str, request: Request) -> None:
+    for name, (cells, *_) in found.columns.items():
+        if isinstance(cells, pd.Series):
+            cells = pa.array(cells if cells.dtype.kind == "O" else [], pa.string())
+        if len(accented := cells.filter(pc.match_substring_regex(cells, r"[^\x00-\x7f\x{a0}€£]"))):
+            request.warnings.append(
+                f"{source} is not UTF-8, so it was read as Windows-1252. If {accented[0].as_py()!r} in column {name!r} "
+                "looks wrong, name the file's encoding, as in encoding='cp1250'."
+            )
+            return

@@ -20,12 +20,12 @@ from jaxdur.estimators.hazards.ranges import HazardRange
 
 def staying(cohort: Cohort, begin: float, ends: np.ndarray) -> Quantity:
     """P(T ≥ end | T ≥ begin), the ratio of two left limits of the Kaplan–Meier curve."""
-    spells, slack = cohort.spells, 1e-9 * max(ends.max(), 1e-3)
-    counted = spells.exited & (spells.time >= begin - slack) & (spells.time < ends.max() - slack)
+    spells, begin, ends = cohort.spells, float(cohort.clock.settle(begin)), cohort.clock.settle(ends)
+    counted = spells.exited & (spells.time >= begin) & (spells.time < ends.max())
     sets = RiskSets.of(
         replace(spells, exited=counted), replace(cohort.people, weight=cohort.people.weight * cohort.factor)
     )
-    slot, survival, slopes = sets.slot(ends - slack, "left"), sets.survival, sets.log_survival_slopes
+    slot, survival, slopes = sets.slot(ends, "left"), sets.survival, sets.log_survival_slopes
     cells = (
         sets.cells
         if cohort.closeness is None
@@ -92,7 +92,7 @@ def hazards(
 
     try:
         span = span or common_range(exposures, cohorts, t0, offsets)
-        return [hazard(cohort, span, smoothing, t0 + offsets, warn) for cohort in cohorts]
+        return [hazard(cohort, span, smoothing, study.clock.settle(t0 + offsets), warn) for cohort in cohorts]
     except DataError as error:
         if not isinstance(args.bandwidth, str):
             raise

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.core.kernels import POWERS
-from jaxdur.data.formulas import read_design
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.compute import hazards, leaving, survival_gap, total
 from jaxdur.estimators.cohorts.derived import Derived
@@ -47,7 +46,7 @@ def _panels(args: DynamicIv, given: list[str]) -> list[Panel]:
 def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
     args, report, tables = study.args, Report(study), CohortTables()
     assert args.comparison != "before"
-    balance = read_design(study.table, args.balance, "balance")
+    balance = study.design(args.balance, "balance")
     exposures = Exposures(study, study.table.numbers(args.offered_at, never=True), repr(args.offered_at))
     for t0 in args.t0:
         cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
@@ -145,22 +144,21 @@ def _add_effects(
     report.add("compliance", compliance, index, PROBABILITY)
     offsets = offsets_for(study, horizons)
     if found := hazards(exposures, [offered, comparison], t0, offsets):
-        report.add(
-            "hazard_effect", Derived.of(_wald, *found, compliance), index | {"time": t0 + offsets, "horizon": offsets}
-        )
-        tables.bandwidths(index | {"time": t0 + offsets}, found)
+        times = study.clock.settle(t0 + offsets)
+        report.add("hazard_effect", Derived.of(_wald, *found, compliance), index | {"time": times, "horizon": offsets})
+        tables.bandwidths(index | {"time": times}, found)
     if study.args.rd_bandwidth is not None:
         _add_discontinuity(
             report, exposures, [offered, comparison], closeness, compliance, index, study.args.rd_bandwidth
         )
     if t0 > 0:
-        times = np.linspace(0, t0, 21)[1:]
+        times = study.clock.grid(0, t0, 21)[1:]
         report.add("survival_difference", survival_gap(whole, times), index | {"time": times}, DIFFERENCE)
 
 
 def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:
     (stays,) = (each := leaving(cohort, t0, horizons)).inputs
-    known = t0 + horizons <= exposures.reach(cohort, t0) * (1 + 1e-9)
+    known = cohort.clock.settle(t0 + horizons) <= exposures.reach(cohort)
     return replace(each, inputs=[replace(stays, estimate=np.where(known, stays.estimate, np.nan))])
 
 
@@ -177,9 +175,10 @@ def _add_discontinuity(
     args, t0, now = exposures.study.args, index["start"], np.zeros(1)
     if args.bandwidth is None:
         raise DataError("rd_bandwidth gives an effect on the hazard, so it needs a bandwidth too.")
-    distance = np.clip((exposures.exposure - t0) / reach, -2, 2)
-    weight = np.where(np.abs(distance) < 1, (1 - distance**2) ** POWERS[args.kernel], 0)
-    nearby = replace(exposures.comparison(t0, [t0, t0 + reach]), name="comparison cohort within rd_bandwidth")
+    furthest = exposures.study.clock.add(t0, reach)
+    distance = np.clip((exposures.exposure - t0) / reach, -1, 1)
+    weight = np.where(exposures.exposure < furthest, (1 - distance**2) ** POWERS[args.kernel], 0)
+    nearby = replace(exposures.comparison(t0, [t0, furthest]), name="comparison cohort within rd_bandwidth")
     nearby = survivors(nearby.near(weight).near(closeness), t0)
     found = [hazards(exposures, [cohort], t0, now) for cohort in (*cohorts, nearby)]
     if all(found):

@@ -24,7 +24,7 @@ def tests_before(study: Study[Settings], cohorts: list[Cohort], t0: float, balan
         tests.append(
             chi_squared_test("survival to t0", gap.estimate, gap.std_error(study.people.squared_mass)[None] ** 2)
         )
-        early = [replace(c.spells, exited=c.spells.exited & (c.spells.time < t0 * (1 - 1e-9))) for c in cohorts]
+        early = [replace(c.spells, exited=c.spells.exited & (c.spells.time < t0)) for c in cohorts]
         tests.append(compare_hazards("hazards before t0", early, [c.people for c in cohorts], study.weighted, "equal"))
     if balance.names:
         tests.append(hotelling([survivors(cohort, t0) for cohort in cohorts], balance.values))

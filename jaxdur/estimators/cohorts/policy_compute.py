@@ -52,7 +52,7 @@ def compute_start(study: Study[PolicyDiscontinuity], start: Start) -> Findings:
     if start.candidates:
         tables["candidates"] = rank_candidates(study, cohorts[0], start.candidates, t0, start.balance)
     if len(args.t0) == 1 and t0 > 0:
-        times = np.linspace(0, t0, 21)[1:]
+        times = study.clock.grid(0, t0, 21)[1:]
         findings = replace(findings, before=(times, survival_gap(cohorts, times)))
     if args.proportional:
         effect = proportional_effect(start.contests[0].exposures, cohorts, t0, args.covariates)
@@ -94,8 +94,8 @@ def _hazards(contest: Contest, pair: list[Cohort]) -> list[Quantity] | None:
     if (after := hazards(exposures, pair[:1], t0, contest.offsets)) is None:
         return None
     spells = pair[1].spells
-    span = hazard_range(spells, pair[1].people, exposures.lattice, None, t0, None)
-    span = replace(span, points=span.points[span.points < t0 * (1 - 1e-9)])
-    early = replace(pair[1], spells=replace(spells, exited=spells.exited & (spells.time < t0 * (1 - 1e-9))))
+    span = hazard_range(spells, pair[1].people, pair[1].clock, exposures.lattice, None, t0, None)
+    span = replace(span, points=span.points[span.clock.settle(span.points) < t0])
+    early = replace(pair[1], spells=replace(spells, exited=spells.exited & (spells.time < t0)))
     before = hazards(exposures, [early], t0, np.zeros(1), span)
     return before and after + before

@@ -12,8 +12,6 @@ from jaxdur.estimators.common.study import Study, fit_groups
 
 def analyse(study: Study[PolicyDiscontinuity]) -> Analysis:
     args = study.args
-    if (args.exposed_at is None) == (args.inflow is None) or (args.inflow is None) != (args.reform is None):
-        raise DataError("Say when spells are exposed: either exposed_at, or inflow together with reform.")
     if args.comparison == "before" and (args.proportional or args.candidates):
         raise DataError("proportional and candidates need a comparison cohort, not comparison='before'.")
     if (args.proportional or args.covariates) and not (args.proportional and len(args.t0) == 1):

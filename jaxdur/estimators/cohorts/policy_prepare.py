@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.data.dates import DAYS_IN, holds_dates, read_date, read_dates
-from jaxdur.data.formulas import Design, read_design
+from jaxdur.data.formulas import Design
 from jaxdur.data.spells import Spells
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, survivors
-from jaxdur.estimators.cohorts.settings import PolicyDiscontinuity
+from jaxdur.estimators.cohorts.settings import EXPOSURE, PolicyDiscontinuity
 from jaxdur.estimators.common.study import Study
 
 
@@ -44,8 +43,11 @@ class Start:
 
 
 def prepare_starts(study: Study[PolicyDiscontinuity]) -> list[Start]:
-    args, balance = study.args, read_design(study.table, study.args.balance, "balance")
-    exposures, placebos = _exposures(study)
+    args, balance = study.args, study.design(study.args.balance, "balance")
+    assert args.exposed_at is not None
+    name = "the reform" if args.exposed_at == EXPOSURE else repr(args.exposed_at)
+    exposures = Exposures(study, study.table.numbers(args.exposed_at, never=True), name)
+    placebos = list(map(float, args.placebo or []))
     strata = None if args.average_over is None else study.table.codes(args.average_over)
     size = len(args.t0) * (1 + len(placebos)) * (1 if strata is None else strata.max() + 1) * len(study.table)
     limits.require(
@@ -63,34 +65,10 @@ def prepare_starts(study: Study[PolicyDiscontinuity]) -> list[Start]:
     return starts
 
 
-def _exposures(study: Study[PolicyDiscontinuity]) -> tuple[Exposures, list[float]]:
-    """And how much earlier than the reform each placebo is."""
-    args, table, placebos = study.args, study.table, study.args.placebo or []
-    if args.exposed_at is not None:
-        exposures = Exposures(study, table.numbers(args.exposed_at, never=True), repr(args.exposed_at))
-        return exposures, [_number(shift, "placebo") for shift in placebos]
-    assert args.inflow is not None and args.reform is not None
-    if holds_dates(table, args.inflow):
-        inflow, unit = read_dates(table, [args.inflow], args.date_format)[args.inflow], DAYS_IN[args.unit]
-        reform, *others = (read_date(date, "reform and placebo") for date in [args.reform, *placebos])
-    else:
-        inflow, unit = table.numbers(args.inflow), 1.0
-        reform, *others = (_number(date, "reform and placebo") for date in [args.reform, *placebos])
-    return Exposures(study, (reform - inflow) / unit, "the reform"), [(reform - other) / unit for other in others]
-
-
-def _number(value: str | float, argument: str) -> float:
-    try:
-        return float(value)
-    except ValueError:
-        raise DataError(
-            f"{argument} must be a number here, not {value!r}: dates need a column of dates in inflow."
-        ) from None
-
-
 def _placebo(exposures: Exposures, shift: float) -> Exposures:
     actual = exposures.exposure if shift > 0 else None
-    return replace(exposures, exposure=exposures.exposure - shift, name="the placebo reform", actual=actual)
+    earlier = exposures.study.clock.settle(exposures.exposure - shift)
+    return replace(exposures, exposure=earlier, name="the placebo reform", actual=actual)
 
 
 def _contest(
@@ -123,8 +101,8 @@ def _contest(
 
 
 def _stratum(study: Study[PolicyDiscontinuity], cohorts: list[Cohort], strata: np.ndarray, code: int) -> list[Cohort]:
-    column = study.args.average_over
-    label = study.table.frame[column].iloc[int(np.argmax(strata == code))]
+    column = str(study.args.average_over)
+    label = study.table.labelled(column).iloc[int(np.argmax(strata == code))]
     return [cohort.take(strata[cohort.rows] == code, f"{cohort.name} with {column} = {label}") for cohort in cohorts]
 
 
@@ -136,5 +114,7 @@ def _aligned(exposures: Exposures, cohort: Cohort, t0: float) -> Cohort:
     if not shift.any():
         return cohort
     # An exit at zero is at risk there, so entry is just before.
-    entry = shift - (1e-9 * t0 if lattice is None else lattice.step * (cohort.spells.time == 0).any())
-    return replace(cohort, spells=Spells(cohort.spells.time + shift, cohort.spells.exited, entry))
+    entry = np.nextafter(shift, -np.inf)
+    if lattice is not None:
+        entry = cohort.clock.settle(shift - lattice.step * (cohort.spells.time == 0).any())
+    return replace(cohort, spells=Spells(cohort.clock.settle(cohort.spells.time + shift), cohort.spells.exited, entry))

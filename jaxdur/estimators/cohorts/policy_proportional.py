@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdur.data.formulas import read_design
 from jaxdur.data.spells import Spells
 from jaxdur.engine.problem import Part
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
@@ -26,11 +25,12 @@ def proportional_effect(
         # Each lattice point stands for the step up to it, and the first for the step from zero.
         step, at_zero = lattice.step, (time[exited] == 0).any()
         first = np.floor(lattice.position(0)) + (not at_zero)
-        time = (np.floor(lattice.position(time)) - first + 1) * step
+        position = lattice.position(time)
+        time = (np.where(exited, np.ceil(position), np.floor(position)) - first + 1) * step
         start = np.where(start < np.inf, (np.ceil(lattice.position(t0)) - first) * step, np.inf)
-    both = replace(study.take(rows), spells=Spells(time, exited))
-    treatment = Treatment("exposure", np.maximum(start, 0), np.full(len(rows), np.inf))
-    design = read_design(both.table, covariates, "covariates")
+    both = replace(study.take(rows), spells=Spells(study.clock.settle(time), exited))
+    treatment = Treatment("exposure", study.clock.settle(np.maximum(start, 0)), np.full(len(rows), np.inf))
+    design = both.design(covariates, "covariates")
     fitted = fit_proportional(both, Specification(design=design, treatments=[treatment], grouped=step, weibull=True))
     part = likelihood_part(fitted, 1)
     part = replace(part, cells=replace(cohorts[0], rows=rows).spread(part.cells))

@@ -46,7 +46,8 @@ def _add_effects(args: PolicyDiscontinuity, report: Report, tables: CohortTables
     add_pair("exit", effects.exits, {**place, "horizon": contest.horizons}, DIFFERENCE, PROBABILITY)
     if effects.hazards is None:
         return
-    index: Index = {**place, "time": contest.t0 + contest.offsets, "horizon": contest.offsets}
+    times = contest.exposures.study.clock.settle(contest.t0 + contest.offsets)
+    index: Index = {**place, "time": times, "horizon": contest.offsets}
     for pair in effects.hazards_by_stratum if real else ():
         tables.bandwidths(index, pair)
     blocks = add_pair("hazard", effects.hazards, index, (-np.inf, np.inf), POSITIVE)

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxdur.data.spells import Spells
+from jaxdur.data.time.clock import Clock
+from jaxdur.data.time.lattice import Lattice
 from jaxdur.engine.problem import Cells, People
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.settings import CohortSettings
 from jaxdur.estimators.common.study import Study, select_rows
-from jaxdur.estimators.hazards.lattice import Lattice
 from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range
 
 _DEFAULT_HORIZONS = 10
@@ -25,6 +26,7 @@ class Cohort:
     size: int
     spells: Spells
     people: People
+    clock: Clock
     closeness: np.ndarray | None = None
     untreated_until: np.ndarray | None = None
 
@@ -64,7 +66,7 @@ class Exposures:
 
     @cached_property
     def lattice(self) -> Lattice | None:
-        return exit_lattice(self.study.spells, self.study.people, self.study.args.time_step)
+        return exit_lattice(self.study)
 
     def cohort(self, chosen: np.ndarray, name: str, censored_at: np.ndarray | None) -> Cohort:
         """An exit at the very time of exposure is a treated one, so a spell is censored just before that time."""
@@ -75,13 +77,14 @@ class Exposures:
             size=len(chosen),
             spells=study.spells,
             people=study.people,
+            clock=study.clock,
             untreated_until=censored_at,
         )
         cohort = whole.take(chosen)
         if cohort.untreated_until is None:
             return cohort
         limit, time = cohort.untreated_until, cohort.spells.time
-        cut = time >= limit * (1 - 1e-12)
+        cut = time >= limit
         return replace(
             cohort,
             spells=Spells(np.where(cut, self.just_before(np.where(cut, limit, 0)), time), cohort.spells.exited & ~cut),
@@ -89,16 +92,14 @@ class Exposures:
 
     def just_before(self, times: np.ndarray) -> np.ndarray:
         if self.lattice is None:
-            return times * (1 - 1e-10)
+            return np.nextafter(times, 0)
         return np.maximum(self.lattice.time(np.ceil(self.lattice.position(times)) - 1), 0)
 
     def treated(self, t0: float) -> Cohort:
-        width, exposure, slack = self.study.args.cohort_width, self.exposure, 1e-9 * max(t0, 1e-3)
-        chosen = (
-            (exposure <= t0 + slack)
-            & (exposure >= 0)
-            & (exposure > t0 - (2 * slack if width is None else width) + slack)
-        )
+        width, exposure = self.study.args.cohort_width, self.exposure
+        chosen = exposure == t0
+        if width is not None:
+            chosen = (exposure <= t0) & (exposure >= 0) & (exposure > self.study.clock.add(t0, -width))
         if not chosen.any():
             earlier = exposure[(exposure <= t0) & (exposure >= 0)]
             cure = (
@@ -114,14 +115,8 @@ class Exposures:
         return self.cohort(chosen, "treated cohort", self.actual)
 
     def comparison(self, t0: float, bounds: list[float] | None) -> Cohort:
-        low, high = (
-            (t0, t0 + (self.study.args.comparison_width or np.inf)) if bounds is None else (bounds[0], bounds[-1])
-        )
-        chosen = (
-            (self.exposure > t0 + 1e-9 * max(t0, 1e-3))
-            & (self.exposure >= low * (1 - 1e-9))
-            & (self.exposure <= high * (1 + 1e-9))
-        )
+        low, high = bounds or (t0, self.study.clock.add(t0, self.study.args.comparison_width or np.inf))
+        chosen = (self.exposure > t0) & (self.exposure >= low) & (self.exposure <= high)
         if not chosen.any():
             raise DataError(
                 f"The comparison cohort is empty: no spell has {self.name} after t0={t0:g}"
@@ -137,20 +132,19 @@ class Exposures:
             else "It is empty throughout."
         )
 
-    def reach(self, cohort: Cohort, t0: float) -> float:
+    def reach(self, cohort: Cohort) -> float:
         """The duration before which the cohort's survival is known."""
         time, last = cohort.spells.time, cohort.spells.time.max()
         limit = np.inf if cohort.untreated_until is None else cohort.untreated_until.max()
         if cohort.spells.exited[time == last].all():
             return float(limit)
-        following = (
-            last * (1 + 2e-10) if self.lattice is None else self.lattice.time(np.floor(self.lattice.position(last)) + 1)
-        )
-        return float(min(following, limit))
+        if self.lattice is None:
+            return float(min(np.nextafter(last, np.inf), limit))
+        return float(min(self.study.clock.settle(self.lattice.time(np.floor(self.lattice.position(last)) + 1)), limit))
 
 
 def survivors(cohort: Cohort, t0: float) -> Cohort:
-    chosen = cohort.spells.time >= t0 * (1 - 1e-9)
+    chosen = cohort.spells.time >= t0
     if not chosen.any():
         longest = f"Its longest spell lasts {cohort.spells.time.max():g}" if len(chosen) else "It has no spells here"
         raise DataError(f"The {cohort.name} is empty at t0={t0:g}. {longest}: use an earlier t0 or wider cohorts.")
@@ -159,9 +153,11 @@ def survivors(cohort: Cohort, t0: float) -> Cohort:
 
 def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest: float = np.inf) -> np.ndarray:
     """The stated horizons if every cohort is observed that long. By default ten, up to where they all are."""
-    stated, reaches = exposures.study.args.horizons, [exposures.reach(cohort, t0) - t0 for cohort in cohorts]
+    stated, clock = exposures.study.args.horizons, exposures.study.clock
+    ends = [exposures.reach(cohort) for cohort in cohorts]
+    reaches = [end - t0 for end in ends]
     if stated is not None:
-        if max(stated) > min(reaches) + 1e-9 * (t0 + max(stated)):
+        if clock.add(t0, max(stated)) > min(ends):
             cohort = cohorts[int(np.argmin(reaches))]
             state = "observed" if cohort.untreated_until is None else "observed untreated"
             raise DataError(
@@ -175,9 +171,9 @@ def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest
         longest,
         max(cohort.spells.time.max() for cohort in cohorts) - t0 + (exposures.lattice.step if exposures.lattice else 0),
     )
-    horizons = np.linspace(0, longest, _DEFAULT_HORIZONS + 1)[1:]
+    horizons = clock.grid(0, longest, _DEFAULT_HORIZONS + 1)[1:]
     if exposures.lattice is not None:
-        horizons = np.unique(np.floor(horizons / exposures.lattice.step + 1e-9)) * exposures.lattice.step
+        horizons = clock.settle(np.unique(np.floor(exposures.lattice.steps(horizons))) * exposures.lattice.step)
     return horizons[horizons > 0] if (horizons > 0).any() else np.array([longest])
 
 
@@ -191,11 +187,11 @@ def offsets_for(study: Study[CohortSettings], horizons: np.ndarray) -> np.ndarra
 def common_range(exposures: Exposures, cohorts: list[Cohort], t0: float, offsets: np.ndarray) -> HazardRange:
     """From t0 for as long as all cohorts are well observed, so that their kernels are corrected alike."""
     stop = exposures.study.args.stop
-    ranges = [hazard_range(c.spells, c.people, exposures.lattice, t0, stop, None) for c in cohorts]
+    ranges = [hazard_range(c.spells, c.people, c.clock, exposures.lattice, t0, stop, None) for c in cohorts]
     shortest = min(ranges, key=lambda each: each.stop)
-    wanted = min(t0 + offsets.max(), *(c.spells.time.max() for c in cohorts), stop or np.inf)
+    wanted = min(exposures.study.clock.add(t0, offsets.max()), *(c.spells.time.max() for c in cohorts), stop or np.inf)
     return (
         shortest
         if wanted <= shortest.stop
-        else hazard_range(cohorts[0].spells, cohorts[0].people, exposures.lattice, t0, wanted, None)
+        else hazard_range(cohorts[0].spells, cohorts[0].people, cohorts[0].clock, exposures.lattice, t0, wanted, None)
     )

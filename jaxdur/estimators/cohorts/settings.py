@@ -1,15 +1,19 @@
 """The keywords of policy_discontinuity and dynamic_iv."""
 
 from collections.abc import Iterable
-from dataclasses import field
-from typing import Annotated, Literal
+from dataclasses import field, replace
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from jaxdur import limits
+from jaxdur.data.roles import Role
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
 from jaxdur.estimators.common.settings import Workload
 from jaxdur.estimators.hazards.settings import ConditionalSettings, SmoothingSettings, Undersmooth, rule_or_bandwidths
+
+if TYPE_CHECKING:
+    from jaxdur.data.table import Table
 
 
 def _range(value: object, name: str) -> list[float]:
@@ -42,18 +46,24 @@ def _bandwidth(value: object, name: str) -> str | list[float] | None:
     return None if checks.items(value) == ["none"] else rule_or_bandwidths(value, name)
 
 
-_STARTS = Kind(checks.several(checks.duration, limits.PERIODS), many=True)
-Horizons = Annotated[kinds.MaybeNumbers, Kind(checks.several(checks.positive, limits.BANDWIDTHS), many=True)]
+_STARTS = Kind(checks.several(checks.duration, limits.PERIODS), many=True, timed=True)
+_EXPOSURE = kinds.column_kind(Role.EXPOSURE, may_be_empty=True)
+# The column that inflow and reform give.
+EXPOSURE = "(time until the reform)"
+Horizons = Annotated[
+    kinds.MaybeNumbers, Kind(checks.several(checks.positive, limits.BANDWIDTHS), many=True, timed=True)
+]
 ComparisonRange = Annotated[
-    Keyword[kinds.Many | str | None, list[float] | Literal["before"] | None], Kind(_comparison, many=True)
+    Keyword[kinds.Many | str | None, list[float] | Literal["before"] | None], Kind(_comparison, many=True, timed=True)
 ]
 Candidates = Annotated[
-    Keyword[Iterable[kinds.Many | str] | None, list[list[float]] | None], Kind(_candidates, many=True)
+    Keyword[Iterable[kinds.Many | str] | None, list[list[float]] | None], Kind(_candidates, many=True, timed=True)
 ]
 Dates = Annotated[
-    Keyword[kinds.DateLike | Iterable[kinds.DateLike] | None, list[str | float] | None], Kind(_dates, many=True)
+    Keyword[kinds.DateLike | Iterable[kinds.DateLike] | None, list[str | float] | None],
+    Kind(_dates, many=True, timed=True),
 ]
-OneBandwidth = Annotated[Keyword[float | str | None, list[float] | str | None], Kind(_bandwidth)]
+OneBandwidth = Annotated[Keyword[float | str | None, list[float] | str | None], Kind(_bandwidth, timed=True)]
 
 
 @settings_class
@@ -80,9 +90,9 @@ class CohortSettings(SmoothingSettings):
     """
 
     t0: Annotated[Keyword[kinds.Many, list[float]], _STARTS] = field()
-    cohort_width: kinds.Positive = default()
+    cohort_width: kinds.Length = default()
     comparison: ComparisonRange = default()
-    comparison_width: kinds.Positive = default()
+    comparison_width: kinds.Length = default()
     horizons: Horizons = default()
     after: Annotated[kinds.MaybeNumbers, _STARTS] = default()
     bandwidth: OneBandwidth = default("local")
@@ -129,15 +139,28 @@ class PolicyDiscontinuity(CohortSettings):
         {"time": "time", "event": "event", "exposed_at": "exposed_at", "t0": 182, "horizons": [15, 30, 60]},
     )
 
-    exposed_at: kinds.OptionalSparseColumn = default()
-    inflow: kinds.OptionalColumn = default()
+    exposed_at: Annotated[kinds.MaybeWord, _EXPOSURE] = default()
+    inflow: Annotated[kinds.MaybeWord, kinds.column_kind(Role.CALENDAR)] = default()
     reform: kinds.Date = default()
     ratio_interval: Annotated[kinds.Word, kinds.choice("delta", "fieller")] = default("delta")
     candidates: Candidates = default()
     placebo: Dates = default()
-    average_over: Annotated[kinds.MaybeWord, Kind(checks.column, columns=checks.items, labels=True)] = default()
+    average_over: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
     proportional: kinds.Flag = default(False)
     covariates: kinds.Formula = default()
+
+    def with_derived_durations(self, table: "Table") -> tuple[Self, "Table"]:
+        """Afterwards `exposed_at` is set, and `placebo` says how long before the reform each one is."""
+        from jaxdur.data.elapsed import until_moments
+
+        if (self.exposed_at is None) == (self.inflow is None) or (self.inflow is None) != (self.reform is None):
+            raise DataError("Say when spells are exposed: either exposed_at, or inflow together with reform.")
+        if self.inflow is None or self.reform is None:
+            shift = checks.number("a number with exposed_at, as dates need a column of dates in inflow")
+            return replace(self, placebo=[shift(each, "placebo") for each in self.placebo or []]), table
+        exposure, shifts = until_moments(table, self.inflow, [self.reform, *(self.placebo or [])], "reform and placebo")
+        settings = replace(self, exposed_at=EXPOSURE, inflow=None, reform=None, placebo=list(shifts))
+        return settings, table.with_numbers(**{EXPOSURE: exposure})
 
 
 @settings_class
@@ -173,6 +196,6 @@ class DynamicIv(CohortSettings, ConditionalSettings):
         },
     )
 
-    offered_at: kinds.SparseColumn = field()
-    treated: kinds.SparseColumn = field()
-    rd_bandwidth: kinds.Positive = default()
+    offered_at: Annotated[kinds.Word, _EXPOSURE] = field()
+    treated: Annotated[kinds.Word, kinds.column_kind(Role.FLAG, may_be_empty=True)] = field()
+    rd_bandwidth: kinds.Length = default()

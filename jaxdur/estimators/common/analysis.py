@@ -1,12 +1,13 @@
 """What an estimator returns: point estimates, and the statistics from which the engine gets their replicates."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdur.data.time.clock import Clock
 from jaxdur.engine.problem import Sample
 from jaxdur.results.panel import Panel
 
@@ -18,6 +19,7 @@ Bounds = tuple[float, float]
 PROBABILITY = (0.0, 1.0)
 POSITIVE = (0.0, np.inf)
 DIFFERENCE = (-1.0, 1.0)
+_DURATIONS = ("start", "time", "horizon", "bandwidth", "placebo", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -82,3 +84,24 @@ def coefficient_panel(fits: list[Fit], label: str) -> Panel:
     terms = list(dict.fromkeys(block.term for fit in fits for block in fit.blocks))
     terms = [term for term in terms if not term.startswith(("baseline", "mass_"))] or terms
     return Panel("coefficients", "term", label, "", terms, style="forest", horizontal_lines=[0.0])
+
+
+def as_spelled(analysis: Analysis, clock: Clock) -> Analysis:
+    """With the durations that the call named as it wrote them, so that their rows can be found by them."""
+    if not clock.spellings:
+        return analysis
+
+    def spelled(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        return {
+            k: clock.shown(columns[k]) for k in _DURATIONS if k in columns and np.asarray(columns[k]).dtype == float
+        }
+
+    def block(each: Block) -> Block:
+        return replace(each, index={**each.index, **spelled(each.index)})
+
+    def fit(each: Fit) -> Fit:
+        tables = {name: table.assign(**spelled(table)) for name, table in each.tables.items()}
+        return replace(each, blocks=list(map(block, each.blocks)), tables=tables)
+
+    contrasts = [each._replace(block=block(each.block)) for each in analysis.contrasts]
+    return replace(analysis, fits=list(map(fit, analysis.fits)), contrasts=contrasts)

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any, TypeVar, cast
 
 from jaxdur import limits
+from jaxdur.data.roles import Uses
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError, suggest
 
@@ -18,8 +19,13 @@ Label = str | float
 
 
 def items(value: object) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    # As a list, NumPy's nanoseconds would be bare numbers.
+    value = value.tolist() if hasattr(value, "tolist") and not _is_temporal(value) else value
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) else [value]
+
+
+def _is_temporal(value: object) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
 
 
 def text(value: object, name: str) -> str:
@@ -42,7 +48,7 @@ def columns(value: object, name: str) -> list[str]:
 
 def _as_float(value: Any) -> float | None:
     try:
-        return float(value)
+        return None if _is_temporal(value) else float(value)
     except (TypeError, ValueError):
         return None
 
@@ -147,14 +153,14 @@ def formula(value: object, name: str) -> str:
     """A formula, or a list of its terms."""
     terms = [text(item, name) for item in items(value)] or ["1"]
     plain = " + ".join(f"`{t}`" if len(terms) > 1 and re.fullmatch(r"\w+( \w+)+", t) else t for t in terms)
-    formula_columns(plain, name)
+    formula_uses(plain, name)
     return plain
 
 
-def formula_columns(value: str, name: str = "formula") -> list[str]:
+def formula_uses(value: str, name: str = "formula") -> Uses:
     from jaxdur.data.formulas import Covariates
 
-    return Covariates(value, name).columns
+    return Covariates(value, name).uses
 
 
 def date(value: object, name: str) -> str | float:

@@ -2,9 +2,10 @@
 
 import datetime
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeVar, dataclass_transform
 
+from jaxdur.data.roles import Role, Uses
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.estimators.common import checks
 
@@ -37,26 +38,38 @@ def settings_class(cls: type[Plain]) -> type[Plain]:
 
 @dataclass(frozen=True)
 class Kind:
-    """`columns` lists the data's columns that a checked value names. `many` takes several command-line words."""
+    """`uses` lists the data's columns that a checked value names, each with its role.
+
+    `many` takes several command-line words. The numbers of a `timed` keyword go on the clock, and those of a `width`
+    also suggest its step.
+    """
 
     check: checks.Check[object]
     many: bool = False
-    columns: Callable[[Any], Iterable[str]] = lambda _: ()
-    labels: bool = False
+    uses: Callable[[Any], Uses] = lambda _: ()
     may_be_empty: bool = False
+    timed: bool = False
+    width: bool = False
 
 
 def choice(*names: str, **aliases: str) -> Kind:
     return Kind(checks.choice(*names, **aliases))
 
 
-def _column_if_text(value: float | str) -> list[str]:
-    return [value] if isinstance(value, str) else []
+def column_kind(role: Role, check: checks.Check[object] = checks.column, may_be_empty: bool = False) -> Kind:
+    """For a keyword that names one or more columns, or gives a duration in their place."""
+    return Kind(
+        check=check,
+        many=check is checks.columns,
+        uses=lambda value: [(name, role) for name in checks.items(value) if isinstance(name, str)],
+        may_be_empty=may_be_empty,
+        timed=check is checks.number_or_column,
+    )
 
 
-def _design_columns(value: Bootstrap) -> list[str]:
+def _design_columns(value: Bootstrap) -> Uses:
     named = {"cluster": value.cluster, "strata": value.strata}
-    return [checks.text(column, key) for key, column in named.items() if column is not None]
+    return [(checks.text(column, key), Role.LABEL) for key, column in named.items() if column is not None]
 
 
 Many = float | Iterable[float]
@@ -73,29 +86,21 @@ MaybeNumber = Keyword[float | None, float | None]
 MaybeNumbers = Keyword[Many | None, list[float] | None]
 MaybeEither = Keyword[float | str | None, float | str | None]
 
-_COLUMN = Kind(checks.column, columns=checks.items)
-_SPARSE_COLUMN = replace(_COLUMN, may_be_empty=True)
-_COLUMNS = Kind(checks.columns, many=True, columns=checks.items)
-_NUMBER_OR_COLUMN = Kind(checks.number_or_column, columns=_column_if_text)
-
-Column = Annotated[Word, _COLUMN]
-OptionalColumn = Annotated[MaybeWord, _COLUMN]
-SparseColumn = Annotated[Word, _SPARSE_COLUMN]
-OptionalSparseColumn = Annotated[MaybeWord, _SPARSE_COLUMN]
-Columns = Annotated[MaybeWords, _COLUMNS]
-SparseColumns = Annotated[MaybeWords, replace(_COLUMNS, may_be_empty=True)]
-GroupColumns = Annotated[Keyword[Names | None, list[str]], replace(_COLUMNS, labels=True)]
-NumberOrColumn = Annotated[MaybeEither, _NUMBER_OR_COLUMN]
-EndOfTreatment = Annotated[MaybeEither, replace(_NUMBER_OR_COLUMN, may_be_empty=True)]
-Formula = Annotated[Keyword[Names | None, str | None], Kind(checks.formula, columns=checks.formula_columns)]
+DurationColumn = Annotated[Word, column_kind(Role.DURATION)]
+NumberColumn = Annotated[MaybeWord, column_kind(Role.NUMBER)]
+FlagColumn = Annotated[MaybeWord, column_kind(Role.FLAG)]
+GroupColumns = Annotated[Keyword[Names | None, list[str]], column_kind(Role.LABEL, checks.columns)]
+Formula = Annotated[Keyword[Names | None, str | None], Kind(checks.formula, uses=checks.formula_uses)]
 Text = Annotated[MaybeWord, Kind(checks.text)]
 Flag = Annotated[Keyword[bool, bool], Kind(checks.flag)]
 Date = Annotated[Keyword[DateLike | None, str | float | None], Kind(checks.date)]
 Labels = Annotated[Keyword[object | None, list[checks.Label] | None], Kind(checks.labels, many=True)]
-Positive = Annotated[MaybeNumber, Kind(checks.positive)]
-Duration = Annotated[MaybeNumber, Kind(checks.duration)]
-Durations = Annotated[MaybeNumbers, Kind(checks.several(checks.duration), many=True)]
-Cuts = Annotated[MaybeNumbers, Kind(checks.cuts, many=True)]
-Resampling = Annotated[
-    Keyword[int | Bootstrap | None, Bootstrap | None], Kind(checks.bootstrap, columns=_design_columns, labels=True)
-]
+Length = Annotated[MaybeNumber, Kind(checks.positive, timed=True)]
+Width = Annotated[MaybeNumber, Kind(checks.positive, timed=True, width=True)]
+Duration = Annotated[MaybeNumber, Kind(checks.duration, timed=True)]
+Durations = Annotated[MaybeNumbers, Kind(checks.several(checks.duration), many=True, timed=True)]
+Cuts = Annotated[MaybeNumbers, Kind(checks.cuts, many=True, timed=True)]
+Resampling = Annotated[Keyword[int | Bootstrap | None, Bootstrap | None], Kind(checks.bootstrap, uses=_design_columns)]
+
+# A column of durations in which an empty cell means never.
+STARTS = column_kind(Role.DURATION, may_be_empty=True)

@@ -5,16 +5,19 @@ neither JAX nor pandas, so that the command line starts at once.
 """
 
 from collections.abc import Mapping
-from dataclasses import field
-from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple
+from dataclasses import field, fields
+from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, Self, get_args, get_origin
 
+from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Kind, default, settings_class
 
 if TYPE_CHECKING:
     from distributed import Client
 
-DATA_HELP = "A DataFrame, or the path of a CSV, Parquet, Stata, SAS, SPSS or Excel file, with one row per spell."
+    from jaxdur.data.table import Table
+
+DATA_HELP = "A DataFrame, or the path of a CSV, Parquet, Stata, SAS, SPSS, R or Excel file, with one row per spell."
 CLIENT_HELP = "A Dask client, to spread the replicates over its workers."
 
 _DELIMITER = checks.character(lambda c: c.isascii() and c not in '"\r\n', "one character, 'tab' or 'space'")
@@ -40,11 +43,13 @@ class Reading:
     origin
         Column of dates on which spells begin. With it, time and the other durations may be columns of dates.
     unit
-        Unit of durations that are counted from dates: days, weeks, months or years.
+        Unit of durations that are given as dates or time spans: days, weeks, months or years.
     observed_until
-        With origin, the date at which spells with a later or empty end are censored.
+        With origin, the last day of observation. Spells with a later, empty or open end are censored there.
     date_format
         Spelling of dates, such as %d/%m/%Y. Needed only where it is ambiguous.
+    time_step
+        Spacing of exit times, such as 1 for whole days, or 0 for continuous time. By default detected.
     missing
         What a missing value in a column that is used leads to: error, or drop the row and record it.
     encoding
@@ -58,10 +63,11 @@ class Reading:
     """
 
     event_value: kinds.Labels = default()
-    origin: kinds.OptionalColumn = default()
+    origin: Annotated[kinds.MaybeWord, kinds.column_kind(Role.ORIGIN)] = default()
     unit: Annotated[kinds.Word, kinds.choice("days", "weeks", "months", "years")] = default("days")
     observed_until: kinds.Date = default()
     date_format: kinds.Text = default()
+    time_step: Annotated[kinds.MaybeNumber, Kind(checks.duration)] = default()
     missing: Annotated[kinds.Word, kinds.choice("error", "drop")] = default("error")
     encoding: Annotated[kinds.MaybeWord, Kind(checks.encoding)] = default()
     delimiter: Annotated[kinds.MaybeWord, Kind(_DELIMITER)] = default()
@@ -100,10 +106,10 @@ class Settings(Reading):
     title: ClassVar[str]
     workload: ClassVar[Workload]
 
-    time: kinds.Column = field()
-    event: kinds.OptionalColumn = default()
-    weights: kinds.OptionalColumn = default()
-    counts: kinds.OptionalColumn = default()
+    time: kinds.DurationColumn = field()
+    event: kinds.FlagColumn = default()
+    weights: kinds.NumberColumn = default()
+    counts: kinds.NumberColumn = default()
     by: kinds.GroupColumns = default()
     where: kinds.Text = default()
     bootstrap: kinds.Resampling = default()
@@ -117,6 +123,20 @@ class Settings(Reading):
     def weighted(self) -> bool:
         return self.weights is not None
 
+    @classmethod
+    def declared(cls) -> dict[str, Kind]:
+        return {each.name: get_args(each.type)[1] for each in fields(cls) if get_origin(each.type) is Annotated}
+
+    def uses(self) -> dict[str, list[tuple[str, Role]]]:
+        """For each keyword, the data's columns that it names, with their roles."""
+        given = {name: value for name in self.declared() if (value := getattr(self, name)) is not None}
+        uses = {name: list(self.declared()[name].uses(value)) for name, value in given.items()}
+        return uses | ({"event": [(self.event, Role.CODE)]} if self.event and self.event_value is not None else {})
+
+    def with_derived_durations(self, table: "Table") -> tuple[Self, "Table"]:
+        """For an estimator whose keywords imply a further column of durations."""
+        return self, table
+
 
 @settings_class
 class DelayedEntry(Settings):
@@ -127,4 +147,4 @@ class DelayedEntry(Settings):
         Column of durations at which spells come under observation (delayed entry).
     """
 
-    entry: kinds.OptionalColumn = default()
+    entry: Annotated[kinds.MaybeWord, kinds.column_kind(Role.DURATION)] = default()

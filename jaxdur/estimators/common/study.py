@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 
-from jaxdur.data.dates import ENDED
-from jaxdur.data.loading import lookalikes, unused_categories
-from jaxdur.data.spells import Spells, check_event_values, read_counts, read_spells, read_weights
+from jaxdur.data.elapsed import ENDED
+from jaxdur.data.formulas import Covariates, Design
+from jaxdur.data.spells import Spells
 from jaxdur.data.table import Table
+from jaxdur.data.time.clock import Clock
 from jaxdur.engine.problem import People
-from jaxdur.errors import DataError, plural
+from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Fit
-from jaxdur.estimators.common.settings import DelayedEntry, Settings
+from jaxdur.estimators.common.settings import Settings
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -32,6 +33,7 @@ class Study(Generic[S_co]):
     people: People
     args: S_co
     warnings: list[str]
+    clock: Clock = field(default_factory=Clock)
     label: dict[str, object] = field(default_factory=dict)
 
     @property
@@ -50,6 +52,9 @@ class Study(Generic[S_co]):
         if not (by := [column for column in self.args.by if column != without]):
             return [self]
         return [replace(self.take(rows), label=label) for label, rows in self.table.groups(by)]
+
+    def design(self, formula: str | None, argument: str) -> Design:
+        return Covariates(formula or "1", argument).design(self.table, self.people.count)
 
     def starts_of(self, column: str) -> np.ndarray:
         """Durations at which something begins: infinite if it is never seen to, also after observed_until."""
@@ -92,33 +97,3 @@ def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[F
         sizes = {"spells": int(count.sum()), "exits": int(count[group.spells.exited].sum())}
         fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
     return fits
-
-
-def open_study(table: Table, args: S, warnings: list[str]) -> Study[S]:
-    if args.event_value is not None:
-        check_event_values(table, args.event or ENDED, args.event_value)
-    entry = args.entry if isinstance(args, DelayedEntry) else None
-    spells = read_spells(table, args.time, args.event or ENDED, args.event_value, entry)
-    if args.origin is not None:
-        spells = replace(spells, exited=spells.exited & table.flags(ENDED))
-    people = People(read_weights(table, args.weights), read_counts(table, args.counts))
-    if args.bootstrap is not None:
-        design = args.bootstrap.cluster, args.bootstrap.strata
-        cluster, stratum = (None if name is None else table.codes(name) for name in design)
-        people = replace(people, cluster=cluster, stratum=stratum)
-    study = Study(table=table, spells=spells, people=people, args=args, warnings=warnings)
-    for column in args.by:
-        if pair := lookalikes(table, column):
-            study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
-        if args.where is None and (unused := unused_categories(table, column)):
-            study.warn(f"Column {column!r} has no rows in the categories {unused}, so they get no estimate.")
-    if (people.mass > 0).all():
-        return study
-    for label, rows in table.groups(args.by):
-        if not people.mass[rows].any():
-            columns = " and ".join(repr(name) for name in (args.weights, args.counts) if name)
-            raise DataError(
-                f"{f'Group {describe(label)}' if label else 'The sample'} is empty: its weight in {columns} is zero in "
-                f"all {plural(len(rows), 'row')}. Correct the weights, or leave the group out with where."
-            )
-    return study.take(people.mass > 0)

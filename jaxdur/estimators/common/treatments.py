@@ -44,8 +44,9 @@ def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.n
         return time, time
     cure = "With grouped, an exit in the first interval is recorded above zero: add the width to completed intervals."
     study.table.reject(study.args.time, exited & (time == 0), "has an exit at zero", cure)
-    number = np.ceil(time / width - 1e-9)
-    return np.where(exited, (number - 1) * width, time), np.where(exited, number * width, time)
+    number = study.clock.interval_number(time, width)
+    opening, closing = (np.where(exited, study.clock.settle(edge * width), time) for edge in (number - 1, number))
+    return opening, closing
 
 
 def checked_cuts(study: Study[Settings], cuts: list[float] | None, argument: str, width: float | None) -> np.ndarray:
@@ -56,18 +57,18 @@ def checked_cuts(study: Study[Settings], cuts: list[float] | None, argument: str
             f"{argument}: no spell lasts beyond {end.max():g}, so the cuts from {edges[idle][0]:g} on are unused."
         )
     edges = edges[~idle]
-    exits = np.bincount(np.searchsorted(edges, end[study.spells.exited] * (1 - 1e-12)), minlength=len(edges) + 1)
+    exits = np.bincount(np.searchsorted(edges, end[study.spells.exited]), minlength=len(edges) + 1)
     if not exits.any():
         raise DataError(f"There are no exits in column {study.args.event!r}, so there is nothing to estimate from.")
-    if empty := [name for name, count in zip(piece_names(edges), exits, strict=True) if count == 0]:
+    if empty := [name for name, count in zip(piece_names(study, edges), exits, strict=True) if count == 0]:
         hint = "" if width is None else f" On grouped data, cut at multiples of {width:g}."
         raise DataError(f"{argument}: there are no exits in {', '.join(empty)}. Remove a cut to merge the piece.{hint}")
     return edges
 
 
-def piece_names(cuts: np.ndarray) -> list[str]:
-    return [f"({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in pairwise([0, *cuts, np.inf])]
+def piece_names(study: Study[Settings], cuts: np.ndarray) -> list[str]:
+    return [f"({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in pairwise([0, *study.clock.shown(cuts), np.inf])]
 
 
-def baseline_terms(cuts: np.ndarray) -> list[str]:
-    return [f"baseline{name}" for name in piece_names(cuts)]
+def baseline_terms(study: Study[Settings], cuts: np.ndarray) -> list[str]:
+    return [f"baseline{name}" for name in piece_names(study, cuts)]

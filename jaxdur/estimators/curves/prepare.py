@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdur.data.table import same_label
+from jaxdur.data.table import matching_labels
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.common.checks import Label
 from jaxdur.estimators.common.study import Study
@@ -55,8 +55,9 @@ def _default_times(study: Study[KaplanMeier]) -> np.ndarray:
 def _find_reference(groups: list[Study[KaplanMeier]], wanted: list[Label]) -> int:
     if len(groups) < 2:
         raise DataError("reference names the group that the others are compared with, so by must give two or more.")
-    for number, group in enumerate(groups):
-        if len(wanted) == len(group.label) and all(map(same_label, group.label.values(), wanted)):
+    columns = list(zip(*(group.label.values() for group in groups), strict=True))
+    if len(wanted) == len(columns):
+        for number in set.intersection(*map(set, map(matching_labels, columns, wanted))):
             return number
     names = (" ".join(map(str, group.label.values())) for group in groups)
     name = " ".join(map(str, wanted))

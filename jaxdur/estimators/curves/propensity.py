@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from jaxdur.data.formulas import read_design, standardised
+from jaxdur.data.formulas import standardised
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Cells, Part, Sample, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
@@ -32,7 +32,7 @@ class Weighted:
             raise DataError(
                 study.about(f"Column {column!r} is {int(self.treated[0])} in every row, so one arm is empty.")
             )
-        design = read_design(study.table, covariates, "propensity")
+        design = study.design(covariates, "propensity")
         self.design = np.column_stack([np.ones(len(self.treated)), standardised(design, "propensity")[0]])
         self.scale = float(study.people.count.sum() / study.people.mass.sum())
         index = self.design @ self._fit(np.arange(len(self.treated)), study.people.mass).coefficients[0]

@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+from jaxdur.data.roles import Role, Uses
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Kind, default, settings_class
@@ -22,9 +23,9 @@ def _propensity(value: object, name: str) -> str:
     return formula
 
 
-def _propensity_columns(formula: str) -> list[str]:
+def _propensity_columns(formula: str) -> Uses:
     treatment, covariates = propensity_parts(formula)
-    return [treatment, *checks.formula_columns(covariates)]
+    return [(treatment, Role.FLAG), *checks.formula_uses(covariates)]
 
 
 Target = Annotated[kinds.Word, kinds.choice("population", "treated", ate="population", att="treated")]
@@ -59,10 +60,10 @@ class KaplanMeier(DelayedEntry):
     workload = Workload("register", {}, {"time": "days", "event": "found_job"})
 
     at: kinds.Durations = default()
-    propensity: Annotated[kinds.MaybeWord, Kind(_propensity, columns=_propensity_columns)] = default()
+    propensity: Annotated[kinds.MaybeWord, Kind(_propensity, uses=_propensity_columns)] = default()
     target: Target = default("population")
     median: kinds.Flag = default(False)
-    restricted_mean: kinds.Positive = default()
+    restricted_mean: kinds.Length = default()
     reference: kinds.Labels = default()
     logrank: Annotated[kinds.Word, kinds.choice("equal", "gehan", "tarone-ware", "peto")] = default("equal")
 

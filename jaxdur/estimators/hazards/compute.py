@@ -124,10 +124,13 @@ class Smoother:
     def _edge_warnings(self, chosen: np.ndarray) -> list[str]:
         warnings = []
         for name, edge, further in (("lower", self.candidates[0], "narrower"), ("upper", self.candidates[-1], "wider")):
-            if len(self.candidates) > 1 and (count := np.isclose(chosen, edge, rtol=1e-9, atol=0).sum()):
+            # A blend of local choices may miss the edge by a little.
+            if len(self.candidates) > 1 and (
+                count := (abs(chosen - edge) < np.diff(self.candidates).min() / 1000).sum()
+            ):
                 where = f" at {count} of {len(chosen)} times" if self.smoothing.bandwidth == "local" else ""
                 cure = f"Pass {further} bandwidths to look further."
-                if np.isclose(edge, 2 * self.span.step, rtol=1e-9, atol=0):
+                if self.span.lattice is not None and self.span.lattice.steps(edge) == 2:
                     cure = "That is two time steps, the least that these durations allow."
                 warnings.append(f"The chosen bandwidth is at the {name} edge of the grid, {edge:.4g}{where}. {cure}")
         return warnings
@@ -156,7 +159,7 @@ class Smoother:
         return np.array([self.people.squared_mass @ self.influence(part, k, bandwidth[k]) ** 2 for k in part.outputs])
 
     def _checked(self, bandwidths: np.ndarray) -> np.ndarray:
-        if bandwidths.min() < 2 * self.span.step * (1 - 1e-9):
+        if self.span.is_too_narrow(bandwidths.min()):
             raise DataError(
                 f"Exits lie whole steps of {self.span.step:g} apart, so a bandwidth of {bandwidths.min():g} is too "
                 f"narrow. Use {2 * self.span.step:g} or more, or time_step=0 to treat time as continuous."
@@ -168,7 +171,7 @@ class Smoother:
         if self.closeness is not None:
             exposure = "continuous" if self.span.lattice is None else "lattice"
         # Spans are rounded up to powers of eight, so that similar grids share a program.
-        span = 8 ** int(np.ceil(np.log(bandwidths.max() / bandwidths.min()) / np.log(8) - 1e-9))
+        span = 8 ** int(np.ceil(np.log2(np.float32(bandwidths.max() / bandwidths.min())) / 3))
         return HazardStatistic(self.smoothing.kernel, span, self.smoothing.bandwidth == "local", exposure)
 
     def _arrays(self, at: np.ndarray, bandwidth: np.ndarray, search: Search | None) -> HazardArrays:

@@ -53,12 +53,12 @@ def error_search(
     """Errors are estimated at equally spaced points across `over`; local choices are smoothed onto `at`."""
     pilot = pilot_bandwidth(span, sets)
     count = next((n for n in (101, 201) if (span.stop - span.start) / (n - 1) <= 0.8 * pilot), 401)
-    points, grid = np.linspace(*over, count), np.linspace(span.start, span.stop, 2 * count - 1)
+    points, grid = span.clock.grid(*over, count), span.clock.grid(span.start, span.stop, 2 * count - 1)
     candidates = padded_candidates(candidates)
     size = 2 * len(candidates) * count * len(grid)
     limits.require(size, limits.WORKING_VALUES, "The size of the bandwidth search", "Use fewer bandwidths.")
     slot = np.minimum(sets.slot(grid, "left") + 1, len(sets.times) - 1)
-    on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, span.start + 1e-9 * (span.stop - span.start)))
+    on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, np.nextafter(span.start, np.inf)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
     averaging = np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1)
     blending = np.zeros((0, count)) if at is None else np.asarray(_blending(kernel, points, at, pilot))
@@ -97,12 +97,13 @@ def validation_search(
     width = (high - low) / count
     if span.lattice is not None:
         # An odd number of steps keeps each bin's centre on the lattice.
-        width = span.step * (2 * max(0, (len(span.points) // count - 1) // 2) + 1)
-        count = int(np.ceil((high - low) / width - 1e-6))
-    if candidates[0] < 2 * width * (1 - 1e-9):
+        steps = 2 * max(0, (len(span.points) // count - 1) // 2) + 1
+        width, count = span.step * steps, -(-len(span.points) // steps)
+    if span.clock.interval_number(2 * width, candidates[0]) > 1:
         raise DataError(f"Cross-validation over this range needs bandwidths of {2 * width:.3g} or more.")
     centres = low + (np.arange(count) + 0.5) * width
-    counted = np.abs(centres - np.clip(centres, *over)) <= width / 2 * (1 + 1e-9)
+    edges = span.clock.settle(low + np.arange(count + 1) * width)
+    counted = (edges[1:] >= over[0]) & (edges[:-1] <= over[1])
     counted[np.abs(centres - over[0]).argmin()] = True
     ends = np.where(np.isfinite(np.array([support.start, support.stop])), [low, low + count * width], [-np.inf, np.inf])
     length = bucket(count)

@@ -36,7 +36,7 @@ class HazardProblem:
     @property
     def at(self) -> np.ndarray:
         stated = self.study.args.at
-        return np.linspace(self.span.start, self.span.stop, _POINTS) if stated is None else np.array(stated)
+        return self.study.clock.grid(self.span.start, self.span.stop, _POINTS) if stated is None else np.array(stated)
 
     @property
     def over(self) -> tuple[float, float] | None:
@@ -58,9 +58,9 @@ def smoothing_of(
 
 
 def prepare_hazard(study: Study[HazardSettings], smoothing: Smoothing, given: dict[str, list[float]]) -> HazardProblem:
-    args, lattice = study.args, exit_lattice(study.spells, study.people, study.args.time_step)
+    args, lattice = study.args, exit_lattice(study)
     at = None if args.at is None else np.array(args.at)
-    span = hazard_range(study.spells, study.people, lattice, args.start, args.stop, at)
+    span = hazard_range(study.spells, study.people, study.clock, lattice, args.start, args.stop, at)
     return HazardProblem(
         study=study,
         smoothing=smoothing,

@@ -6,10 +6,13 @@ import numpy as np
 
 from jaxdur.core.kernels import Support
 from jaxdur.data.spells import Spells
+from jaxdur.data.time.clock import Clock
+from jaxdur.data.time.lattice import Lattice
 from jaxdur.engine.problem import People
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets
-from jaxdur.estimators.hazards.lattice import Lattice, find_lattice
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
 
 _FEWEST_AT_RISK = 10
 
@@ -22,6 +25,7 @@ class HazardRange:
     stop: float
     lattice: Lattice | None
     points: np.ndarray
+    clock: Clock
 
     @property
     def step(self) -> float:
@@ -33,6 +37,9 @@ class HazardRange:
             return self.start, self.stop
         return self.points[0] - self.step / 2, self.points[-1] + self.step / 2
 
+    def is_too_narrow(self, bandwidth: float) -> bool:
+        return self.lattice is not None and bool(self.lattice.steps(bandwidth) < 2)
+
     def support(self, boundary: str) -> Support:
         start = self.edges[0] if boundary in ("both", "left") else -np.inf
         stop = self.edges[1] if boundary in ("both", "right") else np.inf
@@ -43,7 +50,9 @@ class HazardRange:
         """Exits outside the range count as censored. With `exposure`, slots mark every change in the risk set."""
         time, entry, low, high = spells.time, spells.entry, self.start, self.stop
         if self.lattice is not None:
-            time, entry = self.lattice.snap(time), None if entry is None else self.lattice.snap(entry)
+            following = self.lattice.time(np.ceil(self.lattice.position(time)))
+            time = np.where(spells.exited, following, self.lattice.snap(time))
+            entry = None if entry is None else self.lattice.snap(entry)
             low, high = self.edges
         clipped = Spells(time, spells.exited & (time >= low) & (time <= high), entry)
         slots = None
@@ -55,14 +64,21 @@ class HazardRange:
         return RiskSets.of(clipped, people, slots, origin=low)
 
 
-def exit_lattice(spells: Spells, people: People, time_step: float | None) -> Lattice | None:
-    exit_times = np.unique(spells.time[spells.exited])
-    return find_lattice(exit_times, people.count[spells.exited].sum() > len(exit_times), time_step)
+def exit_lattice(study: Study[Settings]) -> Lattice | None:
+    exits, counts = study.spells.time[study.spells.exited], study.people.count[study.spells.exited]
+    lattice = study.clock.exit_lattice(exits, counts)
+    if lattice is not None and (strays := counts[lattice.position(exits) % 1 != 0].sum()):
+        study.warn(
+            f"Exits lie whole steps of {lattice.step:g} apart, but for {strays:,.0f}. In hazards, those count at the "
+            "next step. Pass time_step for other steps."
+        )
+    return lattice
 
 
 def hazard_range(
     spells: Spells,
     people: People,
+    clock: Clock,
     lattice: Lattice | None,
     start: float | None,
     stop: float | None,
@@ -84,7 +100,7 @@ def hazard_range(
     if start >= stop:
         raise DataError(f"Nobody is at risk between start and stop. Spells are at risk from {first:g} to {last:g}.")
     if lattice is None:
-        return HazardRange(start, stop, None, np.empty(0))
+        return HazardRange(start=start, stop=stop, lattice=None, points=np.empty(0), clock=clock)
     position = np.arange(np.ceil(lattice.position(start)), np.floor(lattice.position(stop)) + 1)
     # A point at which spells only begin can hold no exit, unless there are spells of zero length.
     if not (spells.exited & (spells.time == first)).any():
@@ -94,7 +110,7 @@ def hazard_range(
             f"Exits lie {lattice.step:g} apart, and fewer than two such times are at risk from {start:g} to {stop:g}. "
             "Widen the range, or use kaplan_meier for exit probabilities."
         )
-    return HazardRange(start, stop, lattice, lattice.time(position))
+    return HazardRange(start=start, stop=stop, lattice=lattice, points=lattice.time(position), clock=clock)
 
 
 def _well_observed(spells: Spells, count: np.ndarray) -> tuple[float, float] | None:

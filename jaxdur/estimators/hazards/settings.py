@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated
 
 from jaxdur import limits
+from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
 from jaxdur.estimators.common.settings import DelayedEntry, Settings, Workload
@@ -20,8 +21,8 @@ def rule_or_bandwidths(value: object, name: str) -> str | list[float]:
     return _WIDTHS(listed, name)
 
 
-Bandwidth = Annotated[Keyword[kinds.Many | str, list[float] | str], Kind(rule_or_bandwidths, many=True)]
-Bandwidths = Annotated[kinds.MaybeNumbers, Kind(_WIDTHS, many=True)]
+Bandwidth = Annotated[Keyword[kinds.Many | str, list[float] | str], Kind(rule_or_bandwidths, many=True, timed=True)]
+Bandwidths = Annotated[kinds.MaybeNumbers, Kind(_WIDTHS, many=True, timed=True)]
 Undersmooth = Annotated[kinds.Number, Kind(checks.number("above 0 and at most 1", lambda x: 0 < x <= 1))]
 KernelName = Annotated[kinds.Word, kinds.choice("epanechnikov", "uniform", "biweight", "triweight")]
 Method = Annotated[
@@ -30,7 +31,7 @@ Method = Annotated[
 Boundary = Annotated[kinds.Word, kinds.choice("both", "left", "right", "none", false="none", true="both")]
 GivenValues = Annotated[
     Keyword[kinds.Names | Mapping[str, kinds.Many | None] | None, dict[str, list[float] | None] | None],
-    Kind(checks.given, many=True, columns=list),
+    Kind(checks.given, many=True, uses=lambda given: [(name, Role.NUMBER) for name in given]),
 ]
 
 
@@ -47,15 +48,12 @@ class SmoothingSettings(Settings):
         epanechnikov, uniform, biweight or triweight.
     method
         muller-wang for boundary kernels, or local-linear.
-    time_step
-        Spacing of exit times, such as 1 for whole days, or 0 for continuous time. By default detected.
     """
 
-    stop: kinds.Positive = default()
+    stop: kinds.Length = default()
     bandwidths: Bandwidths = default()
     kernel: KernelName = default("epanechnikov")
     method: Method = default("muller-wang")
-    time_step: kinds.Duration = default()
 
 
 @settings_class
@@ -70,7 +68,7 @@ class ConditionalSettings(SmoothingSettings):
     """
 
     given: GivenValues = default()
-    given_bandwidth: Bandwidths = default()
+    given_bandwidth: Annotated[kinds.MaybeNumbers, Kind(_WIDTHS, many=True)] = default()
 
 
 @settings_class

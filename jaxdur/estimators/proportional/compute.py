@@ -96,7 +96,11 @@ def fit_proportional(study: Study[Settings], specification: Specification) -> Pr
         grouped=specification.grouped is not None,
     )
     effects = ["effect"] if len(treatments) == 1 else [f"effect[{each.column}]" for each in treatments]
-    names = [*effects, *design.names, *(["baseline_log_scale", "baseline_shape"] if weibull else baseline_terms(cuts))]
+    names = [
+        *effects,
+        *design.names,
+        *(["baseline_log_scale", "baseline_shape"] if weibull else baseline_terms(study, cuts)),
+    ]
     weight_scale = float(study.people.count.sum() / mass.sum())
     weights = np.bincount(cell, mass * weight_scale, len(sample.exited))
     maximum = newton(model, sample, weights, np.zeros(len(names)))

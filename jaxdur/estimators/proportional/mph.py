@@ -1,6 +1,5 @@
 """Mixed proportional hazards by maximum likelihood."""
 
-from jaxdur.data.formulas import read_design
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
@@ -20,7 +19,7 @@ def analyse(study: Study[Mph]) -> Analysis:
 
 def _fit(study: Study[Mph]) -> Fit:
     args = study.args
-    design = read_design(study.table, args.covariates, "covariates")
+    design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, args.baseline == "weibull"))
     return report_model(fitted, treatments)

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
 from jaxdur.estimators.common.settings import DelayedEntry, Settings, Workload
@@ -31,7 +32,7 @@ class ModelSettings(Settings):
 
     covariates: kinds.Formula = default()
     cuts: kinds.Cuts = default()
-    grouped: kinds.Positive = default()
+    grouped: kinds.Width = default()
 
 
 @settings_class
@@ -71,7 +72,11 @@ class Mph(MixtureSettings, DelayedEntry):
     title = "Mixed proportional hazards"
     workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "cuts": [4, 11, 24]})
 
-    treated: kinds.Columns = default()
-    treated_at: kinds.SparseColumns = default()
-    treated_until: kinds.EndOfTreatment = default()
+    treated: Annotated[kinds.MaybeWords, kinds.column_kind(Role.FLAG, checks.columns)] = default()
+    treated_at: Annotated[kinds.MaybeWords, kinds.column_kind(Role.DURATION, checks.columns, may_be_empty=True)] = (
+        default()
+    )
+    treated_until: Annotated[
+        kinds.MaybeEither, kinds.column_kind(Role.DURATION, checks.number_or_column, may_be_empty=True)
+    ] = default()
     baseline: Annotated[kinds.Word, kinds.choice("piecewise", "weibull")] = default("piecewise")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxdur.data.formulas import read_design, standardised
+from jaxdur.data.formulas import standardised
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
@@ -37,7 +37,7 @@ def analyse(study: Study[IvRank]) -> Analysis:
 
 def _fit(study: Study[IvRank]) -> Fit:
     args, trial = study.args, read_trial(study)
-    design = read_design(study.table, args.covariates, "covariates")
+    design = study.design(args.covariates, "covariates")
     covariates, centre, spread = standardised(design, "covariates")
     cuts, effect_cuts = (
         checked_cuts(study, args.cuts, "cuts", args.grouped),
@@ -59,7 +59,7 @@ def _fit(study: Study[IvRank]) -> Fit:
     first, curve = _first_stage(trial, equations, covariates, effect_cuts)
     found = bool(np.isfinite(first.parameters).all())
     scale = np.concatenate([np.ones(effects), spread, np.ones(len(cuts))])
-    terms = ["effect"] * effects + design.names + baseline_terms(cuts)[:-1]
+    terms = ["effect"] * effects + design.names + baseline_terms(study, cuts)[:-1]
     estimate, error = first.parameters, np.sqrt(np.diag(first.covariance))
     tables, interval = dict[str, pd.DataFrame](), None
     facts |= {

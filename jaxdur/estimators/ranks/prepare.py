@@ -38,7 +38,7 @@ class Trial:
 
 
 def read_trial(study: Study[RankSettings]) -> Trial:
-    args, time = study.args, np.mean(recorded_interval(study, study.args.grouped), axis=0)
+    args, time = study.args, study.clock.settle(np.mean(recorded_interval(study, study.args.grouped), axis=0))
     if args.treated is not None and args.treated_at is not None:
         raise DataError("Give treated or treated_at, not both.")
     treated, treated_at = ([name] if name else [] for name in (args.treated, args.treated_at))
@@ -81,13 +81,13 @@ def _potential_censoring(study: Study[RankSettings], time: np.ndarray) -> np.nda
         stated = time.max()
     limit = study.table.durations(stated) if isinstance(stated, str) else np.full(len(time), float(stated))
     cure = "No spell can outlast the time at which it would have been censored: correct one of the two."
-    study.table.reject(study.args.time, time > limit * (1 + 1e-6), "is beyond censor_at", cure)
-    if early := (~exited & (time < limit * (1 - 1e-6))).sum():
+    study.table.reject(study.args.time, time > limit, "is beyond censor_at", cure)
+    if early := (~exited & (time < limit)).sum():
         study.warn(
             f"{plural(early, 'spell')} ended by censoring before censor_at. The estimate is consistent only if such "
             "drop-out is unrelated to the transformed duration."
         )
-    return np.maximum(limit, time)
+    return limit
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,9 @@ def rank_data(trial: Trial, covariates: np.ndarray, cuts: np.ndarray, effect_cut
     cure = "Use fewer cuts, or grouped durations."
     limits.require(3 * len(example) * len(starts), limits.WORKING_VALUES, "Distinct spells × pieces", cure)
     example, rows = pad(example, bucket(len(example))), pad(spell, bucket(len(spell)))
-    unit = float(np.median(time[time > 0])) if time.any() else 1.0
+    unit = (
+        float(np.quantile(time, 0.5, method="inverted_cdf", weights=people.count * (time > 0))) if time.any() else 1.0
+    )
     effects = 0 if trial.treatment is None else len(effect_cuts) + 1
     effect_pieces = (np.searchsorted(effect_cuts, starts, "right") == np.arange(effects)[:, None]) & (
         starts < trial.until
@@ -172,7 +174,9 @@ def checked_effect_cuts(trial: Trial, stated: list[float] | None) -> np.ndarray:
     cuts = checked_cuts(study, stated, "effect_cuts", study.args.grouped)
     treated_exits = trial.time[study.spells.exited & trial.treatment.acts_at(trial.time)]
     for name, count in zip(
-        piece_names(cuts), np.bincount(np.searchsorted(cuts, treated_exits), minlength=len(cuts) + 1), strict=True
+        piece_names(study, cuts),
+        np.bincount(np.searchsorted(cuts, treated_exits), minlength=len(cuts) + 1),
+        strict=True,
     ):
         if count == 0:
             raise DataError(f"effect_cuts: nobody exits while in treatment in {name}. Remove a cut to merge the piece.")

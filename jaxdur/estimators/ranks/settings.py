@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Annotated
 
+from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
 from jaxdur.estimators.common.settings import Workload
@@ -33,11 +34,11 @@ class RankSettings(ModelSettings):
         Refit every replicate on the sorted score instead of the binned one. Much slower.
     """
 
-    assigned: kinds.OptionalColumn = default()
-    treated: kinds.OptionalColumn = default()
-    treated_at: kinds.OptionalSparseColumn = default()
-    treated_until: kinds.Positive = default()
-    censor_at: kinds.NumberOrColumn = default()
+    assigned: kinds.FlagColumn = default()
+    treated: kinds.FlagColumn = default()
+    treated_at: Annotated[kinds.MaybeWord, kinds.STARTS] = default()
+    treated_until: kinds.Length = default()
+    censor_at: Annotated[kinds.MaybeEither, kinds.column_kind(Role.CENSORING, checks.number_or_column)] = default()
     exact: kinds.Flag = default(False)
 
 
@@ -53,7 +54,7 @@ class TwoStageRank(RankSettings, MixtureSettings):
     title = "Two-stage rank estimator"
     workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "assigned": "assigned", "cuts": [4, 11, 24]})
 
-    assigned: kinds.Column = field()
+    assigned: Annotated[kinds.Word, kinds.column_kind(Role.FLAG)] = field()
 
 
 @settings_class

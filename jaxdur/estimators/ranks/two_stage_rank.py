@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdur.core.proportional import Model
 from jaxdur.core.ranks import Weighting
-from jaxdur.data.formulas import Design, read_design
+from jaxdur.data.formulas import Design
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Cells, Part, Sample
 from jaxdur.errors import DataError
@@ -39,10 +39,11 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
         raise DataError("two_stage_rank needs a treatment: name a column in treated or treated_at.")
     cure = "The first stage needs untreated controls. Use iv_rank, which allows treatment in both arms."
     study.table.reject(trial.treatment.column, control & (trial.treated_share > 0), "shows a treated control", cure)
-    design = read_design(study.table, study.args.covariates, "covariates")
+    design = study.design(study.args.covariates, "covariates")
     try:
         first = fit_proportional(
-            study.take(control), Specification.of(study.args, Design(design.names, design.values[control]), [])
+            study.take(control),
+            Specification.of(study.args, Design(design.names, design.values[control], design.counts[control]), []),
         )
     except DataError as error:
         raise DataError(f"In the first stage, on the controls: {error}") from None

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdur import limits
 from jaxdur.core.weighting import Histories
-from jaxdur.data.formulas import read_design, standardised
+from jaxdur.data.formulas import standardised
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
@@ -98,13 +98,13 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
 
 
 def _design(study: Study[DynamicIpw], formula: str | None, argument: str) -> tuple[np.ndarray, list[str]]:
-    design = read_design(study.table, formula, argument)
+    design = study.design(formula, argument)
     return np.column_stack([np.ones(len(study.table)), standardised(design, argument)[0]]), design.names
 
 
 def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np.ndarray:
     if study.args.period is not None:
-        return np.maximum(np.ceil(values / study.args.period - 1e-9), 1)
+        return np.maximum(study.clock.interval_number(values, study.args.period), 1)
     cure = "Periods are numbered 1, 2, 3 and so on. To group durations into periods, give their width as period."
     study.table.reject(column, (values != np.round(values)) | (values < 1), "is not a whole period from 1", cure)
     return values

@@ -75,11 +75,11 @@ class DynamicIpw(Settings):
         },
     )
 
-    treated_at: kinds.SparseColumn = field()
+    treated_at: Annotated[kinds.Word, kinds.STARTS] = field()
     covariates: kinds.Formula = default()
     starts: Periods = default()
     horizon: Period = default()
-    period: kinds.Positive = default()
+    period: kinds.Width = default()
     method: Annotated[kinds.Word, kinds.choice("ipw", "matching", "blocking")] = default("ipw")
     versus: Period = default()
     censoring: kinds.Formula = default()

@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdur as jd
-from jaxdur.estimators.hazards.lattice import find_lattice
 from tests.support import at_weights
 from tests.twins import curves as twin
 
@@ -143,16 +142,6 @@ def test_a_linear_hazard_on_a_lattice_is_recovered_exactly(first, step, more):
     fit = jd.kernel_hazard(data, weights="w", at=times, **COLUMNS, **more | {"bandwidth": more["bandwidth"] * step})
     assert_allclose(fit.tidy().estimate, hazard / step, rtol=1e-8)
     assert fit.diagnostics["time_step"] == pytest.approx(step)
-
-
-def test_finding_the_lattice():
-    days = np.unique(np.random.default_rng(0).integers(1, 900, 700))
-    assert find_lattice(np.round(days / 365.25, 4), True, None).step == pytest.approx(1 / 365.25, rel=1e-4)
-    assert find_lattice(np.array([2.0, 5, 9]), False, None).step == 1
-    assert find_lattice(np.sort(np.random.default_rng(0).random(50)), True, None) is None
-    assert find_lattice(days.astype(float), True, 0) is None
-    with pytest.raises(jd.DataError, match="whole steps apart"):
-        find_lattice(np.array([1, 2.5]), True, 1)
 
 
 def test_no_bandwidth_is_below_two_steps(spells):

@@ -1,0 +1,133 @@
+"""From a call's data and settings to its study: read, filter, count from dates, and put everything on one clock."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxdur.data.elapsed import refuse_dates, with_durations
+from jaxdur.data.loading import Loaded, load_table, lookalikes, unused_categories
+from jaxdur.data.roles import DURATIONS, Role, roles_by_column
+from jaxdur.data.schema import Schema
+from jaxdur.data.source import Request
+from jaxdur.data.spells import check_event_values, read_counts, read_exits, read_spells, read_weights
+from jaxdur.data.table import Table
+from jaxdur.data.time.clock import Durations
+from jaxdur.engine.problem import People
+from jaxdur.errors import DataError, plural
+from jaxdur.estimators.common.analysis import Facts
+from jaxdur.estimators.common.settings import DelayedEntry, Settings
+from jaxdur.estimators.common.study import Study, describe
+
+S = TypeVar("S", bound=Settings)
+
+
+def open_study(data: object, settings: S) -> tuple[Study[S], Facts, str]:
+    """Also returns an account of the rows and the clock, and a hash of the values."""
+    table, rows, warnings = _load(data, settings)
+    digest, (args, table) = table.digest(), settings.with_derived_durations(table)
+    if args.event is not None and args.event_value is not None:
+        check_event_values(table, args.event, args.event_value)
+    exited, people = read_exits(table, args.event, args.event_value), _people(table, args)
+    timeline = _durations(table, args, exited, people).on_clock(args.time_step)
+    table = table.with_numbers(**timeline.columns)
+    spells = read_spells(table, args.time, exited, args.entry if isinstance(args, DelayedEntry) else None)
+    placed: dict[str, Any] = {name: _placed(value, timeline.keywords) for name, value in _timed(args).items()}
+    study = Study(
+        table=table, spells=spells, people=people, args=replace(args, **placed), warnings=warnings, clock=timeline.clock
+    )
+    _warn_of_labels(study)
+    if not (people.mass > 0).all():
+        _refuse_empty_groups(study)
+        study, rows["rows_of_zero_weight"] = study.take(people.mass > 0), int((people.mass == 0).sum())
+    return study, {**rows, "rows_used": len(study.table), **timeline.facts}, digest
+
+
+def request_for(settings: Settings, columns: Sequence[str] = ()) -> Request:
+    return Request(columns=columns, encoding=settings.encoding, delimiter=settings.delimiter, sheet=settings.sheet)
+
+
+def _roles(settings: Settings) -> dict[str, set[Role]]:
+    return roles_by_column(use for uses in settings.uses().values() for use in uses)
+
+
+def _load(data: object, settings: Settings) -> Loaded:
+    roles, kinds = _roles(settings), settings.declared()
+    filled = {column for name, uses in settings.uses().items() for column, _ in uses if not kinds[name].may_be_empty}
+    schema = Schema(
+        roles=roles,
+        may_be_empty=roles.keys() - filled | ({settings.time} if settings.observed_until is not None else set()),
+        dated=settings.origin is not None,
+        unit=settings.unit,
+        date_format=settings.date_format,
+        decimal=settings.decimal,
+    )
+    loaded = load_table(data, request_for(settings), schema, settings.where, settings.missing)
+    durations = {column: own for column, own in roles.items() if own & DURATIONS}
+    if settings.origin is None:
+        refuse_dates(loaded.table, durations)
+        return loaded
+    table = with_durations(loaded.table, settings.origin, settings.time, durations, settings.observed_until)
+    return loaded._replace(table=table)
+
+
+def _people(table: Table, args: Settings) -> People:
+    people = People(read_weights(table, args.weights), read_counts(table, args.counts))
+    if args.bootstrap is None:
+        return people
+    design = args.bootstrap.cluster, args.bootstrap.strata
+    cluster, stratum = (None if name is None else table.codes(name) for name in design)
+    return replace(people, cluster=cluster, stratum=stratum)
+
+
+def _timed(args: Settings) -> dict[str, object]:
+    return {name: getattr(args, name) for name, kind in args.declared().items() if kind.timed}
+
+
+def _numbers_in(value: object) -> list[float]:
+    if isinstance(value, list):
+        return [number for item in value for number in _numbers_in(item)]
+    return [value] if isinstance(value, float) and math.isfinite(value) else []
+
+
+def _placed(value: object, places: Mapping[float, float]) -> object:
+    if isinstance(value, list):
+        return [_placed(item, places) for item in value]
+    return places.get(value, value) if isinstance(value, float) else value
+
+
+def _durations(table: Table, args: Settings, exited: np.ndarray, people: People) -> Durations:
+    roles, timed = _roles(args), _timed(args)
+    others = [column for column, own in roles.items() if own & DURATIONS and column != args.time]
+    return Durations(
+        columns={args.time: table.numbers(args.time)} | {name: table.numbers(name, never=True) for name in others},
+        exited=exited,
+        counts=people.count * (people.weight > 0),
+        limits=[name for name in others if Role.CENSORING in roles[name]],
+        keywords=set(_numbers_in(list(timed.values()))),
+        widths=_numbers_in([value for name, value in timed.items() if args.declared()[name].width]),
+    )
+
+
+def _warn_of_labels(study: Study[Settings]) -> None:
+    table, args = study.table, study.args
+    identifiers = {column for column, _ in args.uses().get("bootstrap", [])} - set(args.by)
+    for column in sorted(table.columns.keys() - identifiers):
+        if pair := lookalikes(table, column):
+            study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
+    for column in args.by if args.where is None else ():
+        if unused := unused_categories(table, column):
+            study.warn(f"Column {column!r} has no rows in the categories {unused}, so they get no estimate.")
+
+
+def _refuse_empty_groups(study: Study[Settings]) -> None:
+    args = study.args
+    for label, rows in study.table.groups(args.by):
+        if not study.people.mass[rows].any():
+            columns = " and ".join(repr(name) for name in (args.weights, args.counts) if name)
+            raise DataError(
+                f"{f'Group {describe(label)}' if label else 'The sample'} is empty: its weight in {columns} is zero in "
+                f"all {plural(len(rows), 'row')}. Correct the weights, or leave the group out with where."
+            )
