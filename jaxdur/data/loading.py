@@ -31,7 +31,7 @@ class Loaded(NamedTuple):
 def read_table(data: object, request: Request, schema: Schema | None = None) -> tuple[Table, Mapping[int, str]]:
     """The typed columns, by default as covariates would be, and the rows that are named as totals."""
     schema = schema or Schema(roles={name: {Role.COVARIATE} for name in request.columns})
-    source = read(data, replace(request, columns=list(schema.roles)))
+    source = read(data, replace(request, columns=list(schema.roles), plain=schema.plain))
     return Table(schema.apply(source), source.locate, unit=schema.unit), source.totals
 
 

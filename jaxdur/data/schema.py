@@ -68,11 +68,17 @@ class Schema:
     date_format: str | None = None
     decimal: str | None = None
 
+    @property
+    def plain(self) -> list[str]:
+        """The columns whose spelling does not matter, so that a reader may parse them if they are plainly numbers."""
+        spelt = {*_AS_LABELS, *_IN_FILTERS, Role.ORIGIN, Role.CALENDAR, *(DURATIONS if self.dated else ())}
+        return [] if self.decimal == "," else [name for name, roles in self.roles.items() if not roles & spelt]
+
     def apply(self, source: Source) -> dict[str, Column]:
         typings = {name: _Typing(self, name, raw, source.usual_decimal) for name, raw in source.columns.items()}
         # The columns that durations are counted from are taken to order day and month alike.
         counted = [each for each in typings.values() if each.wants_dates and each.written_dates]
-        order = day_order(text for each in counted for text in each.text.filled() if each.iso_dates is None)
+        order = day_order(text for each in counted if each.iso_dates is None for text in each.text.filled())
         return {name: replace(each.column(order), value_labels=each.raw.value_labels) for name, each in typings.items()}
 
 

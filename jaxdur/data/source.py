@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import IO, NamedTuple
@@ -29,6 +29,7 @@ _TOTAL = re.compile(
 @dataclass(frozen=True)
 class Request:
     columns: Sequence[str]
+    plain: Collection[str] = ()  # those that may come as numbers, whatever their spelling
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None

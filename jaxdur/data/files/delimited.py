@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import reduce
 from itertools import islice
 
@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from jaxdur.data.cells import MISSING, decimal_mark_in
+from jaxdur.data.cells import MISSING, cast_cells, decimal_mark_in
 from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records, warn_of_guessed_encoding
 from jaxdur.data.files.names import find_columns
 from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
@@ -59,7 +59,8 @@ class _TextFile:
         positions = find_columns(self.request.columns, self.layout.header, self.source)
         if self.request.header_only:
             return Source({}, numbered_row)
-        table = self._cells(sorted(set(positions.values())))
+        spelt = {position for name, position in positions.items() if name not in self.request.plain}
+        table = self._cells(sorted(set(positions.values())), spelt)
         kept = self._filled_rows(table)
         if kept is not None:
             table = table.take(kept)
@@ -68,7 +69,8 @@ class _TextFile:
             line, _ = next(islice(self._records(), row if kept is None else int(kept[row]), None))
             return f"row {row + 1} (line {line} of the file)"
 
-        columns = {name: Raw(table[str(i)]) for name, i in positions.items()}
+        cells = {name: table[str(i)] for name, i in positions.items()}
+        columns = {name: Raw(each if each.type == pa.string() else each.to_pandas()) for name, each in cells.items()}
         foot = [record for record in self.foot if any(cell.strip(" \t\x1a") for cell in record)][-FOOT_ROWS:]
         totals = named_totals(len(table), foot[-len(table) :], self.layout.sample) if len(table) else {}
         return Source(columns, locate, self._usual_decimal_mark(), totals)
@@ -90,21 +92,29 @@ class _TextFile:
             except csv.Error:
                 raise DataError(f"{self.source} has a quotation mark that is never closed. Remove it.") from None
 
-    def _cells(self, positions: list[int]) -> pa.Table:
-        """The columns at `positions` as text, named by position."""
+    def _cells(self, positions: list[int], spelt: Collection[int]) -> pa.Table:
+        """The columns at `positions`, named by position. They are text if `spelt`, or unless they are plain numbers."""
         spaced_quotes = self.quoted and self._has_spaced_quotes()
         if self.layout.delimiter != " " and len(self.layout.header) > 1 and not spaced_quotes:
-            try:
-                return self._cells_by_arrow(positions)
-            except pa.ArrowInvalid:
-                pass  # The slow reader either copes or names the line.
+            numeric = [i for i in positions if i not in spelt and self._begins_with_numbers(i)]
+            for numbers in [numeric, []] if numeric else [[]]:
+                try:
+                    return self._cells_by_arrow(positions, numbers)
+                except pa.ArrowInvalid:
+                    pass  # In the end, the slow reader either copes or names the line.
         return self._cells_by_record(positions)
+
+    def _begins_with_numbers(self, position: int) -> bool:
+        cells = [
+            row[position] for row in self.layout.sample[:-1] if position < len(row) and row[position] not in _MISSING
+        ]
+        return self._usual_decimal_mark() == "." and cast_cells(pa.array(cells, pa.string()), pa.float64()) is not None
 
     def _has_spaced_quotes(self) -> bool:
         with io.TextIOWrapper(self.open_bytes(), self.encoding) as text:
             return f'{self.layout.delimiter} "' in text.read(2**16)
 
-    def _cells_by_arrow(self, positions: list[int]) -> pa.Table:
+    def _cells_by_arrow(self, positions: list[int], numbers: list[int]) -> pa.Table:
         names = [str(i) for i in range(len(self.layout.header))]
         wanted = [names[i] for i in positions]
         with self.open_bytes() as stream:
@@ -115,10 +125,10 @@ class _TextFile:
                     column_names=names,
                     encoding="utf8" if self.encoding.startswith("utf-8") else self.encoding,
                 ),
-                arrow_csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True),
+                arrow_csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=self.quoted or not numbers),
                 arrow_csv.ConvertOptions(
                     include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.string()),
+                    column_types={names[i]: pa.float64() if i in numbers else pa.string() for i in positions},
                     null_values=MISSING,
                     strings_can_be_null=True,
                     quoted_strings_can_be_null=False,
@@ -184,6 +194,8 @@ class _TextFile:
 
 
 def _blank(cells: pa.ChunkedArray) -> np.ndarray:
+    if cells.type != pa.string():
+        return cells.is_null().to_numpy()
     return pc.fill_null(pc.equal(pc.utf8_trim(cells, " \t"), ""), True).to_numpy()
 
 

@@ -18,8 +18,11 @@ def read_frame(data: Any, request: Request) -> Source:
     if isinstance(data, pd.DataFrame):
         positions = find_columns(request.columns, list(data.columns), "the data")
         columns = {name: Raw(data.iloc[:, i].reset_index(drop=True)) for name, i in positions.items()}
-        ends = data.iloc[-FOOT_ROWS:], data.iloc[:HEAD_ROWS]
-        foot, head = (list(end.select_dtypes(exclude="number").itertuples(name=None)) for end in ends)
+        texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
+        foot, head = (
+            list(zip(*(each[rows] for each in texts), strict=True))
+            for rows in (slice(-FOOT_ROWS, None), slice(HEAD_ROWS))
+        )
         totals = named_totals(len(data), foot, head)
         return Source(columns, lambda row: f"the row with index {data.index[row]}", totals=totals)
     if hasattr(data, "collect_schema"):  # Polars, lazy or not

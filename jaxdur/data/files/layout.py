@@ -56,11 +56,12 @@ def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[st
 
 def find_layout(text: str, request: Request, source: str) -> Layout:
     """The header is the first record that names most of the wanted columns, under whichever delimiter shows it."""
-    wanted = {simplified(name) for name in request.columns}
+    wanted, lines = {simplified(name) for name in request.columns}, io.StringIO(text, newline="")
     best: tuple[tuple[int, bool, bool], Layout] | None = None
     for delimiter in [request.delimiter] if request.delimiter else _DELIMITERS:
         try:
-            found = list(islice(records(io.StringIO(text, newline=""), delimiter), HEAD_ROWS))
+            lines.seek(0)
+            found = list(islice(records(lines, delimiter), HEAD_ROWS))
         except csv.Error:
             continue
         if not found:

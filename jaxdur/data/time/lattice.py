@@ -17,6 +17,7 @@ WIDEST_TOLERANCE = 0.36
 _STRAY_SHARE = 0.02
 _PROBES = 16
 _MOST_TRIED = 40
+_MOST_ROUNDED_POINTS = 20_000
 # The largest chance that unrelated values fit: a step that the call names, one of the calendar's, and any other.
 _NAMED, _FAMILIAR, _UNFAMILIAR = 1e-2, 1e-4, 1e-5
 _UNITS = "1 7 30.4375 365.25 30 365 360 30.44 30.42 30.4 30.5 365/12 30.436875 365.2425 91.3125".split()  # noqa: SIM905
@@ -84,7 +85,7 @@ class Recorded(NamedTuple):
     @property
     def spread_counts(self) -> np.ndarray:
         """So that a heap, such as the end of follow-up, does not outvote all other values."""
-        return np.minimum(self.counts, np.sort(self.counts)[-3:][0])
+        return np.minimum(self.counts, np.partition(self.counts, max(len(self.counts) - 3, 0))[-3:][0])
 
     def has_few(self, strays: np.ndarray, points: int) -> bool:
         """`points` is how many of a lattice's the data show."""
@@ -116,7 +117,7 @@ def exact_lattice(samples: Sequence[Recorded]) -> Lattice | None:
 
 def rounded_lattice(samples: Sequence[Recorded], named: Sequence[float]) -> tuple[Lattice, int] | None:
     """One that is coarser than the values as they stand, and the number of roundings that it takes to explain them."""
-    if all((each.values == np.round(each.values)).all() for each in samples):
+    if not any(each.storage.rounded for each in samples):
         return None
     exact = exact_lattice(samples)
     finest = 0.0 if exact is None else exact.step
@@ -150,7 +151,8 @@ class _Search:
         # Under rounding only a large probe pins the step; otherwise a small one has fewer numbers to try.
         anchors = range(len(self.probes))[:: -1 if self.roundings else 1][: 1 + self.misses]
         for anchor in anchors:
-            value, least = self.probes[anchor], max(1.2 * self.finest, self.probes[-1] / MOST_POINTS)
+            most = _MOST_ROUNDED_POINTS if self.roundings else MOST_POINTS
+            value, least = self.probes[anchor], max(1.2 * self.finest, self.probes[-1] / most)
             for first, last in ((1, 1024), (1024, MOST_POINTS)):
                 steps = value / np.arange(first, min(last, int(value / least) + 1))
                 for step in self._surviving(steps, self.slack[anchor] / value)[:_MOST_TRIED]:
@@ -159,13 +161,15 @@ class _Search:
         return None
 
     def best_of(self, steps: Sequence[Fraction], chance: float) -> Lattice | None:
-        coarser = {float(step): step for step in steps if step >= 1.2 * self.finest}
+        coarser = {size: step for step in steps if (size := float(step)) >= 1.2 * self.finest}
         return self._best([coarser[step] for step in self._surviving(np.array(list(coarser)), 0.0)], chance)
 
     def _surviving(self, steps: np.ndarray, doubt: float) -> np.ndarray:
         """`doubt` is the steps' relative error."""
         misses = np.zeros(len(steps), np.int8)
         for value, slack in zip(self.probes, self.slack, strict=True):
+            if not len(steps):
+                break
             allowed = np.minimum(slack, WIDEST_TOLERANCE * steps) + doubt * value
             misses += np.abs(value - np.round(value / steps) * steps) > allowed
             if (lost := misses > self.misses).any():

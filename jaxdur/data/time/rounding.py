@@ -55,6 +55,7 @@ class Storage:
     """`decimal` is the unit of the last decimal that was kept, and `digits` the number of significant ones.
 
     `single` says that the values were computed in float32. `binary` is the error left by a subtraction.
+    Values that are not `rounded` in any of these ways are whole numbers, or have all the digits of a float64.
     """
 
     scale: float
@@ -62,6 +63,7 @@ class Storage:
     digits: int | None = None
     single: bool = False
     binary: float = 0.0
+    rounded: bool = False
 
     @classmethod
     def of(cls, distinct: np.ndarray) -> "Storage":
@@ -69,16 +71,22 @@ class Storage:
         exact = cls(scale=float(np.median(values)) if len(values) else 0.0)
         if (values == np.round(values)).all():
             return exact
-        digits, printed = significant_digits(values), bool(could_be_single(values).all())
+        digits, singles = significant_digits(values), could_be_single(values)
+        printed = bool(singles.all())
         kept = (d for d in range(_MOST_DECIMALS + 1) if _on_grid(values, 10.0**-d, exact.noise(values)).mean() >= 0.98)
+        decimals, longest = next(kept, 0), int(digits.max())
+        binary = (
+            _left_by_subtraction(as_single(values), 24)
+            if printed and longest >= 7
+            else _left_by_subtraction(values, 53)
+        )
         return cls(
             scale=exact.scale,
-            decimal=10.0**-decimals if (decimals := next(kept, 0)) else 0.0,
-            digits=int(digits.max()) if 3 <= digits.max() <= 11 else None,
+            decimal=10.0**-decimals if decimals else 0.0,
+            digits=longest if 3 <= longest <= 11 else None,
             single=printed and bool((digits >= 7).sum() >= 8),
-            binary=_left_by_subtraction(as_single(values), 24)
-            if printed and digits.max() >= 7
-            else _left_by_subtraction(values, 53),
+            binary=binary,
+            rounded=bool(decimals or binary or longest <= 11 or singles[values != np.round(values)].mean() > 0.05),
         )
 
     def noise(self, values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ neither JAX nor pandas, so that the command line starts at once.
 
 from collections.abc import Mapping
 from dataclasses import field, fields
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, Self, get_args, get_origin
 
 from jaxdur.data.roles import Role
@@ -124,6 +125,7 @@ class Settings(Reading):
         return self.weights is not None
 
     @classmethod
+    @cache
     def declared(cls) -> dict[str, Kind]:
         return {each.name: get_args(each.type)[1] for each in fields(cls) if get_origin(each.type) is Annotated}
 
