@@ -12,6 +12,8 @@ from jaxdur.errors import DataError, suggest
 from jaxdur.simulate.checks import require_positive
 from jaxdur.simulate.compliance import piecewise_durations
 
+_REFUSERS_RATE = 1.5
+
 
 @dataclass(frozen=True)
 class Reform:
@@ -20,7 +22,8 @@ class Reform:
     It adds `effect` to the log hazard. Those who know of it but are not yet enrolled have `anticipation` added.
     Cohorts flow in every `spacing` days during the `inflow_days` before the reform, and are followed for `follow_up`.
     With `whole_days`, a duration is the number of days completed. Columns: inflow, exposed_at, x, time, event, where
-    x is related to frailty.
+    x is related to frailty. With a `take_up` below one the programme is an offer, and the column treated says who would
+    accept it; the others leave half as fast again.
     """
 
     effect: float = 0.5
@@ -33,9 +36,10 @@ class Reform:
     spacing: int = 1
     follow_up: float = 540.0
     whole_days: bool = True
+    take_up: float = 1.0
 
     def __post_init__(self) -> None:
-        require_positive(self, "base_hazard", "frailty_variance", "inflow_days", "spacing", "follow_up")
+        require_positive(self, "base_hazard", "frailty_variance", "inflow_days", "spacing", "follow_up", "take_up")
         if self.spacing > self.inflow_days or pd.isna(pd.to_datetime(self.reform, format="ISO8601", errors="coerce")):
             raise DataError("reform must be a date such as 1998-04-01, and spacing at most inflow_days.")
 
@@ -45,10 +49,13 @@ class Reform:
         frailty = rng.gamma(1 / self.frailty_variance, self.frailty_variance, n)
         starts = np.column_stack([np.zeros(n), exposure, np.maximum(exposure, self.enrolment)])
         rates = np.outer(frailty + 1e-12, self.base_hazard * np.exp([0, self.anticipation, self.effect]))
+        accepts = np.random.default_rng([seed, 1]).random(n) < self.take_up
+        rates = np.where(accepts[:, None], rates, _REFUSERS_RATE * rates[:, :1])
         duration = piecewise_durations(starts, rates, rng.exponential(size=n))
         duration = np.floor(duration) if self.whole_days else duration
         inflow = pd.Timestamp(self.reform) - pd.to_timedelta(exposure, unit="D")
         columns = {"inflow": inflow, "exposed_at": exposure, "x": np.sqrt(frailty) + rng.normal(size=n)}
+        columns |= {"treated": 1 * accepts} if self.take_up < 1 else {}
         return pd.DataFrame(
             columns | {"time": np.minimum(duration, self.follow_up), "event": 1 * (duration <= self.follow_up)}
         )
@@ -71,20 +78,37 @@ class Reform:
     def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         values = np.full(len(rows), np.nan)
-        for k, row in enumerate(rows.itertuples()) if estimator == "policy_discontinuity" else ():
-            exposed, unexposed = self.true_hazards(row.start)
-            known = {"survival_difference": 0.0, "exit_difference": self.true_exit_difference(row.start, row.horizon)}
-            known |= (
-                {"hazard_difference": exposed - unexposed, "hazard_ratio": exposed / unexposed}
-                if row.horizon == 0
-                else {}
-            )
-            exact = arguments["cohort_width"] is None and arguments["comparison"] != "before"
+        if estimator != "dynamic_iv" and (estimator != "policy_discontinuity" or self.take_up < 1):
+            return values
+        for k, row in enumerate(rows.itertuples()):
+            alike = arguments["cohort_width"] is None or (self.anticipation == 0 and row.start <= self.enrolment)
             if row.term.startswith("placebo"):
                 values[k] = 1.0 * row.term.endswith("ratio")
-            elif exact:
-                values[k] = known.get(row.term, np.nan)
+            elif alike and arguments["comparison"] != "before":
+                values[k] = self._known(row.start, row.horizon).get(row.term, np.nan)
         return values
+
+    def _known(self, t0: float, horizon: float) -> dict[str, float]:
+        step = 1.0 if self.whole_days else 1e-6
+        ends = np.array([horizon, horizon + step])
+        (treated, later), (untreated, other) = (self._leaving(t0, ends, exposed) for exposed in (True, False))
+        exposed, unexposed = (later - treated) / (1 - treated) / step, (other - untreated) / (1 - untreated) / step
+        lasting = (1 + self.frailty_variance * self.base_hazard * t0 * np.array([1, _REFUSERS_RATE])) ** (
+            -1 / self.frailty_variance
+        ) * [self.take_up, max(1 - self.take_up, 0)]
+        return {
+            "survival_difference": 0.0,
+            "exit_treated": treated,
+            "exit_comparison": untreated,
+            "exit_difference": treated - untreated,
+            "hazard_treated": exposed,
+            "hazard_comparison": unexposed,
+            "hazard_difference": exposed - unexposed,
+            "hazard_ratio": exposed / unexposed,
+            "effect": treated - untreated,
+            "hazard_effect": exposed - unexposed if horizon == 0 else np.nan,
+            "compliance": lasting[0] / lasting.sum(),
+        }
 
 
 # The mean of the censoring time: for compliers with a short and a long spell, then for the others. Then the duration

@@ -7,9 +7,11 @@ from typing import Any, Protocol, get_args
 import pandas as pd
 
 from jaxdur.errors import DataError, suggest
+from jaxdur.simulate.claims import ClaimantTrial, Claims
 from jaxdur.simulate.cohorts import Offer, Reform
 from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.dynamic import DynamicAssignment
+from jaxdur.simulate.programme import Programme
 from jaxdur.simulate.register import Register
 
 
@@ -23,6 +25,9 @@ DESIGNS: dict[str, type] = {
     "dynamic-assignment": DynamicAssignment,
     "reform": Reform,
     "offer": Offer,
+    "claims": Claims,
+    "claimant-trial": ClaimantTrial,
+    "programme": Programme,
 }
 
 
