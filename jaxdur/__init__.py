@@ -11,7 +11,7 @@ from jaxdur.errors import DataError, EstimationWarning
 
 if TYPE_CHECKING:
     from jaxdur import core, simulate
-    from jaxdur.api.custom import bootstrap
+    from jaxdur.api.custom import bootstrap, influence
     from jaxdur.jobs.monte_carlo import monte_carlo
     from jaxdur.jobs.running import run_job
     from jaxdur.results.comparison import compare
@@ -22,6 +22,7 @@ _LATE = {
     "Result": "jaxdur.results.result",
     "bootstrap": "jaxdur.api.custom",
     "compare": "jaxdur.results.comparison",
+    "influence": "jaxdur.api.custom",
     "load": "jaxdur.results.result",
     "monte_carlo": "jaxdur.jobs.monte_carlo",
     "run_job": "jaxdur.jobs.running",

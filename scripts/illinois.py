@@ -214,7 +214,7 @@ def second_paper(data: pd.DataFrame) -> None:
         varying = effect == "varying"
         result = fit(arm, GAFT, varying, profile={"black": 1}) if person == "black" else fits[f"{arm}, GAFT"][varying]
         table = result.diagnostics["quantile_effects"].set_index("survival").reindex([0.8, 0.6, 0.4])
-        return [(value,) for value in table.to_numpy().ravel()]
+        return [(value,) for value in table[["untreated", "treated", "effect"]].to_numpy().ravel()]
 
     columns = [f"{level}% {name}" for level in (80, 60, 40) for name in ("t(0)", "t(1)", "effect")]
     show("Table 3: GAFT quantiles", columns, ((name, quantiles(name), TABLE_3[name]) for name in TABLE_3), digits=2)

@@ -64,23 +64,8 @@ def bijwaard_ridder(table: pd.DataFrame) -> None:
         print_row(*key, *biases, *(f"{value:.3f}" for value in (row.spread, spread, row.mean_std_error, error)))
 
 
-def coverage(table: pd.DataFrame) -> None:
-    """A figure is starred if it is outside 93–97% by more than two Monte Carlo errors."""
-
-    def percent(share: float, error: float) -> str:
-        return "" if np.isnan(share) else f"{100 * share:.1f}" + "*" * bool(abs(share - 0.95) > 0.02 + 2 * error)
-
-    print_header("Estimator", "Term", "Samples", "Lowest", "Highest", "Band")
-    for (estimator, term), rows in table.dropna(subset="coverage").groupby(["estimator", "term"], sort=False):
-        ends = [rows.loc[label] for label in (rows.coverage.idxmin(), rows.coverage.idxmax())]
-        band = percent(ends[0].band_coverage, ends[0].band_coverage_mc_error) if len(rows) > 1 else ""
-        print_row(
-            estimator, f"`{term}`", rows.samples.min(), *(percent(r.coverage, r.coverage_mc_error) for r in ends), band
-        )
-
-
 if __name__ == "__main__":
-    printers = {"vikstrom": vikstrom, "bijwaard-ridder": bijwaard_ridder, "coverage": coverage}
+    printers = {"vikstrom": vikstrom, "bijwaard-ridder": bijwaard_ridder}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=printers)
     parser.add_argument("out", type=Path, help="folder for results and checkpoints")

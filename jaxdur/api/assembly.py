@@ -6,58 +6,44 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
-from jaxdur.engine.intervals import NO_INTERVAL_ABOVE, WARN_ABOVE, Summary, critical_value, summarise
-from jaxdur.errors import DataError, plural
-from jaxdur.estimators.common.analysis import Analysis, Block
+from jaxdur.api.uncertainty import from_influence, from_replicates
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Analysis, Labelled
 from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result
 
 _INDEX_ORDER = ("start", "time", "horizon", "bandwidth")
 _VALUES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
-Labelled = list[tuple[dict[str, object], Block]]
-
 
 def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str, Any], known: dict[str, Any]) -> Result:
     """`outputs` is [outputs, replicates], as the engine returns it."""
-    blocks = _blocks(analysis)
+    blocks, arguments, replicates = analysis.blocks, metadata["arguments"], None
     sizes = [len(block.estimate) for _, block in blocks]
     estimate = np.concatenate([block.estimate for _, block in blocks]).astype(float)
-    level, warnings = metadata["arguments"]["level"], list(known["warnings"])
-    replicates, failures = None, {}
     if outputs is None:
-        values = np.concatenate([_analytic(block, level) for _, block in blocks], axis=1)
+        uncertainty = from_influence(analysis, arguments["level"], arguments.get("bands", False))
     else:
         replicates = _rows_of(analysis, outputs)
         replicates[~np.isfinite(estimate)] = np.nan
-        curve = band_numbers(analysis)
-        summary = summarise(estimate, replicates, curve, level, metadata["arguments"]["bootstrap"]["interval"])
-        values = np.array(summary[: 5 if (curve >= 0).any() else 3])
-        failures = {"failed_replicates": summary.failed_replicates}
-        warnings += _failure_warnings(summary, replicates.shape[1], np.repeat([b.term for _, b in blocks], sizes))
+        uncertainty = from_replicates(analysis, replicates, arguments["level"], arguments["bootstrap"]["interval"])
+    values, corrected = uncertainty.values, np.repeat([block.centre is not None for _, block in blocks], sizes)
+    values[1, corrected] = np.minimum(values[1], estimate)[corrected]
+    values[2, corrected] = np.maximum(values[2], estimate)[corrected]
+    if len(values) == 5:
+        values[3:] = np.minimum(values[3], values[1]), np.maximum(values[4], values[2])
     lower, upper = np.repeat([block.bounds for _, block in blocks], sizes, axis=0).T
     values[1:] = np.clip(values[1:], lower, upper)
     table = pd.DataFrame(_keys(blocks, sizes) | dict(zip(_VALUES, [estimate, *values], strict=False)))
-    diagnostics = known | _diagnostics(analysis, replicates) | failures | {"warnings": warnings}
-    return Result(table, None if replicates is None else replicates.T, diagnostics, metadata, analysis.panels)
-
-
-def _blocks(analysis: Analysis) -> Labelled:
-    return [(fit.label, block) for fit in analysis.fits for block in fit.blocks] + [c[:2] for c in analysis.contrasts]
-
-
-def band_numbers(analysis: Analysis) -> np.ndarray:
-    """For each row of the tidy table, a number for the band that it belongs to, or −1."""
-    blocks = _blocks(analysis)
-    first: dict[tuple[int, str | int], int] = {}
-    numbers = [first.setdefault((id(label), b.band or k), k) if b.curve else -1 for k, (label, b) in enumerate(blocks)]
-    return np.repeat(numbers, [len(block.estimate) for _, block in blocks])
-
-
-def _analytic(block: Block, level: float) -> np.ndarray:
-    error = np.full(len(block.estimate), np.nan) if block.std_error is None else block.std_error
-    reach = critical_value(level) * error
-    return np.array([error, *(block.interval or (block.estimate - reach, block.estimate + reach))], float)
+    warnings = {"warnings": known["warnings"] + uncertainty.warnings}
+    return Result(
+        _estimates=table,
+        replicates=None if replicates is None else replicates.T,
+        diagnostics=known | _diagnostics(analysis, replicates) | uncertainty.facts | warnings,
+        metadata=metadata,
+        _panels=analysis.panels,
+        _covariance=uncertainty.covariance,
+    )
 
 
 def _rows_of(analysis: Analysis, outputs: np.ndarray) -> np.ndarray:
@@ -68,10 +54,11 @@ def _rows_of(analysis: Analysis, outputs: np.ndarray) -> np.ndarray:
             rows = np.concatenate(
                 [f.combine(p) if f.combine else p for f, p in zip(analysis.fits, pieces, strict=True)]
             )
-    differences = [
-        rows[plus : plus + len(block.estimate)] - rows[minus : minus + len(block.estimate)]
-        for _, block, plus, minus in analysis.contrasts
-    ]
+    with np.errstate(invalid="ignore"):  # Two medians beyond the data have no difference.
+        differences = [
+            rows[plus : plus + len(block.estimate)] - rows[minus : minus + len(block.estimate)]
+            for _, block, plus, minus in analysis.contrasts
+        ]
     return np.concatenate([rows, *differences]) if differences else rows
 
 
@@ -88,22 +75,6 @@ def _keys(blocks: Labelled, sizes: list[int]) -> dict[str, ArrayLike]:
         parts = [np.broadcast_to(b.index.get(name, np.nan), n) for (_, b), n in zip(blocks, sizes, strict=True)]
         keys[name] = np.concatenate(parts)
     return keys
-
-
-def _failure_warnings(summary: Summary, replicates: int, terms: np.ndarray) -> list[str]:
-    warnings = []
-    if summary.failed_replicates > WARN_ABOVE * replicates:
-        warnings.append(
-            f"{summary.failed_replicates:,} of {replicates:,} replicates failed, wholly or in part. They are left out, "
-            "and as failures are not a random subset the intervals may mislead. Sparse data are the usual cause; "
-            "scheme='bayesian' gives no spell a weight of zero."
-        )
-    if (lost := summary.failures > NO_INTERVAL_ABOVE * replicates).any():
-        warnings.append(
-            f"No interval is given for {plural(lost.sum(), 'estimate')} ({', '.join(dict.fromkeys(terms[lost]))}), "
-            f"because more than {NO_INTERVAL_ABOVE:.0%} of their replicates failed."
-        )
-    return warnings
 
 
 def _diagnostics(analysis: Analysis, replicates: np.ndarray | None) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxdur.data.spells import read_counts, read_weights
 from jaxdur.data.table import Table
 from jaxdur.engine import devices
 from jaxdur.engine.design import design_warnings, straddling_rows
+from jaxdur.engine.influence.derivatives import covariance_by_products
 from jaxdur.engine.problem import Cells, Part, People, Sample
 from jaxdur.engine.runner import evaluate
 from jaxdur.engine.settings import Bootstrap
@@ -80,15 +81,105 @@ def bootstrap(
         As for the estimators.
     """
     settings = checks.bootstrap(bootstrap, "bootstrap") or Bootstrap(0)
-    arguments: dict[str, Any] = {
-        "bootstrap": asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")},
+    arguments = _arguments(level, precision, device)
+    arguments["bootstrap"] = asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")}
+    design = {"weights": weights, "counts": counts, "cluster": settings.cluster, "strata": settings.strata}
+    problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
+    return announce(problem.prepared("bootstrap", "Bootstrap", arguments, settings, None).run(client=client))
+
+
+def influence(
+    statistic: Callable[[Any, jax.Array], Any],
+    arrays: Any,
+    *,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    units: int | None = None,
+    terms: Sequence[str] | None = None,
+    bands: bool = False,
+    level: float = 0.95,
+    device: str | None = None,
+) -> Result:
+    """Errors and the covariance of a smooth JAX statistic, from its derivative in the weights and without replicates.
+
+    Parameters
+    ----------
+    statistic, arrays, weights, counts, units, terms, level, device
+        As for `bootstrap`. The statistic must work under `grad` in its weights. Errors are those of
+        Poisson weights.
+    cluster
+        An array, or a key of `arrays`.
+    bands
+        Add one simultaneous band over all the estimates.
+    """
+    arguments = _arguments(level, "float64", device)
+    arguments |= {"bootstrap": None, "cluster": _name_of(cluster), "bands": checks.flag(bands, "bands")}
+    design = {"weights": weights, "counts": counts, "cluster": cluster}
+    problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
+    try:
+        with jax.default_device(problem.local[0]):
+            covariance = covariance_by_products(problem.part, problem.people)
+    except (ValueError, NotImplementedError) as error:
+        raise DataError(
+            f"JAX cannot differentiate the statistic in its weights: {str(error).splitlines()[0]} Wrap a solver in "
+            "jax.lax.custom_root, or use jaxdur.bootstrap."
+        ) from error
+    prepared = problem.prepared("influence", "Influence function", arguments, None, covariance)
+    if flat := [name for name, variance in zip(problem.names, np.diag(covariance), strict=True) if not variance > 0]:
+        prepared.diagnostics["warnings"].append(
+            f"The derivative of {', '.join(flat)} in the weights is zero or not finite, so the error says nothing. "
+            "A quantile or the root of a step function needs jaxdur.bootstrap."
+        )
+    return announce(prepared.run())
+
+
+def _arguments(level: float, precision: str, device: str | None) -> dict[str, Any]:
+    return {
         "level": checks.level(level, "level"),
         "precision": checks.precision(precision, "precision"),
         "device": device and checks.device(device, "device"),
     }
-    local = devices.local_devices(arguments["device"])
+
+
+class _Problem(NamedTuple):
+    part: Part
+    people: People
+    estimate: np.ndarray
+    names: list[str]
+    local: list[jax.Device]
+
+    def prepared(
+        self,
+        name: str,
+        title: str,
+        arguments: dict[str, Any],
+        settings: Bootstrap | None,
+        covariance: np.ndarray | None,
+    ) -> Prepared:
+        curve = arguments.get("bands", False)
+        blocks = [Block(term, self.estimate[k : k + 1], curve=curve, band="all") for k, term in enumerate(self.names)]
+        fit = Fit(blocks, Sample(self.people, [self.part]), influence=covariance)
+        leaves = jax.tree.leaves([self.part.arrays, vars(self.people)])
+        digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
+        return Prepared(
+            Analysis([fit], [Panel("estimates", "term", "Estimate", "", style="forest")]),
+            settings,
+            describe_run(name, title, arguments, self.local, digest),
+            {"rows_used": len(self.people.weight), "warnings": design_warnings(self.people)},
+        )
+
+
+def _problem(
+    statistic: Callable[[Any, jax.Array], Any],
+    arrays: Any,
+    design: dict[str, Any],
+    units: int | None,
+    terms: Sequence[str] | None,
+    device: str | None,
+) -> _Problem:
+    local = devices.local_devices(device)
     arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
-    design = {"weights": weights, "counts": counts, "cluster": settings.cluster, "strata": settings.strata}
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
     arrays = _numeric(arrays)
     people = _people(design, _shared_length(arrays) if units is None else units)
@@ -101,16 +192,7 @@ def bootstrap(
     names = [f"estimate_{i}" for i in range(len(estimate))] if terms is None else checks.items(terms)
     if len(names) != len(estimate):
         raise DataError(f"terms has {len(names)} names, but the statistic returns {len(estimate)} estimates.")
-    fit = Fit([Block(str(name), estimate[i : i + 1]) for i, name in enumerate(names)], Sample(people, [part]))
-    leaves = jax.tree.leaves([arrays, vars(people)])
-    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
-    prepared = Prepared(
-        Analysis([fit], [Panel("estimates", "term", "Estimate", "", style="forest")]),
-        settings,
-        describe_run("bootstrap", "Bootstrap", arguments, local, digest),
-        {"rows_used": size, "warnings": design_warnings(people)},
-    )
-    return announce(prepared.run(client=client))
+    return _Problem(part=part, people=people, estimate=estimate, names=list(map(str, names)), local=local)
 
 
 def _name_of(value: Any) -> str | None:

@@ -98,11 +98,13 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object])
     if bootstrap is not None:
         cure = "A cluster must lie within one stratum: give clusters in different strata different names."
         study.table.reject(str(bootstrap.cluster), straddling_rows(study.people), "spans several strata", cure)
-        study.warnings.extend(design_warnings(study.people))
+    study.warnings.extend(design_warnings(study.people))
     with jax.enable_x64(True), jax.default_device(local[0]):
         analysis = as_spelled(estimator.analyse(study), study.clock)
     bootstrap = bootstrap if analysis.resampled else None
-    recorded = estimator.recorded(replace(settings, bootstrap=bootstrap))
+    if bootstrap is None and settings.bootstrap is not None:
+        settings = replace(settings, bootstrap=None, cluster=settings.bootstrap.cluster)
+    recorded = estimator.recorded(settings)
     metadata = describe_run(estimator.name, settings.title, recorded, local, digest)
     # More replicates, other chunks or another device continue the same run.
     lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}

@@ -67,6 +67,8 @@ class Estimator:
                 raise DataError(f"{self.name} needs the argument {name!r}. {keyword.help}")
             checked[name] = None if value is None and keyword.optional else keyword.kind.check(value, name)
         checked["by"] = checked["by"] or []
+        if (bootstrap := checked["bootstrap"]) is not None and bootstrap.cluster is None:
+            checked |= {"bootstrap": dataclasses.replace(bootstrap, cluster=checked["cluster"]), "cluster": None}
         settings = self.settings(**checked)
         if settings.event is None and settings.origin is None:
             raise DataError(

@@ -20,7 +20,9 @@ from jaxdur.estimators.common.kinds import Kind
 from jaxdur.estimators.common.settings import DATA_HELP, Reading
 
 _BOOTSTRAP_HELP = documented_parameters(Bootstrap.__doc__ or "")[1]
-_BOOTSTRAP_FLAGS = {field.name: field.default for field in fields(Bootstrap) if field.name != "replicates"}
+_BOOTSTRAP_FLAGS = {
+    field.name: field.default for field in fields(Bootstrap) if field.name not in ("replicates", "cluster")
+}
 
 
 def estimator_command(estimator: Estimator) -> Callable[..., None]:

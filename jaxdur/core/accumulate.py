@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdur.core.arrays import AnyArray, Scalar
+from jaxdur.core.arrays import AnyArray, Scalar, is_on_host, xp
 
 
 def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
     """Running sum over the first axis, from the end if `reverse`."""
+    if is_on_host():
+        return xp.cumsum(xp.flip(values, 0), axis=0)[::-1] if reverse else xp.cumsum(values, axis=0)
     return lax.platform_dependent(
         jnp.asarray(values),
         cpu=lambda x: accumulate_in_place(x, jnp.add, reverse),
@@ -22,6 +24,8 @@ def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
 
 def cumulative_product(values: ArrayLike) -> Array:
     """Running product over the first axis."""
+    if is_on_host():
+        return xp.cumprod(values, axis=0)
     return lax.platform_dependent(
         jnp.asarray(values),
         cpu=lambda x: accumulate_in_place(x, jnp.multiply, False),
@@ -56,7 +60,16 @@ def _differentiate(
 
 def take_rows(values: Array, rows: AnyArray) -> Array:
     """`values[rows]` for rows known to be in range."""
+    if is_on_host():
+        return values[rows]
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def totals_by(values: Array, group: AnyArray, size: int) -> Array:
+    """The sums of the rows of `values` [rows, replicates] in each of `size` groups."""
+    if is_on_host():
+        return xp.stack([xp.bincount(group, column, size) for column in values.T], axis=1)
+    return jax.ops.segment_sum(values, group, size)
 
 
 def computed_once(values: AnyArray, always: AnyArray) -> Array:
@@ -76,4 +89,4 @@ def look_up(table: AnyArray, rows: AnyArray) -> Array:
 def safe_ratio(numerator: AnyArray, denominator: Scalar) -> Array:
     """The ratio, and zero (with a zero gradient) where the denominator is not positive."""
     positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)

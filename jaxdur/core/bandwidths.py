@@ -2,11 +2,10 @@
 
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core.accumulate import safe_ratio
-from jaxdur.core.arrays import AnyArray
+from jaxdur.core.accumulate import safe_ratio, totals_by
+from jaxdur.core.arrays import AnyArray, xp
 from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window, window_edges
 from jaxdur.core.smoothing import smooth
 
@@ -20,32 +19,33 @@ class ErrorOperators(NamedTuple):
     variance: Annotated[Array, "bandwidths points grid"]
 
 
-def error_operators(kernel: Kernel, support: Support, points: Array, bandwidths: Array, grid: Array) -> ErrorOperators:
+def error_operators(
+    kernel: Kernel, support: Support, points: AnyArray, bandwidths: AnyArray, grid: AnyArray
+) -> ErrorOperators:
     """The integrals of appendix B, step 3, of van den Berg, Bozio and Costa Dias (2020), with the missing 1/b restored.
 
     They use the midpoint rule on each window (its own points, on a coarse lattice), and straight lines between the
-    equally spaced points of `grid`.
+    points of `grid`. `bandwidths` are [bandwidths], or [bandwidths, points].
     """
-    at, bandwidth = jnp.broadcast_arrays(points[None, :, None], bandwidths[:, None, None])
+    at, bandwidth = xp.broadcast_arrays(points[None, :, None], bandwidths.reshape(len(bandwidths), -1, 1))
     left, right = window_edges(support, at, bandwidth)
-    lattice_points = jnp.round(safe_ratio(right - left, support.step))
-    count = jnp.where(support.step > 0, jnp.clip(lattice_points, 1, _NODES), _NODES)
+    lattice_points = xp.round(safe_ratio(right - left, support.step))
+    count = xp.where(support.step > 0, xp.clip(lattice_points, 1, _NODES), _NODES)
     spacing = (right - left) / count
-    nodes = left + (jnp.arange(_NODES) + 0.5) * spacing
+    nodes = left + (xp.arange(_NODES) + 0.5) * spacing
     weights = kernel_weights(kernel_window(kernel, support, at, bandwidth, spacing), nodes)
-    weights = jnp.where((nodes >= grid[0] - spacing / 2) & (nodes <= grid[-1] + spacing / 2), weights, 0)
-    bias = _onto_grid(weights * spacing, nodes, grid) - _onto_grid(jnp.ones_like(at), at, grid)
+    weights = xp.where((nodes >= grid[0] - spacing / 2) & (nodes <= grid[-1] + spacing / 2), weights, 0)
+    bias = _onto_grid(weights * spacing, nodes, grid) - _onto_grid(xp.ones_like(at), at, grid)
     return ErrorOperators(bias, _onto_grid(weights**2 * spacing, nodes, grid))
 
 
-def _onto_grid(values: Array, nodes: Array, grid: Array) -> Array:
-    position = jnp.clip((nodes - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1)
-    # XLA may round `position` differently in each of its uses, so a node on the grid must not lie at the switch.
-    below = jnp.minimum((position + 1e-4).astype(jnp.int32), len(grid) - 2)
-    share = position - below
-    first, second = jnp.arange(values.shape[0])[:, None, None], jnp.arange(values.shape[1])[:, None]
-    matrix = jnp.zeros(values.shape[:2] + grid.shape, values.dtype)
-    return matrix.at[first, second, below].add(values * (1 - share)).at[first, second, below + 1].add(values * share)
+def _onto_grid(values: Array, nodes: Array, grid: AnyArray) -> Array:
+    position = xp.interp(nodes, grid, xp.arange(len(grid), dtype=grid.dtype))
+    below = xp.minimum(position.astype(xp.int32), len(grid) - 2)
+    share, windows = position - below, values.shape[0] * values.shape[1]
+    place = below + len(grid) * xp.arange(windows).reshape(*values.shape[:2], 1)
+    amounts, places = xp.stack([values * (1 - share), values * share]), xp.stack([place, place + 1])
+    return totals_by(amounts.reshape(-1, 1), places.ravel(), windows * len(grid)).reshape(*values.shape[:2], -1)
 
 
 def mean_squared_error(operators: ErrorOperators, pilot: Array, at_risk: Array) -> Array:
@@ -68,9 +68,9 @@ def cross_validation(
     `own_products` is the part of each squared increment that pairs a spell with itself, which is what leaving that
     spell out removes. `counted` weights the lattice points.
     """
-    at, bandwidth = (x.reshape(-1, 1) for x in jnp.broadcast_arrays(times[None, :], bandwidths[:, None]))
+    at, bandwidth = (x.reshape(-1, 1) for x in xp.broadcast_arrays(times[None, :], bandwidths[:, None]))
     window = kernel_window(kernel, support, at, bandwidth)
     hazard = smooth(times, increments, window, span).reshape(len(bandwidths), len(times), -1)
     own_weight = kernel_weights(window, at).reshape(len(bandwidths), len(times))
-    fit = jnp.einsum("t,btr->br", counted, hazard * (support.step * hazard - 2 * increments))
+    fit = counted @ (hazard * (support.step * hazard - 2 * increments))
     return fit + 2 * (own_weight * counted) @ own_products

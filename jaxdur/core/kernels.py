@@ -9,11 +9,10 @@ the local linear estimator.
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core import polynomials
-from jaxdur.core.arrays import AnyArray, Scalar
+from jaxdur.core.arrays import AnyArray, Scalar, xp
 from jaxdur.core.polynomials import Polynomial
 
 POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
@@ -21,10 +20,14 @@ POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 @dataclass(frozen=True)
 class Kernel:
-    """`name` is uniform, epanechnikov, biweight or triweight. Hashable, for use as a static argument."""
+    """`name` is uniform, epanechnikov, biweight or triweight. Hashable, for use as a static argument.
+
+    A `quadratic` kernel is that of a local parabola, whose bias is of a higher order.
+    """
 
     name: str = "epanechnikov"
     local_linear: bool = False
+    quadratic: bool = False
 
 
 class Support(NamedTuple):
@@ -53,49 +56,59 @@ class Window(NamedTuple):
 def window_edges(support: Support, at: Array, bandwidth: Array) -> tuple[Array, Array]:
     """The ends of the window. On a lattice they fall between points, so rounding cannot move a point in or out."""
     on_lattice = support.step > 0
-    step = jnp.where(on_lattice, support.step, 1)
+    step = xp.where(on_lattice, support.step, 1)
     left, right = at - bandwidth, at + bandwidth
-    slack = max(1e-7, 1000 * float(jnp.finfo(left.dtype).eps))
-    first = jnp.ceil((left - support.origin) / step - slack)
-    last = jnp.floor((right - support.origin) / step + slack)
-    left = jnp.where(on_lattice, support.origin + (first - 0.5) * step, left)
-    right = jnp.where(on_lattice, support.origin + (last + 0.5) * step, right)
-    return jnp.maximum(left, support.start), jnp.minimum(right, support.stop)
+    slack = max(1e-7, 1000 * float(xp.finfo(left.dtype).eps))
+    first = xp.ceil((left - support.origin) / step - slack)
+    last = xp.floor((right - support.origin) / step + slack)
+    left = xp.where(on_lattice, support.origin + (first - 0.5) * step, left)
+    right = xp.where(on_lattice, support.origin + (last + 0.5) * step, right)
+    return xp.maximum(left, support.start), xp.minimum(right, support.stop)
 
 
 def kernel_window(
     kernel: Kernel, support: Support, at: AnyArray, bandwidth: AnyArray, step: Scalar | None = None
 ) -> Window:
     """The kernel at each pair of `at` and `bandwidth`. `step` overrides the spacing that its moments are summed on."""
-    at, bandwidth = jnp.broadcast_arrays(at, bandwidth)
+    at, bandwidth = xp.broadcast_arrays(at, bandwidth)
     left, right = window_edges(support, at, bandwidth)
-    shape = _shape(kernel, support, at, bandwidth)
+    shape, orders = _shape(kernel, support, at, bandwidth), 5 if kernel.quadratic else 3
     spacing = (support.step if step is None else step) / bandwidth
-    sums = polynomials.power_sums((at - right) / bandwidth, (at - left) / bandwidth, spacing, len(shape) + 2)
-    mass, first, second = (sum(c * sums[k + order] for k, c in enumerate(shape)) for order in range(3))
+    sums = polynomials.power_sums((at - right) / bandwidth, (at - left) / bandwidth, spacing, len(shape) + orders - 1)
+    mass, first, second, *higher = (sum(c * sums[k + order] for k, c in enumerate(shape)) for order in range(orders))
     mean = first / mass
     variance = second / mass - mean**2
     # A window with a single lattice point cannot carry a line, so it gets that point's value.
-    has_slope = variance > jnp.sqrt(jnp.finfo(at.dtype).eps)
-    slope = jnp.where(has_slope, -mean / jnp.where(has_slope, variance, 1), 0)
+    has_slope = variance > xp.sqrt(xp.finfo(at.dtype).eps)
+    slope = xp.where(has_slope, -mean / xp.where(has_slope, variance, 1), 0)
     scale = mass * bandwidth
-    return Window(at, bandwidth, left, right, polynomials.multiply(shape, [(1 - slope * mean) / scale, slope / scale]))
+    factor: Polynomial = [(1 - slope * mean) / scale, slope / scale]
+    if kernel.quadratic:
+        # Add the part of z² that no line explains, unless the window has too few lattice points for that.
+        third, fourth = (moment / mass for moment in higher)
+        tilt = (third - mean * second / mass) / xp.where(has_slope, variance, 1)
+        level = second / mass - tilt * mean
+        spread = fourth - tilt * third - level * second / mass
+        bends = has_slope & (spread > 10 * xp.sqrt(xp.finfo(at.dtype).eps) * fourth)
+        amount = xp.where(bends, -level / xp.where(bends, spread, 1), 0) / scale
+        factor = [factor[0] - amount * level, factor[1] - amount * tilt, amount]
+    return Window(at=at, bandwidth=bandwidth, left=left, right=right, polynomial=polynomials.multiply(shape, factor))
 
 
 def _shape(kernel: Kernel, support: Support, at: Array, bandwidth: Array) -> Polynomial:
     power = POWERS[kernel.name]
-    if kernel.local_linear:
+    if kernel.local_linear or kernel.quadratic:
         return polynomials.power([1.0, 0.0, -1.0], power)
     to_start, to_stop = at - support.start, support.stop - at
-    side = jnp.where(to_start <= to_stop, 1, -1).astype(at.dtype)
-    reach = jnp.minimum(jnp.minimum(to_start, to_stop) / bandwidth, 1)
+    side = xp.where(to_start <= to_stop, 1, -1).astype(at.dtype)
+    reach = xp.minimum(xp.minimum(to_start, to_stop) / bandwidth, 1)
     return polynomials.multiply(polynomials.power([1.0, side], power), polynomials.power([reach, -side], power - 1))
 
 
 def kernel_weights(window: Window, times: Array) -> Array:
     """The weight of an exit at each of `times`, which broadcast against the window's arrays."""
     inside = (times >= window.left) & (times <= window.right)
-    return jnp.where(inside, polynomials.evaluate(window.polynomial, (window.at - times) / window.bandwidth), 0)
+    return xp.where(inside, polynomials.evaluate(window.polynomial, (window.at - times) / window.bandwidth), 0)
 
 
 def squared(window: Window) -> Window:

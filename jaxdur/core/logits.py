@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.exponential import logistic
+from jaxdur.core.exponential import exp, logistic
 from jaxdur.core.products import design_sums, linear_index
 from jaxdur.core.solvers import maximise
 
@@ -34,7 +34,10 @@ class Cut(Protocol):
 
 
 class Risks(NamedTuple):
-    """Row i is at risk from period `first[i]` to `last[i]`, and has the event in the last one if it `happens`."""
+    """Row i is at risk from period `first[i]` to `last[i]`, and has the event in the last one if it `happens`.
+
+    With `exposure`, the share of its last period that a row is at risk for, the index is a log rate and not a logit.
+    """
 
     design: Annotated[np.ndarray, "rows 1+covariates"]  # with ones first
     cell: Annotated[np.ndarray, "rows"]  # where its weight is
@@ -42,6 +45,7 @@ class Risks(NamedTuple):
     last: Annotated[np.ndarray, "rows"]
     happens: Annotated[np.ndarray, "rows"]
     reach: Annotated[np.ndarray, "periods"]  # how many leading rows hold the period's risk set
+    exposure: Annotated[np.ndarray, "rows"] | None = None
 
 
 class Logits(NamedTuple):
@@ -74,9 +78,11 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
     """
 
     def visit(total: Array, cut: Cut) -> Array:
-        design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
+        design, first, last, exposure, block = cut((risks.design, risks.first, risks.last, risks.exposure, weights))
         at_risk = design * ((first <= period) & (last >= period))[:, None]
-        chance = logistic(linear_index(design, coefficients))
+        chance = (logistic if exposure is None else exp)(linear_index(design, coefficients))
+        if exposure is not None:
+            at_risk = at_risk * jnp.where(last == period, exposure, 1)[:, None]
         if chance.shape[1] == 1:
             return total + design_sums(at_risk * chance, block)
         return total + design_sums(at_risk, block * chance)

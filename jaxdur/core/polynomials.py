@@ -2,15 +2,14 @@
 
 from math import comb
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core.arrays import AnyArray
+from jaxdur.core.arrays import AnyArray, xp
 
 Polynomial = list[Array | float]
 
 # The Bernoulli polynomials of even order at one half; those of odd order vanish there.
-_BERNOULLI_AT_HALF = {0: 1.0, 2: -1 / 12, 4: 7 / 240, 6: -31 / 1344, 8: 127 / 3840}
+_BERNOULLI_AT_HALF = {0: 1.0, 2: -1 / 12, 4: 7 / 240, 6: -31 / 1344, 8: 127 / 3840, 10: -2555 / 33792}
 
 
 def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
@@ -26,7 +25,7 @@ def power(base: Polynomial, exponent: int) -> Polynomial:
 
 
 def evaluate(polynomial: Polynomial, z: Array) -> Array:
-    value = jnp.zeros_like(z) + polynomial[-1]
+    value = xp.zeros_like(z) + polynomial[-1]
     for coefficient in polynomial[-2::-1]:
         value = value * z + coefficient
     return value
@@ -46,7 +45,7 @@ def antiderivative(polynomial: Polynomial) -> Polynomial:
 
 
 def power_sums(low: Array, high: Array, spacing: AnyArray, count: int) -> list[Array]:
-    """Σ spacing · zᵏ over the midpoints of equal steps from `low` to `high`, for k below `count` (at most 9).
+    """Σ spacing · zᵏ over the midpoints of equal steps from `low` to `high`, for k below `count` (at most 11).
 
     This is the Euler–Maclaurin formula, which is exact for powers. At zero spacing it is the integral.
     """

@@ -20,6 +20,16 @@ _TINY = 1e-30
 LOG_ZERO = -100.0
 
 
+class Spread(NamedTuple):
+    """Grouped exits, each as several points in its interval that share its weight. Other spells are one point."""
+
+    cell: Annotated[AnyArray, "spells"]
+    share: Annotated[AnyArray, "spells"]
+    earlier: Annotated[AnyArray, "spells"]  # than the interval's end, as a share of it
+    untreated: Annotated[AnyArray, "patterns pieces"]  # time spent so within the interval
+    treated: Annotated[AnyArray, "patterns pieces"]
+
+
 class Paths(NamedTuple):
     """Spells on a grid of pieces, within which neither the baseline nor the effect changes.
 
@@ -36,6 +46,7 @@ class Paths(NamedTuple):
     effect_pieces: Annotated[AnyArray, "effects pieces"]  # 0 or 1
     baseline_pieces: Annotated[AnyArray, "baseline pieces"]
     typical: Annotated[AnyArray, "pieces"]  # the shares of a typical duration, which pin the scale of U
+    spread: Spread | None = None
 
 
 class Weighting(NamedTuple):
@@ -46,6 +57,7 @@ class Weighting(NamedTuple):
     baseline_loadings: Annotated[AnyArray, "baseline thresholds"] | None  # None for the effects' scores alone
     log_grid: Annotated[AnyArray, "points"] | None = None
     shapes: Annotated[AnyArray, "2 2 2 points"] | None = None  # efficient g(u), by treatment, level or slope, and arm
+    assigned_share: Scalar = 0.0
 
 
 class Transformed(NamedTuple):
@@ -90,29 +102,38 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     untreated = untreated / (paths.typical @ untreated)
     treated = untreated * xp.exp(parameters[:effects] @ paths.effect_pieces)
     duration, exited = paths.untreated @ untreated + paths.treated @ treated, paths.exited
-    if paths.potential is not None:
-        limit = paths.potential @ xp.minimum(untreated, treated)
+    limit = None if paths.potential is None else paths.potential @ xp.minimum(untreated, treated)
+    if (spread := paths.spread) is not None:
+        within = spread.untreated @ untreated + spread.treated @ treated
+        duration = _take(duration, paths.pattern) - spread.earlier * _take(within, paths.pattern)
+        exited, limit = _take(exited, paths.pattern), None if limit is None else _take(limit, paths.pattern)
+    if limit is not None:
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
+    with np.errstate(divide="ignore"):  # A duration of zero is zero on every scale.
+        logs = xp.log(duration if spread is None else xp.maximum(duration, 0))
+    if spread is None:
+        logs, exited = _take(logs, paths.pattern), _take(exited, paths.pattern)
     coefficients = parameters[effects : effects + covariates]
     # Written out, a short product fuses with what follows.
     unrolled = xp is jnp and 0 < covariates <= MOST_UNROLLED
     index: Any = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
-    # A duration of zero is zero on every scale.
-    log_duration = xp.maximum(
-        index + _take(xp.where(duration > 0, xp.log(xp.maximum(duration, _TINY)), -xp.inf), paths.pattern), LOG_ZERO
-    )
     return Transformed(
-        log_duration=log_duration,
-        exited=_take(exited, paths.pattern),
+        log_duration=xp.maximum(index + logs, LOG_ZERO),
+        exited=exited,
         linear_index=index,
         untreated_rate=untreated,
         treated_rate=treated,
     )
 
 
+def spread_weights(paths: Paths, weights: AnyArray) -> AnyArray:
+    """From a weight for each cell to one for each of its points."""
+    return weights if paths.spread is None else weights[paths.spread.cell] * paths.spread.share
+
+
 def exact_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray) -> Ranking:
-    """By sorting. Transformed that are equal but for rounding share the slot of the first of them."""
+    """By sorting. Durations that are equal but for rounding share the slot of the first of them."""
     xp, count = namespace(log_duration), len(weights)
     order = xp.argsort(log_duration, stable=False)
     ordered = log_duration[order]
@@ -162,6 +183,18 @@ def binned_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray, 
     return Ranking(slot=slot, increments=increments, log_times=centres, slot_of=bins.slot_of, share=0.5)
 
 
+def rounded_ranking(log_duration: np.ndarray, exited: AnyArray, weights: np.ndarray, size: int) -> Ranking:
+    """On the host, with log U rounded to `size` equal steps that count as ties."""
+    low = log_duration.min(where=log_duration > LOG_ZERO, initial=log_duration.max())
+    step = max(log_duration.max() - low, 1e-9) / (size - 2)
+
+    def slot_of(log_time: AnyArray) -> np.ndarray:
+        return np.clip((log_time - low) / step + 1, 0, size - 1).astype(int)
+
+    increments = _increments(slot := slot_of(log_duration), exited, weights, size, 1.0)
+    return Ranking(slot=slot, increments=increments, log_times=low + step * np.arange(size), slot_of=slot_of, share=1.0)
+
+
 def binned_log_rank(paths: Paths, spells: Transformed, weights: AnyArray, bins: Bins) -> AnyArray:
     """The score of the instrument alone. Totals by arm give it without going back to the spells."""
     slot = 2 * bins.slot_of(spells.log_duration) + (paths.assigned > 0)
@@ -187,7 +220,10 @@ def _increments(slot: AnyArray, exited: AnyArray, weights: AnyArray, size: int, 
 
 
 def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]:
-    """The weight functions. They depend on the instrument and never on a spell's own treatment."""
+    """The weight functions. They depend on the instrument and never on a spell's own treatment.
+
+    The instrument is centred, so that an effect's score is zero wherever the arms are alike.
+    """
     xp = namespace(spells.log_duration)
     one = xp.ones_like(paths.assigned)[None]
     effects, covariates = len(paths.effect_pieces), len(paths.covariates)
@@ -206,14 +242,17 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
         ]
         threshold = xp.where(paths.assigned > 0, reach[1], reach[0])
         listed += [
-            Term(on_effects[:, 1:], paths.assigned[None], threshold, None),
+            Term(on_effects[:, 1:], paths.assigned[None] - weighting.assigned_share, threshold, None),
             Term(on_baseline[:, 1:], one, threshold, None),
         ]
     else:
         listed = [Term(on_covariates, paths.covariates, None, weighting.shapes[:, 0].sum(axis=0))]
-        for loadings, threshold, (level, slope) in zip(
-            [on_baseline, on_baseline + on_effects], reach, weighting.shapes, strict=True
-        ):
+        untreated, treated = weighting.shapes
+        average = treated[:, :1] + weighting.assigned_share * (treated[:, 1:] - treated[:, :1])
+        states = [(on_effects, reach[1], treated - average)] * bool(effects)
+        if len(weighting.baseline_loadings):
+            states += [(on_baseline, reach[0], untreated), (on_baseline, reach[1], treated)]
+        for loadings, threshold, (level, slope) in states:
             listed += [Term(loadings[:, :1], one, None, level), Term(loadings[:, 1:], one, threshold, level)]
             listed.append(Term(loadings[:, 1:], -xp.exp(threshold), threshold, slope))
     return [term for term in listed if term.loadings.size]

@@ -5,10 +5,10 @@ Time runs along the first axis, one slot per distinct time. Any further axes are
 
 from typing import Annotated
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdur.core.accumulate import cumulative_product, cumulative_sum, safe_ratio
+from jaxdur.core.arrays import xp
 
 Curve = Annotated[Array, "times ..."]
 Times = Annotated[Array, "times"]
@@ -26,7 +26,7 @@ def at_risk(exits: Curve, withdrawals: Curve) -> Curve:
 
 def hazard_increments(exits: Curve, at_risk: Curve) -> Curve:
     """Exits over the weight at risk, and zero where nobody is at risk."""
-    return safe_ratio(exits, jnp.where(at_risk >= exits, at_risk, exits))
+    return safe_ratio(exits, xp.where(at_risk >= exits, at_risk, exits))
 
 
 def product_limit(increments: Curve) -> Curve:
@@ -44,14 +44,14 @@ def median_duration(times: Times, survival: Curve) -> Array:
 
     Where the curve rests at exactly one half, the middle of that stretch is taken, as R's survival does.
     """
-    slack = 1000 * jnp.finfo(survival.dtype).eps
+    slack = 1000 * xp.finfo(survival.dtype).eps
     reached, passed = survival <= 0.5 + slack, survival < 0.5 - slack
-    first = times[jnp.argmax(reached, axis=0)]
-    last = jnp.where(passed.any(axis=0), times[jnp.argmax(passed, axis=0)], first)
-    return jnp.where(reached.any(axis=0), (first + last) / 2, jnp.nan)
+    first = times[xp.argmax(reached, axis=0)]
+    last = xp.where(passed.any(axis=0), times[xp.argmax(passed, axis=0)], first)
+    return xp.where(reached.any(axis=0), (first + last) / 2, xp.nan)
 
 
 def restricted_mean(times: Times, survival: Curve, horizon: Array) -> Array:
     """The area under the survival curve from zero to `horizon`."""
-    edges = jnp.clip(times, 0, horizon)
-    return edges[0] + jnp.tensordot(jnp.diff(edges, append=horizon), survival, axes=1)
+    edges = xp.clip(times, 0, horizon)
+    return edges[0] + xp.tensordot(xp.diff(edges, append=horizon), survival, axes=1)

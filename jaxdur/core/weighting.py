@@ -15,6 +15,7 @@ from jaxdur.core.arrays import AnyArray, namespace
 from jaxdur.core.logits import NEVER
 
 _MOST_UNROLLED = 24
+_HIGHEST_RATE = 30.0
 
 
 class Histories(NamedTuple):
@@ -25,11 +26,39 @@ class Histories(NamedTuple):
     exited: Annotated[np.ndarray, "rows"]
 
 
-def arms_at_risk(histories: Histories, periods: AnyArray, versus: AnyArray | int) -> tuple[AnyArray, AnyArray]:
-    """The treated and the controls at risk, each [periods followed, rows]."""
+class Timing(NamedTuple):
+    """Where exact durations are known: how far into its last period each spell got.
+
+    `offered` is the share of that period's starts that had come by then. `followed` counts a censored spell as the
+    share of the period that it was seen for, from its own start or, for a control, from those that it stands for.
+    """
+
+    offered: Annotated[np.ndarray, "rows"]
+    followed: Annotated[np.ndarray, "rows"]
+    followed_from_start: Annotated[np.ndarray, "rows"]
+
+
+def arms_at_risk(
+    histories: Histories, periods: AnyArray, versus: AnyArray | int, timing: Timing | None = None
+) -> tuple[AnyArray, AnyArray]:
+    """The treated and the controls at risk, each [periods followed, rows]: true or false, or with `timing` a share."""
     period, present = periods[:, None], histories.last >= periods[:, None]
     controls = ((period < versus) & (histories.start > period)) | ((period >= versus) & (histories.start == versus))
-    return present & (histories.start == periods[0]), present & controls
+    treated = present & (histories.start == periods[0])
+    if timing is None:
+        return treated, present & controls
+    xp = namespace(periods)
+    # Those who leave in the period `versus` before their turn has come belong to its starters.
+    controls = controls | ((period == versus) & (histories.last == versus) & (histories.start > versus))
+    seen = xp.where(period == periods[0], timing.followed_from_start, timing.followed)
+    seen = xp.where(histories.last == period, seen, 1)
+    return treated * seen, (present & controls) * seen
+
+
+def period_shares(histories: Histories, timing: Timing, period: AnyArray) -> AnyArray:
+    """The share of the period's starts that a row has waited through, or −1 if it is one of them."""
+    xp = namespace(period)
+    return xp.where(histories.start == period, -1, xp.where(histories.last == period, timing.offered, 1))
 
 
 def trimmed(trim: AnyArray, intercepts: AnyArray) -> AnyArray:
@@ -51,21 +80,51 @@ def on_support(index: AnyArray, bounds: AnyArray, counted: AnyArray) -> AnyArray
 
 
 def weight_factors(
-    start: AnyArray | int, period: AnyArray, versus: AnyArray | int, index: AnyArray, censoring: list[AnyArray]
+    start: AnyArray | int,
+    period: AnyArray,
+    versus: AnyArray | int,
+    index: AnyArray,
+    censoring: list[AnyArray],
+    waited: AnyArray | None = None,
 ) -> tuple[AnyArray | None, AnyArray]:
     """What `period` multiplies the weights by: of the treated (None without a model of censoring) and of the controls.
 
     `censoring` is the index of censoring at the end of the period before, for the treated and the not yet treated.
+    With `waited`, from `period_shares`, the index is a log rate λ. A control then stands for the e^(λ · waited) − 1
+    who started while it was there, each followed from their own start.
     """
     xp = namespace(index)
     exp: Callable[..., AnyArray] = np.exp if xp is np else exponential.exp
     # The odds in the start period, 1 / (1 − p) while waiting, 1 / p in the period `versus`, and 1 afterwards.
     later, sign, acts = (x.astype(index.dtype) for x in (period > start, 1 - 2 * (period == versus), period <= versus))
-    factor = later + acts * exp(sign * acts * index)
+    if waited is None:
+        factor = later + acts * exp(sign * acts * index)
+    else:
+        rate = xp.minimum(exp(acts * index), _HIGHEST_RATE)
+        starting = xp.where(waited < 0, 1, -xp.expm1(rate * (waited - 1))) / xp.maximum(-xp.expm1(-rate), 1e-30)
+        factor = xp.where(acts > 0, xp.where(sign > 0, later + xp.expm1(rate * waited), starting), 1)
     if not censoring:
         return None, factor
     treated, waiting = (1 + later * exp(each) for each in censoring)
     return treated, factor * xp.where(period > versus, treated, waiting)
+
+
+def log_weight_slopes(
+    start: int, period: np.ndarray, versus: int, index: np.ndarray, waited: np.ndarray | None
+) -> np.ndarray:
+    """The derivative of the log of the controls' factor in the index of treatment."""
+    if waited is None:
+        chance = 1 / (1 + np.exp(-np.maximum(index, NEVER)))
+        return np.where(period == start, 1, (period <= versus) * (chance - (period == versus)))
+    rate = np.minimum(np.exp(np.minimum(index, 10)), _HIGHEST_RATE)
+
+    def of_log_share(spent: np.ndarray) -> np.ndarray:
+        """Of log(1 − e^(−spent)), where `spent` is proportional to the rate."""
+        return np.where(spent > 1e-12, spent / np.expm1(np.maximum(spent, 1e-12)), 1)
+
+    starting = np.where(waited < 0, 0, of_log_share(rate * (1 - waited))) - of_log_share(rate)
+    waiting = rate * waited + (period == start) * of_log_share(rate * waited)
+    return (period <= versus) * np.where(period == versus, starting, waiting)
 
 
 def survival_from(exits: AnyArray, at_risk: AnyArray) -> AnyArray:

@@ -22,6 +22,8 @@ from jaxdur.data.table import Table, matching_labels
 from jaxdur.data.time.rounding import as_single
 from jaxdur.errors import DataError
 
+_NEARLY_EXPLAINED = 1e-3
+
 
 class Design(NamedTuple):
     """Columns without an intercept, and the number of people in each row."""
@@ -140,21 +142,45 @@ def _holds_categories(table: Table, name: str) -> bool:
     return column.type is Type.LABEL or (column.type in (Type.FLAG, Type.DATE) and column.labels is not None)
 
 
-def standardised(design: Design, argument: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Centred and scaled columns, with their centres and scales. Constant and collinear columns are an error."""
-    values, names = design.values, design.names
-    centre = design.counts @ values / design.counts.sum()
-    scale = np.sqrt(design.counts @ (values - centre) ** 2 / design.counts.sum())
+class Standardised(NamedTuple):
+    """`values` are (design − `centre`) @ `basis`, so `basis` also maps their coefficients to the design's."""
+
+    values: np.ndarray
+    centre: np.ndarray
+    basis: np.ndarray
+
+
+def standardised(design: Design, argument: str) -> Standardised:
+    """Centred and scaled columns. One that earlier ones nearly explain, such as year³, keeps only what they do not.
+
+    Constant and collinear columns are an error.
+    """
+    values, names, shares = design.values, design.names, design.counts / design.counts.sum()
+    centre = shares @ values
+    scale = np.sqrt(shares @ (values - centre) ** 2)
     for position in np.flatnonzero(scale <= 1e-12 * np.abs(centre)):
         raise DataError(f"{argument}: {names[position]!r} is constant in the rows used. Leave it out.")
-    scaled = (values - centre) / scale
-    products = scaled.T * design.counts @ scaled / design.counts.sum()
-    if len(names) > 1 and np.linalg.eigvalsh(products)[0] < 1e-10:
-        last = next(k for k in range(1, len(names)) if np.linalg.eigvalsh(products[: k + 1, : k + 1])[0] < 1e-10)
-        slopes = np.linalg.solve(products[:last, :last], products[:last, last])
-        others = ", ".join(repr(name) for name, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-4)
-        raise DataError(f"{argument}: {names[last]!r} is collinear with {others}. Leave one of them out.")
+    scaled, mixing = (values - centre) / scale, np.eye(len(names))
+    if len(names) > 1 and np.linalg.eigvalsh(scaled.T * shares @ scaled)[0] < _NEARLY_EXPLAINED:
+        mixing = _residual_basis(design, scaled * np.sqrt(shares)[:, None], np.hypot(centre, scale) / scale, argument)
+    if (mixing != np.eye(len(names))).any():
+        return Standardised(scaled @ mixing, centre, mixing / scale[:, None])
     # Rounded, so that the order of the rows changes no bit of what a search on a step function sees.
     scale = as_single(scale)
     centre = np.round(centre / scale * 2**20) / 2**20 * scale
-    return (values - centre) / scale, centre, scale
+    return Standardised((values - centre) / scale, centre, np.diag(1 / scale))
+
+
+def _residual_basis(design: Design, weighted: np.ndarray, size: np.ndarray, argument: str) -> np.ndarray:
+    """`size` is each column's magnitude over its spread, by which its rounding errors are magnified."""
+    names, mixing = design.names, np.eye(len(design.names))
+    padded = np.pad(weighted, ((0, max(len(names) - len(weighted), 0)), (0, 0)))
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
+    for k in np.flatnonzero(np.diag(triangle) ** 2 < _NEARLY_EXPLAINED):
+        slopes, left = np.linalg.solve(triangle[:k, :k], triangle[:k, k]), abs(triangle[k, k])
+        # Columns that were rounded for a file miss an exact relation by a little, unless they are powers of one.
+        if left < (1e-11 * size[k] if size[k] > 30 else 1e-5):
+            others = ", ".join(repr(name) for name, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-4)
+            raise DataError(f"{argument}: {names[k]!r} is collinear with {others}. Leave one of them out.")
+        mixing[: k + 1, k] = np.append(-slopes, 1) / left
+    return mixing

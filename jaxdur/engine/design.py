@@ -1,11 +1,11 @@
-"""Checks that clusters and strata leave the bootstrap something to resample."""
+"""Checks that clusters and strata leave enough independent units to measure a variance by."""
 
 import numpy as np
 
 from jaxdur.engine.problem import People, distinct_rows
 from jaxdur.errors import DataError, plural
 
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS = 30
 
 
 def straddling_rows(people: People) -> np.ndarray:
@@ -16,6 +16,20 @@ def straddling_rows(people: People) -> np.ndarray:
     return people.stratum != people.stratum[first][cluster]
 
 
+def few_clusters(people: People) -> list[str]:
+    if people.cluster is None:
+        return []
+    sizes = np.bincount(people.cluster, people.mass)
+    count, effective = int((sizes > 0).sum()), sizes.sum() ** 2 / (sizes**2).sum()
+    if count < _FEW_CLUSTERS:
+        return [f"With only {plural(count, 'cluster')}, intervals are likely to be too narrow."]
+    if effective < _FEW_CLUSTERS * 2 / 3:
+        return [
+            f"The {count:,} clusters are so unequal that they count as {effective:.0f}, so intervals may be too narrow."
+        ]
+    return []
+
+
 def design_warnings(people: People) -> list[str]:
     warnings, size, stratum, unit = [], people.count, people.stratum, "person"
     if people.cluster is not None:
@@ -23,8 +37,7 @@ def design_warnings(people: People) -> list[str]:
         size, stratum, unit = np.ones(len(example)), None if stratum is None else stratum[example], "cluster"
         if len(example) < 2:
             raise DataError("All rows are in one cluster, so there is nothing to resample. Use finer clusters.")
-        if len(example) < _FEW_CLUSTERS:
-            warnings.append(f"With only {len(example)} clusters, bootstrap intervals are likely to be too narrow.")
+        warnings += few_clusters(people)
     if stratum is not None and (single := (np.bincount(stratum, size) == 1).sum()):
         warnings.append(
             f"{plural(single, 'stratum group')} with a single {unit} cannot vary, which understates the standard "

@@ -19,6 +19,7 @@ class Summary(NamedTuple):
     conf_high: np.ndarray
     band_low: np.ndarray
     band_high: np.ndarray
+    band_critical: np.ndarray
     failures: np.ndarray  # per estimate
     failed_replicates: int  # replicates in which any estimate failed
 
@@ -27,11 +28,27 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def summarise(estimate: np.ndarray, replicates: np.ndarray, curve: np.ndarray, level: float, interval: str) -> Summary:
-    """`replicates` is [estimates, replicates]. Estimates with the same `curve` number share a band; −1 has none."""
-    columns = np.full((5, len(estimate)), np.nan)
+def summarise(
+    estimate: np.ndarray,
+    replicates: np.ndarray,
+    curve: np.ndarray,
+    level: float,
+    interval: str,
+    open_ended: np.ndarray | bool = False,
+) -> Summary:
+    """`replicates` is [estimates, replicates]. Estimates with the same `curve` number share a band; −1 has none.
+
+    An infinite replicate has failed, unless its estimate is `open_ended`.
+    """
+    columns = np.full((6, len(estimate)), np.nan)
     failures, failed = np.zeros(len(estimate), int), np.zeros(replicates.shape[1], bool)
-    known = np.flatnonzero(np.isfinite(estimate))
+    beyond = np.isfinite(estimate) & open_ended
+    beyond[beyond] = np.isinf(replicates[beyond]).any(axis=1)
+    for row in np.flatnonzero(beyond):
+        failures[row], failed = (missing := np.isnan(replicates[row])).sum(), failed | missing
+        if failures[row] <= NO_INTERVAL_ABOVE * len(missing):
+            columns[:3, row] = _by_order(replicates[row, ~missing], level)
+    known = np.flatnonzero(np.isfinite(estimate) & ~beyond)
     known = known[np.argsort(curve[known], kind="stable")]
     block = max(1, _BLOCK_VALUES // replicates.shape[1])
 
@@ -52,11 +69,28 @@ def summarise(estimate: np.ndarray, replicates: np.ndarray, curve: np.ndarray, l
                 failed |= missing
                 np.fmax(largest_t, block_t, out=largest_t)
             if len(rows) and curve[rows[0]] >= 0:
-                reach = np.quantile(largest_t, level) * columns[0, rows]
+                columns[5, rows] = np.quantile(largest_t, level)
+                reach = columns[5, rows] * columns[0, rows]
                 columns[3, rows] = np.minimum(estimate[rows] - reach, columns[1, rows])
                 columns[4, rows] = np.maximum(estimate[rows] + reach, columns[2, rows])
-    std_error, conf_low, conf_high, band_low, band_high = columns
-    return Summary(std_error, conf_low, conf_high, band_low, band_high, failures, int(failed.sum()))
+    std_error, conf_low, conf_high, band_low, band_high, critical = columns
+    return Summary(
+        std_error=std_error,
+        conf_low=conf_low,
+        conf_high=conf_high,
+        band_low=band_low,
+        band_high=band_high,
+        band_critical=critical,
+        failures=failures,
+        failed_replicates=int(failed.sum()),
+    )
+
+
+def _by_order(values: np.ndarray, level: float) -> tuple[float, float, float]:
+    """An error and a percentile interval for values of which some are infinite. The error is that of the middle 68%."""
+    tails = [(1 - level) / 2, (1 + level) / 2, NormalDist().cdf(-1), NormalDist().cdf(1)]
+    low, high, below, above = np.quantile(values, tails, method="inverted_cdf")
+    return (above - below) / 2 if np.isfinite([below, above]).all() else np.inf, low, high
 
 
 def _pointwise(

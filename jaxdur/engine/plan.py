@@ -104,7 +104,7 @@ def _by_cluster(samples: Sequence[Sample], scheme: str) -> Stream:
         for sample, units in zip(samples, by_sample, strict=True)
         for task in _tasks(sample, np.arange(len(units)), units, sample.people.mass)
     ]
-    return Stream(make_sampler(scheme, np.ones(len(example)), unit_stratum), len(example), tasks)
+    return Stream(make_sampler(scheme, np.ones(len(example)), unit_stratum, clusters=True), len(example), tasks)
 
 
 def _tasks(sample: Sample, rows: np.ndarray, unit: np.ndarray, mass: np.ndarray) -> list[Task]:

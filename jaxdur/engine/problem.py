@@ -15,6 +15,7 @@ from jax import Array
 # (arrays, weights [cells, replicates]) -> (estimates [outputs, replicates], ok [replicates]).
 # It must be hashable, and equal to another only if both compute the same thing: it is the key of the compiled program.
 Statistic = Callable[[Any, Array], tuple[Array, Array]]
+_PROBED = 20_000
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,28 @@ def distinct_rows(columns: Iterable[np.ndarray], length: int) -> tuple[np.ndarra
     for column in columns:
         if length == 0 or (column == column[0]).all():
             continue
-        values, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-        if size * len(levels) >= 2**62:
-            codes, seen = pd.factorize(codes, sort=True)
-            size = len(seen)
-        codes, size = codes * len(levels) + values, size * len(levels)
-    codes, seen = pd.factorize(codes, sort=True)
-    example = np.empty(len(seen), np.int64)
+        values, levels = _ranks(column)
+        codes, size = codes * levels + values, size * levels
+        if size >= length:
+            codes, size = (codes, size) if size == levels else _ranks(codes)
+            if size == length:
+                break
+    else:
+        codes, size = _ranks(codes)
+    example = np.empty(size, np.int64)
     example[codes] = np.arange(length)
     return codes, example
+
+
+def _ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Among the distinct values, and how many those are: by counting, sorting or hashing, whichever is fastest."""
+    if values.dtype.kind in "bi" and len(values) and int(values.max()) - int(values.min()) <= 4 * len(values):
+        shifted = values.astype(np.int64) - values.min()
+        seen = np.cumsum(np.bincount(shifted) > 0)
+        return seen[shifted] - 1, int(seen[-1])
+    some = values[:: max(len(values) // _PROBED, 1)]
+    if values.dtype.kind in "fi" and len(some) >= _PROBED and len(np.unique(some)) > len(some) / 3:
+        levels, codes = np.unique(values, return_inverse=True)
+    else:
+        codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    return codes, len(levels)

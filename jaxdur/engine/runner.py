@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, Device
 from jax.typing import ArrayLike
 
+from jaxdur.core.arrays import on_host, xp
 from jaxdur.engine import devices
 from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
@@ -43,6 +44,13 @@ def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
     """The statistic with row i weighted by `mass[i]`; missing if it reports failure."""
     return np.asarray(_at_weights(part.statistic, part.arrays, part.cells.totals(mass)[:, None]))[part.outputs, 0]
+
+
+def evaluate_on_host(part: Part, mass: np.ndarray) -> np.ndarray:
+    """`evaluate` without compiling, for a statistic that is written with `xp`."""
+    with on_host():
+        estimates, ok = part.statistic(part.arrays, xp.asarray(part.cells.totals(mass)[:, None]))
+    return np.where(ok, estimates, np.nan)[part.outputs, 0]
 
 
 class Runner:

@@ -12,9 +12,9 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxdur import limits
-from jaxdur.api.assembly import band_numbers
 from jaxdur.api.driver import announce, describe_run, fingerprint, prepare
 from jaxdur.api.registry import find_estimator
+from jaxdur.api.uncertainty import band_numbers
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.completion import complete

@@ -1,13 +1,16 @@
 """What every estimator returns."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxdur.errors import DataError
 from jaxdur.results import markup, storage, text
+from jaxdur.results.covariance import Analytic, Deferred, covariance_table
 from jaxdur.results.panel import Panel
 
 if TYPE_CHECKING:
@@ -34,10 +37,20 @@ class Result:
     diagnostics: dict[str, Any]
     metadata: dict[str, Any]
     _panels: list[Panel] = field(default_factory=list)
+    _covariance: Analytic = None
 
     def tidy(self) -> pd.DataFrame:
         """The estimates as a long table, one row each."""
         return self._estimates.copy()
+
+    def covariance(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Of the rows of `tidy()`, or of those with these `terms`: from the replicates, or else analytic."""
+        if self.metadata["estimator"] == "monte_carlo":
+            raise DataError("A Monte Carlo study has no covariance. Its replicates hold each sample's estimates.")
+        named = [terms] if isinstance(terms, str) else terms
+        return covariance_table(
+            self._estimates, self.replicates, self._covariance, None if named is None else list(named)
+        )
 
     def summary(self, rows: int | None = None) -> str:
         """A readable account, with long curves thinned to about `rows` rows in all. None shows every row."""
@@ -64,9 +77,15 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `jaxdur.load` opens. An existing file is replaced."""
-        storage.write(
-            path, storage.Stored(self._estimates, self.replicates, self.diagnostics, self.metadata, self._panels)
+        stored = storage.Stored(
+            estimates=self._estimates,
+            replicates=self.replicates,
+            diagnostics=self.diagnostics,
+            metadata=self.metadata,
+            panels=self._panels,
+            covariance=self._covariance.stored() if isinstance(self._covariance, Deferred) else self._covariance,
         )
+        storage.write(path, stored)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -18,7 +18,7 @@ from jaxdur.files import replacing
 from jaxdur.results.panel import Panel
 
 FORMAT = "jaxdur-result"
-VERSION = 1
+VERSION = 2
 
 
 class Stored(NamedTuple):
@@ -27,6 +27,7 @@ class Stored(NamedTuple):
     diagnostics: dict[str, Any]
     metadata: dict[str, Any]
     panels: list[Panel]
+    covariance: np.ndarray | None
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
@@ -52,9 +53,10 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
             "panels": [asdict(panel) for panel in stored.panels],
         }
         archive.writestr("result.json", json.dumps(manifest, indent=1, allow_nan=False, default=str))
-        if stored.replicates is not None:
-            with archive.open("replicates.npy", "w", force_zip64=True) as member:
-                np.save(member, stored.replicates, allow_pickle=False)
+        for name, values in (("replicates.npy", stored.replicates), ("covariance.npy", stored.covariance)):
+            if values is not None:
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> Stored:
@@ -88,14 +90,17 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> Stored:
                 return [decode(item) for item in value]
         return value
 
-    replicates = None
-    if "replicates.npy" in archive.namelist():
-        with archive.open("replicates.npy") as member:
-            replicates = np.lib.format.read_array(member, allow_pickle=False)
+    def array(name: str) -> np.ndarray | None:
+        if name not in archive.namelist():
+            return None
+        with archive.open(name) as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
     return Stored(
-        decode(manifest["estimates"]),
-        replicates,
-        {key: decode(value) for key, value in manifest["diagnostics"].items()},
-        {key: decode(value) for key, value in manifest["metadata"].items()},
-        [Panel(**panel) for panel in manifest["panels"]],
+        estimates=decode(manifest["estimates"]),
+        replicates=array("replicates.npy"),
+        diagnostics={key: decode(value) for key, value in manifest["diagnostics"].items()},
+        metadata={key: decode(value) for key, value in manifest["metadata"].items()},
+        panels=[Panel(**panel) for panel in manifest["panels"]],
+        covariance=array("covariance.npy"),
     )

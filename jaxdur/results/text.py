@@ -31,7 +31,8 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
             + (f"on steps of {step:.6g}" if step else "in their ties")
         )
     if bootstrap is None:
-        return [*lines, f"{level} intervals from analytic standard errors"]
+        clusters = f", clustered by {arguments['cluster']}" if arguments.get("cluster") else ""
+        return [*lines, f"{level} intervals from analytic standard errors{clusters}"]
     design = "".join(f", {key} {bootstrap[key]}" for key in ("cluster", "strata") if bootstrap[key] is not None)
     return [
         *lines,

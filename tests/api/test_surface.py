@@ -12,6 +12,9 @@ from tests.conftest import ROOT
 
 RELEASED = json.loads((ROOT / "tests" / "stored" / "surface-v0.1.json").read_text("utf-8"))
 
+# A default that gave wrong answers. The released value can still be passed.
+CORRECTED = {"*support='minmax'": "*support='trim'"}
+
 
 def find(dotted):
     return reduce(getattr, dotted.split(".")[1:], jd)
@@ -30,6 +33,7 @@ def test_released_keywords_keep_their_places_and_defaults(name):
     for each in inspect.signature(find(name)).parameters.values():
         default = "" if each.default is each.empty else f"={each.default!r}"
         now.append("*" * (each.kind == each.KEYWORD_ONLY) + each.name + default)
+    released = [CORRECTED.get(each, each) for each in released]
     positional = [each for each in released if not each.startswith("*")]
     assert now[: len(positional)] == positional
     assert set(released) <= set(now)

@@ -30,7 +30,7 @@ def dynamic(
     versus=np.inf,
     censoring=None,
     pooled=False,
-    support="minmax",
+    support="trim",
     trim=(0, 0.9),
     blocks=10,
 ):

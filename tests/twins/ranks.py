@@ -33,7 +33,7 @@ def score(data, x, effects, coefficients, baseline=(), cuts=(), effect_cuts=(), 
     total = 0
     for i in np.flatnonzero(exited & (weight > 0)):
         effect_piece, piece = (sum((u[i] > edge * (1 + 1e-12) for edge in each), 0 * time) for each in edges)
-        columns = [assigned * (effect_piece == k) for k in range(len(effects))]
+        columns = [(assigned - np.average(assigned, weights=weight)) * (effect_piece == k) for k in range(len(effects))]
         columns = np.column_stack([*columns, x, *(piece == k for k in range(len(cuts)))])
         at_risk = weight * (u >= u[i] * (1 - 1e-12))
         total = total + weight[i] * (columns[i] - at_risk @ columns / at_risk.sum())

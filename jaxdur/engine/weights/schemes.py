@@ -14,6 +14,7 @@ from jaxdur.engine.weights.bits import Chunk, halves, random_bits, uniform
 from jaxdur.engine.weights.poisson import PoissonTables, poisson_counts, poisson_tables
 
 _TAIL_DEVIATIONS = 6.5
+_LEAST_CONCENTRATION = 0.08
 
 
 class Poisson(NamedTuple):
@@ -37,13 +38,14 @@ class Multinomial(NamedTuple):
     stratum_size: np.ndarray  # [strata]
     slot_stratum: np.ndarray  # [slots]: one slot for each person who may have to be added
     slot_rank: np.ndarray  # [slots]
+    stratum_draws: np.ndarray  # [strata]: how many are drawn; their weights are scaled up to the stratum's size
 
     def draw(self, chunk: Chunk) -> Array:
         return _top_up(self, chunk, self.short.draw(chunk))
 
 
 class Bayesian(NamedTuple):
-    """A sum of k exponential weights is Gamma(k). Each stratum is rescaled to its size."""
+    """A sum of k exponential weights is Gamma(k), which is a unit's `size`. Each stratum is rescaled to its people."""
 
     size: np.ndarray
     stratum: np.ndarray
@@ -56,9 +58,13 @@ class Bayesian(NamedTuple):
 Sampler = Poisson | Multinomial | Bayesian
 
 
-def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None) -> Sampler:
-    """`size` is the number of people in each unit; `stratum` numbers the units' strata, in ascending order."""
-    length = bucket(len(size))
+def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None, clusters: bool = False) -> Sampler:
+    """`size` is the number of people in each unit; `stratum` numbers the units' strata, in ascending order.
+
+    Drawing n of n understates a variance by (n − 1)/n, which matters in strata and among `clusters`. There, n − 1 are
+    drawn and scaled up (Rao and Wu 1988), and Dirichlet weights get the concentration that gives the same variance.
+    """
+    length, rescaled = bucket(len(size)), clusters or stratum is not None
     size = pad(size.astype(float), length, 0)
     # Poisson weights with fixed stratum totals are the multinomial ones.
     if scheme == "poisson" and stratum is None:
@@ -66,20 +72,22 @@ def make_sampler(scheme: str, size: np.ndarray, stratum: np.ndarray | None) -> S
     stratum = np.zeros(length, np.int32) if stratum is None else pad(stratum.astype(np.int32), length)
     totals = np.bincount(stratum, size, bucket(int(stratum.max()) + 2, least=2))
     if scheme == "bayesian":
-        return Bayesian(size, stratum, totals)
-    margin = _TAIL_DEVIATIONS * np.sqrt(totals)
-    slots = np.minimum(totals, np.ceil(2 * margin)).astype(np.int64)
-    share = np.where(slots < totals, 1 - margin / np.maximum(totals, 1), 0)
+        concentration = np.maximum(totals - 2, _LEAST_CONCENTRATION) / np.maximum(totals, 1) if rescaled else totals**0
+        return Bayesian(size * np.where(totals > 1, concentration, 1)[stratum], stratum, totals)
+    margin, draws = _TAIL_DEVIATIONS * np.sqrt(totals), totals - (rescaled & (totals > 1))
+    slots = np.minimum(draws, np.ceil(2 * margin)).astype(np.int64)
+    share = np.where(slots < draws, (draws - margin) / np.maximum(totals, 1), 0)
     slot_stratum = np.repeat(np.arange(len(totals)), slots)
     slot_rank = np.arange(len(slot_stratum)) - (np.cumsum(slots) - slots)[slot_stratum]
     padded = bucket(len(slot_rank))
     return Multinomial(
-        Poisson(poisson_tables(size * share[stratum])),
-        stratum,
-        np.cumsum(size),
-        totals,
-        pad(slot_stratum, padded, len(totals) - 1),
-        pad(slot_rank, padded, 0),
+        short=Poisson(poisson_tables(size * share[stratum])),
+        stratum=stratum,
+        people_through=np.cumsum(size),
+        stratum_size=totals,
+        slot_stratum=pad(slot_stratum, padded, len(totals) - 1),
+        slot_rank=pad(slot_rank, padded, 0),
+        stratum_draws=draws,
     )
 
 
@@ -93,17 +101,23 @@ def _poisson(tables: PoissonTables, chunk: Chunk) -> Array:
 @program(heavy=True)
 def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
     sizes, slots = jnp.asarray(sampler.stratum_size), sampler.slot_stratum
-    missing = sizes[:, None] - jax.ops.segment_sum(counts.astype(sizes.dtype), sampler.stratum, len(sizes))
+    missing = sampler.stratum_draws[:, None] - jax.ops.segment_sum(
+        counts.astype(sizes.dtype), sampler.stratum, len(sizes)
+    )
     fraction = uniform(chunk, len(slots), 1)
     person = (jnp.cumsum(sizes) - sizes)[slots, None] + jnp.floor(fraction * sizes[slots, None])
     unit = jnp.searchsorted(sampler.people_through, person, side="right")
     needed = sampler.slot_rank[:, None] < missing[slots]
-    return counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
+    counts = counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
+    return counts * safe_ratio(sizes, sampler.stratum_draws)[sampler.stratum, None]
 
 
 @program(heavy=True)
 def _dirichlet(sampler: Bayesian, chunk: Chunk) -> Array:
-    gamma = jnp.where(sampler.size[:, None] > 0, _gamma(jnp.maximum(sampler.size, 1)[:, None], chunk), 0)
+    shape = jnp.where(sampler.size > 0, sampler.size, 1)[:, None]
+    # Below a shape of one, Gamma(a) is Gamma(a + 1) times a uniform to the power 1/a.
+    small = jnp.where(shape < 1, jnp.maximum(uniform(chunk, len(shape), 2**20) ** (1 / shape), 1e-30), 1)
+    gamma = jnp.where(sampler.size[:, None] > 0, _gamma(shape + (shape < 1), chunk) * small, 0)
     totals = jax.ops.segment_sum(gamma, sampler.stratum, len(sampler.stratum_size))
     return gamma * safe_ratio(jnp.asarray(sampler.stratum_size)[:, None], totals)[sampler.stratum]
 

@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.problem import Cells, Part
 from jaxdur.engine.shapes import bucket, pad
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, plural
 from jaxdur.estimators.cohorts.derived import Derived, Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, common_range
 from jaxdur.estimators.cohorts.programs import total_weight
-from jaxdur.estimators.common.risk_sets import RiskSets
+from jaxdur.estimators.common.risk_sets import RiskSets, Running
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveArrays, CurveStatistic
 from jaxdur.estimators.hazards.compute import Smoother
 from jaxdur.estimators.hazards.prepare import Smoothing, smoothing_of
 from jaxdur.estimators.hazards.ranges import HazardRange
+
+_FEW_EXITS = 10
 
 
 def staying(cohort: Cohort, begin: float, ends: np.ndarray) -> Quantity:
@@ -34,43 +39,48 @@ def staying(cohort: Cohort, begin: float, ends: np.ndarray) -> Quantity:
     arrays = CurveArrays(sets.padded_times, pad(slot.astype(np.int32), bucket(len(slot), least=16)), np.array(0.0))
     part = Part(CurveStatistic(False), arrays, cohort.spread(cells), np.arange(len(slot)), 5 * sets.size)
 
-    def influence(k: int) -> np.ndarray:
-        return -survival[slot[k]] * cohort.factor * sets.influence(slopes * (np.arange(len(slopes)) <= slot[k]))
-
-    return Quantity(part, survival[slot], cohort.rows, influence)
+    return Quantity(part, survival[slot], Running(sets, slopes, slot, -survival[slot]).on(part.cells))
 
 
 def total(cohort: Cohort) -> Quantity:
     factor = np.broadcast_to(cohort.factor, cohort.rows.shape)
     cells = Cells(np.zeros((len(factor), 1), int), 1, 1.0 if cohort.closeness is None else factor[:, None])
-    return Quantity(
-        Part(total_weight, None, cohort.spread(cells), np.arange(1), 1),
-        np.array([cohort.people.mass @ factor]),
-        cohort.rows,
-        lambda _: factor,
-    )
+    part = Part(total_weight, None, cohort.spread(cells), np.arange(1), 1)
+    return Quantity(part, np.array([cohort.people.mass @ factor]), Slopes.held(part.cells, np.ones((1, 1))))
 
 
 def hazard(
     cohort: Cohort, span: HazardRange, smoothing: Smoothing, at: np.ndarray, warn: Callable[[str], None]
 ) -> Quantity:
-    smoother = Smoother(cohort.spells, cohort.people, span, smoothing, cohort.closeness)
-    smoothed = smoother.smooth(at, analytic=False)
+    smoothed = Smoother(cohort.spells, cohort.people, span, smoothing, cohort.closeness).smooth(at)
     for warning in smoothed.warnings:
         warn(warning)
     part = replace(smoothed.part, cells=cohort.spread(smoothed.part.cells))
     return Quantity(
         part=part,
         estimate=smoothed.hazard,
-        rows=cohort.rows,
-        influence=lambda k: smoother.influence(smoothed.part, k, smoothed.bandwidth[k]),
+        slopes=smoothed.slopes._replace(cells=part.cells),
         bandwidth=smoothed.bandwidth,
+        centre=smoothed.centre,
+        spread=smoothed.spread,
     )
 
 
 def leaving(cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:
     """The probability of an exit in [t0, t0 + horizon), for those who last until t0."""
     return Derived.of(lambda stays: 1 - stays, staying(cohort, t0, t0 + horizons))
+
+
+def warn_if_few(study: Study[Settings], cohorts: list[Cohort], t0: float, horizons: np.ndarray) -> None:
+    end = study.clock.add(t0, horizons.min())
+    for cohort in cohorts:
+        time, count = cohort.spells.time, cohort.people.count
+        if (exits := count[cohort.spells.exited & (time >= t0) & (time < end)].sum()) < _FEW_EXITS:
+            study.warn(
+                f"The {cohort.name} has only {plural(exits, 'exit')} within {horizons.min():.4g} of t0={t0:g}, so "
+                "intervals there may be too narrow. Use wider cohorts or longer horizons."
+            )
+            return
 
 
 def hazards(
@@ -82,13 +92,11 @@ def hazards(
         return None
     if not isinstance(args.bandwidth, str) and len(args.bandwidth) > 1:
         raise DataError("bandwidth must be one number or a rule here.")
-    smoothing = smoothing_of(args, "both", args.bandwidth, args.undersmooth)
+    smoothing = smoothing_of(args, "both", args.bandwidth, args.undersmooth, args.hazard_interval)
 
-    def warn(_: str) -> None:
-        study.warn(
-            "Some chosen bandwidths are at an edge of their grid. See the table bandwidths, and pass "
-            "others to look further."
-        )
+    def warn(message: str) -> None:
+        edge = "Some chosen bandwidths are at an edge of their grid: see the table bandwidths, and pass others."
+        study.warn(edge if "edge of the grid" in message else message)
 
     try:
         span = span or common_range(exposures, cohorts, t0, offsets)

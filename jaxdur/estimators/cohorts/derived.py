@@ -1,24 +1,29 @@
 """Estimates that are formulas in other quantities. One formula gives the estimate, the replicates and the error."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from jaxdur.engine.problem import Part
-
-_IMAGINARY_STEP = 1e-30
+from jaxdur.engine.influence.slopes import IMAGINARY_STEP, Influence, Slopes
+from jaxdur.engine.influence.sums import errors_of
+from jaxdur.engine.problem import Part, People
+from jaxdur.estimators.common.analysis import Block
+from jaxdur.estimators.hazards.influence import Spread, skewed_limits
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`influence(k)` is the derivative of estimate k with respect to the weight of each of `rows`."""
+    """With a bias-corrected `centre`, `part`, `slopes` and `spread` are those of that."""
 
     part: Part
     estimate: np.ndarray
-    rows: np.ndarray
-    influence: Callable[[int], np.ndarray]
+    slopes: Slopes
     bandwidth: np.ndarray | None = None
+    centre: np.ndarray | None = None
+    spread: Spread | None = None
 
 
 @dataclass(frozen=True)
@@ -47,17 +52,48 @@ class Derived:
             values = np.asarray(self.formula(*(quantity.estimate for quantity in self.inputs)), float)
         return np.where(np.isfinite(values), values, np.nan)
 
-    def std_error(self, squared_mass: np.ndarray) -> np.ndarray:
-        """The delta method on the rows' influences, so that parts which share rows get their covariance."""
-        errors = np.full(len(self.estimate), np.nan)
-        for k in map(int, np.flatnonzero(np.isfinite(self.estimate))):
-            own = [min(k, len(quantity.estimate) - 1) for quantity in self.inputs]
-            point = np.array([quantity.estimate[j] for quantity, j in zip(self.inputs, own, strict=True)])
-            slopes = (
-                np.imag(self.formula(*(point[:, None] + 1j * _IMAGINARY_STEP * np.eye(len(point))))) / _IMAGINARY_STEP
-            )
-            influence = np.zeros(len(squared_mass))
-            for quantity, j, slope in zip(self.inputs, own, slopes, strict=True):
-                influence[quantity.rows] += slope * quantity.influence(j)
-            errors[k] = np.sqrt(squared_mass @ influence**2)
-        return errors
+    @cached_property
+    def gradient(self) -> list[np.ndarray]:
+        """Of each estimate in each input, by a complex step."""
+        point, slopes = [quantity.estimate for quantity in self.inputs], []
+        with np.errstate(all="ignore"):
+            for k in range(len(point)):
+                moved = self.formula(*(value + 1j * IMAGINARY_STEP * (j == k) for j, value in enumerate(point)))
+                slopes.append(np.where(np.isfinite(moved), np.imag(moved), 0) / IMAGINARY_STEP)
+        return slopes
+
+    def corrected(self, block: Block, linear: bool) -> Block:
+        """With the formula at the bias-corrected inputs, if there are any, or else with its `linear` approximation."""
+        terms = [
+            (slope, q.centre - q.estimate, q.spread)
+            for slope, q in zip(self.gradient, self.inputs, strict=True)
+            if q.centre is not None and q.spread is not None
+        ]
+        if not terms:
+            return block
+        centre = self.estimate + sum(slope * shift for slope, shift, _ in terms)
+        if not linear:
+            inputs = [each if each.centre is None else replace(each, estimate=each.centre) for each in self.inputs]
+            centre = replace(self, inputs=inputs).estimate
+        return replace(
+            block, centre=centre, limits=skewed_limits(centre, [(slope, spread) for slope, _, spread in terms])
+        )
+
+
+def influence_on(people: People, derived: Sequence[Derived]) -> Influence:
+    """The delta method on all the parts at once, so that those which share rows or clusters get their covariance."""
+    quantities = list(dict.fromkeys(quantity for each in derived for quantity in each.inputs))
+    first = dict(zip(quantities, np.cumsum([0, *(len(each.estimate) for each in quantities)]), strict=False))
+    entries, row = [], 0
+    for each in derived:
+        own = np.arange(len(each.estimate))
+        for quantity, slope in zip(each.inputs, each.gradient, strict=True):
+            entries.append((slope, row + own, first[quantity] + np.minimum(own, len(quantity.estimate) - 1)))
+        row += len(own)
+    slopes, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    jacobian = sparse.csr_array((slopes, (rows, columns)), (row, sum(len(each.estimate) for each in quantities)))
+    return Influence(people, [each.slopes for each in quantities], jacobian)
+
+
+def std_error(people: People, derived: Derived) -> np.ndarray:
+    return errors_of(influence_on(people, [derived])) + 0 * derived.estimate

@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxdur.core.kernels import POWERS
 from jaxdur.errors import DataError
-from jaxdur.estimators.cohorts.compute import hazards, leaving, survival_gap, total
+from jaxdur.estimators.cohorts.compute import hazards, leaving, survival_gap, total, warn_if_few
 from jaxdur.estimators.cohorts.derived import Derived
-from jaxdur.estimators.cohorts.likeness import compare_cohorts
+from jaxdur.estimators.cohorts.likeness import Before, compare_cohorts
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, survivors
 from jaxdur.estimators.cohorts.report import CohortTables, Report, effect_panel, with_rows
 from jaxdur.estimators.cohorts.settings import DynamicIv
@@ -50,14 +50,14 @@ def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
     exposures = Exposures(study, study.table.numbers(args.offered_at, never=True), repr(args.offered_at))
     for t0 in args.t0:
         cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
-        tables.add(**compare_cohorts(study, cohorts, t0, balance))
+        before = Before.of(exposures, cohorts, t0)
+        tables.add(**compare_cohorts(study, before, balance))
         for point, closeness in neighbourhoods(study, given):
             try:
-                _add_effects(study, report, tables, exposures, cohorts, closeness, point | {"start": t0})
+                _add_effects(study, report, tables, exposures, before, closeness, point | {"start": t0})
             except DataError as error:
                 raise DataError(f"Near {describe(point)}: {error}" if point else str(error)) from None
-    sample, combine = report.finish()
-    known = tables.finish()
+    fit, known = report.finish(), tables.finish()
 
     def tests(errors: np.ndarray) -> dict[str, pd.DataFrame]:
         stack = [table for table in (known["tests"], _zero_tests(report.blocks, errors)) if len(table)]
@@ -67,20 +67,15 @@ def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
         return tests(pd.DataFrame(np.where(np.isfinite(values), values, np.nan).T).std().to_numpy())
 
     analytic = tests(np.concatenate([np.asarray(block.std_error) for block in report.blocks])) if study.analytic else {}
-    return Fit(
-        blocks=report.blocks,
-        sample=sample,
-        facts=bandwidth_facts(study, given),
-        tables=known | analytic,
-        combine=combine,
-        from_replicates=from_replicates,
-    )
+    return replace(fit, facts=bandwidth_facts(study, given), tables=known | analytic, from_replicates=from_replicates)
 
 
 def _zero_tests(blocks: list[Block], errors: np.ndarray) -> pd.DataFrame:
     rows, first = [], 0
     for block in blocks:
-        for k, estimate in enumerate(block.estimate) if block.term in _TESTED else ():
+        for k, estimate in (
+            enumerate(block.estimate if block.centre is None else block.centre) if block.term in _TESTED else ()
+        ):
             index = {name: np.broadcast_to(values, block.estimate.shape)[k] for name, values in block.index.items()}
             if np.isfinite(estimate + errors[first + k]):
                 rows.append(
@@ -121,13 +116,14 @@ def _add_effects(
     report: Report,
     tables: CohortTables,
     exposures: Exposures,
-    cohorts: list[Cohort],
+    before: Before,
     closeness: np.ndarray | None,
     index: dict[str, float],
 ) -> None:
-    t0, whole = index["start"], [cohort.near(closeness) for cohort in cohorts]
+    t0, whole = index["start"], [cohort.near(closeness) for cohort in before.whole]
     offered, comparison = (survivors(cohort, t0) for cohort in whole)
     complies, horizons = _compliers(study, offered, t0), horizons_for(exposures, [offered, comparison], t0)
+    warn_if_few(study, [offered, comparison], t0, horizons)
     compliance = Derived.of(lambda some, everyone: some / everyone, total(offered.take(complies)), total(offered))
     effect = Derived.of(_wald, leaving(offered, t0, horizons), leaving(comparison, t0, horizons), compliance)
     report.add("effect", effect, index | {"horizon": horizons})
@@ -142,7 +138,7 @@ def _add_effects(
         report.add("naive_effect", naive, index | {"horizon": horizons}, DIFFERENCE)
         report.add("selection_bias", Derived.of(lambda a, b: a - b, effect, naive), index | {"horizon": horizons})
     report.add("compliance", compliance, index, PROBABILITY)
-    offsets = offsets_for(study, horizons)
+    offsets = offsets_for(study, [offered, comparison], t0, horizons)
     if found := hazards(exposures, [offered, comparison], t0, offsets):
         times = study.clock.settle(t0 + offsets)
         report.add("hazard_effect", Derived.of(_wald, *found, compliance), index | {"time": times, "horizon": offsets})
@@ -151,9 +147,9 @@ def _add_effects(
         _add_discontinuity(
             report, exposures, [offered, comparison], closeness, compliance, index, study.args.rd_bandwidth
         )
-    if t0 > 0:
-        times = study.clock.grid(0, t0, 21)[1:]
-        report.add("survival_difference", survival_gap(whole, times), index | {"time": times}, DIFFERENCE)
+    if before.until > 0:
+        gap = survival_gap([cohort.near(closeness) for cohort in before.cohorts], before.times)
+        report.add("survival_difference", gap, index | {"time": before.times}, DIFFERENCE)
 
 
 def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:

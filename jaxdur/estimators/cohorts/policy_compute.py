@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdur.engine.problem import Part
-from jaxdur.estimators.cohorts.compute import hazards, leaving, staying, survival_gap, total
+from jaxdur.estimators.cohorts.compute import hazards, leaving, staying, survival_gap, total, warn_if_few
 from jaxdur.estimators.cohorts.derived import Derived, Quantity
-from jaxdur.estimators.cohorts.likeness import compare_cohorts, rank_candidates
+from jaxdur.estimators.cohorts.likeness import Before, compare_cohorts, rank_candidates
 from jaxdur.estimators.cohorts.policy_prepare import Contest, Start
 from jaxdur.estimators.cohorts.policy_proportional import proportional_effect
 from jaxdur.estimators.cohorts.prepare import Cohort
@@ -40,7 +39,7 @@ class Findings:
     effects: list[Effects]
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     before: tuple[np.ndarray, Derived] | None = None
-    proportional: tuple[Block, Part] | None = None
+    proportional: tuple[Block, Quantity] | None = None
 
 
 def compute_start(study: Study[PolicyDiscontinuity], start: Start) -> Findings:
@@ -48,12 +47,12 @@ def compute_start(study: Study[PolicyDiscontinuity], start: Start) -> Findings:
     findings = Findings(t0=t0, effects=[_effects(contest) for contest in start.contests])
     if cohorts is None:
         return findings
-    tables = compare_cohorts(study, cohorts, t0, start.balance)
+    before = Before.of(start.contests[0].exposures, cohorts, t0)
+    tables = compare_cohorts(study, before, start.balance)
     if start.candidates:
-        tables["candidates"] = rank_candidates(study, cohorts[0], start.candidates, t0, start.balance)
-    if len(args.t0) == 1 and t0 > 0:
-        times = study.clock.grid(0, t0, 21)[1:]
-        findings = replace(findings, before=(times, survival_gap(cohorts, times)))
+        tables["candidates"] = rank_candidates(study, before, start.candidates, start.balance)
+    if len(args.t0) == 1 and before.until > 0:
+        findings = replace(findings, before=(before.times, survival_gap(before.cohorts, before.times)))
     if args.proportional:
         effect = proportional_effect(start.contests[0].exposures, cohorts, t0, args.covariates)
         findings = replace(findings, proportional=effect)
@@ -62,6 +61,8 @@ def compute_start(study: Study[PolicyDiscontinuity], start: Start) -> Findings:
 
 def _effects(contest: Contest) -> Effects:
     t0, horizons, compared = contest.t0, contest.horizons, _leaving_before if contest.within else leaving
+    if not contest.stratified:
+        warn_if_few(contest.exposures.study, contest.pairs[0][: 1 if contest.within else 2], t0, horizons)
     sizes = [total(treated) for treated, _ in contest.pairs] if contest.stratified else []
     exits = [[leaving(treated, t0, horizons), compared(other, t0, horizons)] for treated, other in contest.pairs]
     found = [hazard for pair in contest.pairs if (hazard := _hazards(contest, pair)) is not None]
@@ -94,7 +95,7 @@ def _hazards(contest: Contest, pair: list[Cohort]) -> list[Quantity] | None:
     if (after := hazards(exposures, pair[:1], t0, contest.offsets)) is None:
         return None
     spells = pair[1].spells
-    span = hazard_range(spells, pair[1].people, pair[1].clock, exposures.lattice, None, t0, None)
+    span = hazard_range(spells, pair[1].people, pair[1].clock, exposures.lattice, None, t0, None, thin=True)
     span = replace(span, points=span.points[span.clock.settle(span.points) < t0])
     early = replace(pair[1], spells=replace(spells, exited=spells.exited & (spells.time < t0)))
     before = hazards(exposures, [early], t0, np.zeros(1), span)

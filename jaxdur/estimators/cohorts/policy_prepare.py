@@ -66,9 +66,13 @@ def prepare_starts(study: Study[PolicyDiscontinuity]) -> list[Start]:
 
 
 def _placebo(exposures: Exposures, shift: float) -> Exposures:
-    actual = exposures.exposure if shift > 0 else None
+    if shift <= 0:
+        raise DataError(
+            f"placebo must lie before the reform, but one is {-shift:g} after it, where it would show the real effect. "
+            "For spells that all began after the reform, pass that date as reform and keep only those."
+        )
     earlier = exposures.study.clock.settle(exposures.exposure - shift)
-    return replace(exposures, exposure=earlier, name="the placebo reform", actual=actual)
+    return replace(exposures, exposure=earlier, name="the placebo reform", actual=exposures.exposure)
 
 
 def _contest(
@@ -95,7 +99,7 @@ def _contest(
         stratified=strata is not None,
         within=within,
         horizons=horizons,
-        offsets=offsets_for(study, horizons),
+        offsets=offsets_for(study, followed, t0, horizons),
         placebo=placebo,
     )
 

@@ -5,18 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdur.data.spells import Spells
-from jaxdur.engine.problem import Part
+from jaxdur.engine.influence.slopes import Slopes
+from jaxdur.estimators.cohorts.derived import Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
 from jaxdur.estimators.common.analysis import Block
 from jaxdur.estimators.common.treatments import Treatment
 from jaxdur.estimators.proportional.compute import fit_proportional, likelihood_part
 from jaxdur.estimators.proportional.prepare import Specification
-from jaxdur.estimators.proportional.report import coefficient_blocks
+from jaxdur.estimators.proportional.report import report_coefficients
 
 
 def proportional_effect(
     exposures: Exposures, cohorts: list[Cohort], t0: float, covariates: str | None
-) -> tuple[Block, Part]:
+) -> tuple[Block, Quantity]:
     """A Weibull model of both cohorts, with an effect on the treated one from t0."""
     study, rows = exposures.study, np.concatenate([cohort.rows for cohort in cohorts])
     time, exited = (np.concatenate([getattr(c.spells, name) for c in cohorts]) for name in ("time", "exited"))
@@ -34,4 +35,5 @@ def proportional_effect(
     fitted = fit_proportional(both, Specification(design=design, treatments=[treatment], grouped=step, weibull=True))
     part = likelihood_part(fitted, 1)
     part = replace(part, cells=replace(cohorts[0], rows=rows).spread(part.cells))
-    return replace(coefficient_blocks(fitted)[0], term="proportional_effect", index={"start": t0}), part
+    block = replace(report_coefficients(fitted).blocks[0], term="proportional_effect", index={"start": t0})
+    return block, Quantity(part, block.estimate, Slopes.held(part.cells, fitted.influence[:1]))

@@ -1,6 +1,7 @@
 """A reform's effects as rows, tables and plots."""
 
 import operator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxdur.estimators.cohorts.policy_compute import Effects, Findings, Pair
 from jaxdur.estimators.cohorts.report import CohortTables, Report, effect_panel
 from jaxdur.estimators.cohorts.settings import PolicyDiscontinuity
 from jaxdur.estimators.common.analysis import DIFFERENCE, POSITIVE, PROBABILITY, Block, Bounds, Fit, Index
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
 from jaxdur.results.panel import Panel
 
@@ -26,8 +28,7 @@ def report_starts(study: Study[PolicyDiscontinuity], starts: list[Findings]) -> 
             report.add("survival_difference", gap, {"start": findings.t0, "time": times}, DIFFERENCE)
         if findings.proportional is not None:
             report.add_part(*findings.proportional)
-    sample, combine = report.finish()
-    return Fit(report.blocks, sample, tables=tables.finish(), combine=combine)
+    return replace(report.finish(), tables=tables.finish())
 
 
 def _add_effects(args: PolicyDiscontinuity, report: Report, tables: CohortTables, effects: Effects) -> None:
@@ -37,10 +38,10 @@ def _add_effects(args: PolicyDiscontinuity, report: Report, tables: CohortTables
 
     def add_pair(name: str, pair: Pair, index: Index, limits: Bounds, bounds: Bounds) -> list[Block]:
         blocks = [report.add(f"{prefix}{name}_difference", Derived.of(operator.sub, *pair), index, limits)]
-        for side, value in zip(("treated", "comparison"), pair, strict=True) if real else ():
+        for side, value in zip(("treated", "comparison"), pair, strict=True):
             # The hazard just before t0 is one number, which stands beside each later one.
             repeated = Derived.of(lambda own, other: own + 0 * other, value, pair[0]) if contest.within else value
-            blocks.append(report.add(f"{name}_{side}", repeated, index, bounds))
+            blocks.append((report.add if real else report.block)(f"{name}_{side}", repeated, index, bounds))
         return blocks
 
     add_pair("exit", effects.exits, {**place, "horizon": contest.horizons}, DIFFERENCE, PROBABILITY)
@@ -51,24 +52,40 @@ def _add_effects(args: PolicyDiscontinuity, report: Report, tables: CohortTables
     for pair in effects.hazards_by_stratum if real else ():
         tables.bandwidths(index, pair)
     blocks = add_pair("hazard", effects.hazards, index, (-np.inf, np.inf), POSITIVE)
-    ratio = report.add(f"{prefix}hazard_ratio", Derived.of(operator.truediv, *effects.hazards), index, POSITIVE)
-    if args.bootstrap is None and real:
+    quotient = report.add(f"{prefix}hazard_ratio", Derived.of(operator.truediv, *effects.hazards), index, POSITIVE)
+    if args.bootstrap is not None:
+        report.set_limits(quotient, None)
+        return
+    if real:
         low, high = fieller(blocks, critical_value(args.level))
-        tables.add(fieller=pd.DataFrame({**index, "estimate": ratio.estimate, "conf_low": low, "conf_high": high}))
-        if args.ratio_interval == "fieller":
-            report.set_interval(ratio, (low, high))
+        tables.add(fieller=pd.DataFrame({**index, "estimate": quotient.estimate, "conf_low": low, "conf_high": high}))
+    if quotient.centre is not None or (real and args.ratio_interval == "fieller"):
+        report.set_limits(quotient, lambda _, z: fieller(blocks, z))
 
 
-def fieller(blocks: list[Block], z: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ratios r for which top − r · bottom is within z errors of zero (appendix A.2), among r ≥ 0."""
-    difference, top, bottom = blocks
-    v_top, v_bottom, v_difference = (np.square(np.asarray(block.std_error)) for block in (top, bottom, difference))
-    a = bottom.estimate**2 - z**2 * v_bottom
-    b = top.estimate * bottom.estimate - z**2 * (v_top + v_bottom - v_difference) / 2
-    c = top.estimate**2 - z**2 * v_top
-    with np.errstate(all="ignore"):
-        root = np.sqrt(b**2 - a * c)
-        return np.where(c <= 0, 0, c / (b + root)), np.where(a <= 0, np.inf, (b + root) / a)
+def fieller(blocks: list[Block], z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """The ratios r for which top − r · bottom is within z errors of zero (appendix A.2), among r ≥ 0.
+
+    Where the hazards' own limits are skewed, each side takes its error from them (Donner and Zou 2012).
+    """
+    v_difference, *variances = (np.square(np.asarray(block.std_error)) for block in blocks)
+    (top, *top_sides), (bottom, *bottom_sides) = (_centre_and_reaches(block, z) for block in blocks[1:])
+    correlation, ends = ratio(sum(variances) - v_difference, 2 * np.sqrt(np.prod(variances, axis=0))), []
+    for top_reach, bottom_reach in zip(top_sides, bottom_sides[::-1], strict=True):
+        a, c = bottom**2 - bottom_reach**2, top**2 - top_reach**2
+        b = top * bottom - correlation * top_reach * bottom_reach
+        with np.errstate(all="ignore"):
+            far = b + np.sqrt(b**2 - a * c)
+            ends.append((np.where(c <= 0, 0, c / far), np.where(a <= 0, np.inf, far / a)))
+    return ends[0][0], ends[1][1]
+
+
+def _centre_and_reaches(block: Block, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    error = np.asarray(block.std_error)
+    if block.centre is None or block.limits is None:
+        return block.estimate, z * error, z * error
+    (low, high), centre = block.limits(error, z), np.maximum(block.centre, 0)
+    return centre, centre - low, np.maximum(high, block.estimate) - centre
 
 
 def policy_panels(args: PolicyDiscontinuity) -> list[Panel]:

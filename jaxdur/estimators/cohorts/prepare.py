@@ -12,7 +12,7 @@ from jaxdur.engine.problem import Cells, People
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.settings import CohortSettings
 from jaxdur.estimators.common.study import Study, select_rows
-from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range
+from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range, well_observed
 
 _DEFAULT_HORIZONS = 10
 
@@ -151,6 +151,17 @@ def survivors(cohort: Cohort, t0: float) -> Cohort:
     return cohort.take(chosen)
 
 
+def while_untreated(exposures: Exposures, treated: Cohort, t0: float) -> tuple[Cohort, float]:
+    """The treated cohort censored at each spell's own exposure, and up to when it is well observed so."""
+    if (exposures.exposure[treated.rows] == t0).all():
+        return treated, t0
+    rows = np.zeros(treated.size, bool)
+    rows[treated.rows] = True
+    early = exposures.cohort(rows, treated.name, exposures.exposure)
+    crowded = well_observed(early.spells, early.people.count)
+    return early, min(t0, exposures.reach(early), *([crowded[1]] if crowded else []))
+
+
 def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest: float = np.inf) -> np.ndarray:
     """The stated horizons if every cohort is observed that long. By default ten, up to where they all are."""
     stated, clock = exposures.study.args.horizons, exposures.study.clock
@@ -171,23 +182,28 @@ def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest
         longest,
         max(cohort.spells.time.max() for cohort in cohorts) - t0 + (exposures.lattice.step if exposures.lattice else 0),
     )
+    # At the very end, the few who are still untreated would give wild estimates and false intervals.
+    crowded = [well_observed(cohort.spells, cohort.people.count) for cohort in cohorts]
+    step = exposures.lattice.step if exposures.lattice else 0
+    longest = min([longest, *(each[1] - t0 + step for each in crowded if each and each[1] > t0)])
     horizons = clock.grid(0, longest, _DEFAULT_HORIZONS + 1)[1:]
     if exposures.lattice is not None:
         horizons = clock.settle(np.unique(np.floor(exposures.lattice.steps(horizons))) * exposures.lattice.step)
     return horizons[horizons > 0] if (horizons > 0).any() else np.array([longest])
 
 
-def offsets_for(study: Study[CohortSettings], horizons: np.ndarray) -> np.ndarray:
-    """How long after t0 hazards are reported."""
+def offsets_for(study: Study[CohortSettings], cohorts: list[Cohort], t0: float, horizons: np.ndarray) -> np.ndarray:
+    """How long after t0 hazards are reported. By default, no later than every cohort has spells."""
     if study.args.after is not None:
         return np.array(study.args.after)
-    return np.append(0, horizons) if len(study.args.t0) == 1 else np.zeros(1)
+    last = min(study.args.stop or np.inf, *(cohort.spells.time.max() for cohort in cohorts))
+    return np.append(0, horizons[study.clock.settle(t0 + horizons) <= last] if len(study.args.t0) == 1 else [])
 
 
 def common_range(exposures: Exposures, cohorts: list[Cohort], t0: float, offsets: np.ndarray) -> HazardRange:
     """From t0 for as long as all cohorts are well observed, so that their kernels are corrected alike."""
-    stop = exposures.study.args.stop
-    ranges = [hazard_range(c.spells, c.people, c.clock, exposures.lattice, t0, stop, None) for c in cohorts]
+    stop, fixed = exposures.study.args.stop, not isinstance(exposures.study.args.bandwidth, str)
+    ranges = [hazard_range(c.spells, c.people, c.clock, exposures.lattice, t0, stop, None, fixed) for c in cohorts]
     shortest = min(ranges, key=lambda each: each.stop)
     wanted = min(exposures.study.clock.add(t0, offsets.max()), *(c.spells.time.max() for c in cohorts), stop or np.inf)
     return (

@@ -1,15 +1,14 @@
 """The rows and diagnostic tables that both cohort estimators give."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxdur.engine.problem import Part, Sample
-from jaxdur.estimators.cohorts.derived import Derived, Quantity
-from jaxdur.estimators.common.analysis import Block, Fit, Index
+from jaxdur.engine.problem import Sample
+from jaxdur.estimators.cohorts.derived import Derived, Quantity, influence_on, std_error
+from jaxdur.estimators.common.analysis import Block, Bounds, Fit, Index, Limits
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.results.panel import Panel
@@ -23,29 +22,27 @@ class Report:
         self.blocks: list[Block] = []
         self._derived: list[Derived] = []
 
-    def add(
-        self,
-        term: str,
-        value: Derived | Quantity,
-        index: Index,
-        bounds: tuple[float, float] = (-np.inf, np.inf),
-    ) -> Block:
+    def block(self, term: str, value: Derived | Quantity, index: Index, bounds: Bounds) -> Block:
         """All rows of a term share one simultaneous band."""
         derived = Derived.of(lambda same: same, value)
-        error = derived.std_error(self.study.people.squared_mass) if self.study.analytic else None
-        self._derived.append(derived)
-        self.blocks.append(Block(term, derived.estimate, error, index, bounds=bounds, curve=True, band=term))
+        error = std_error(self.study.people, derived) if self.study.analytic else None
+        block = Block(term, derived.estimate, error, index, bounds=bounds, curve=True, band=term)
+        return derived.corrected(block, linear=self.study.analytic)
+
+    def add(self, term: str, value: Derived | Quantity, index: Index, bounds: Bounds = (-np.inf, np.inf)) -> Block:
+        self._derived.append(Derived.of(lambda same: same, value))
+        self.blocks.append(self.block(term, value, index, bounds))
         return self.blocks[-1]
 
-    def add_part(self, block: Block, part: Part) -> None:
-        """An estimate that comes with its own statistic and error."""
-        self._derived.append(Derived(lambda same: same, [Quantity(part, block.estimate, np.empty(0), np.zeros)]))
+    def add_part(self, block: Block, quantity: Quantity) -> None:
+        """An estimate that comes with its own error."""
+        self._derived.append(Derived(lambda same: same, [quantity]))
         self.blocks.append(block)
 
-    def set_interval(self, block: Block, interval: tuple[np.ndarray, np.ndarray]) -> None:
-        self.blocks = [replace(each, interval=interval) if each is block else each for each in self.blocks]
+    def set_limits(self, block: Block, limits: Limits | None) -> None:
+        self.blocks = [replace(each, limits=limits) if each is block else each for each in self.blocks]
 
-    def finish(self) -> tuple[Sample, Callable[[np.ndarray], np.ndarray]]:
+    def finish(self) -> Fit:
         """Puts the blocks in the order of their terms."""
         terms = list(dict.fromkeys(block.term for block in self.blocks))
         order = sorted(range(len(self.blocks)), key=lambda k: terms.index(self.blocks[k].term))
@@ -57,7 +54,8 @@ class Report:
             values = dict(zip(quantities, pieces, strict=False))
             return np.concatenate([each.formula(*(values[quantity] for quantity in each.inputs)) for each in derived])
 
-        return Sample(self.study.people, [quantity.part for quantity in quantities]), combine
+        sample = Sample(self.study.people, [quantity.part for quantity in quantities])
+        return Fit(self.blocks, sample, combine=combine, influence=influence_on(sample.people, derived))
 
 
 class CohortTables:

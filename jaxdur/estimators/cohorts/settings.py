@@ -10,7 +10,13 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
 from jaxdur.estimators.common.settings import Workload
-from jaxdur.estimators.hazards.settings import ConditionalSettings, SmoothingSettings, Undersmooth, rule_or_bandwidths
+from jaxdur.estimators.hazards.settings import (
+    ConditionalSettings,
+    HazardInterval,
+    SmoothingSettings,
+    Undersmooth,
+    rule_or_bandwidths,
+)
 
 if TYPE_CHECKING:
     from jaxdur.data.table import Table
@@ -83,8 +89,10 @@ class CohortSettings(SmoothingSettings):
         How long after t0 hazards are reported. By default at t0, and with a single t0 at the horizons too.
     bandwidth
         A number; local, global or cv; or none to leave the hazards out.
+    hazard_interval
+        bias-corrected, the default for a chosen bandwidth; or plain, the default for a fixed one.
     undersmooth
-        Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias that intervals ignore.
+        Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias.
     balance
         Formula of covariates to compare between the cohorts' survivors.
     """
@@ -97,6 +105,7 @@ class CohortSettings(SmoothingSettings):
     after: Annotated[kinds.MaybeNumbers, _STARTS] = default()
     bandwidth: OneBandwidth = default("local")
     undersmooth: Undersmooth = default(1.0)
+    hazard_interval: HazardInterval = default()
     balance: kinds.Formula = default()
 
 
@@ -123,7 +132,7 @@ class PolicyDiscontinuity(CohortSettings):
     candidates
         Ranges of exposure durations, such as 183:212, to rank as comparison cohorts.
     placebo
-        Dates at which nothing happened; or with exposed_at, how long before the reform they are.
+        Dates before the reform at which nothing happened; or with exposed_at, how long before the reform they are.
     average_over
         Column of strata: effects are estimated within each and averaged over the treated cohort's survivors.
     proportional

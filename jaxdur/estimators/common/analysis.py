@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.data.time.clock import Clock
+from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
 from jaxdur.results.panel import Panel
 
@@ -15,6 +16,8 @@ from jaxdur.results.panel import Panel
 Index = Mapping[str, np.ndarray | float]
 Facts = dict[str, float]
 Bounds = tuple[float, float]
+# From standard errors and a critical value to the lower and upper limits.
+Limits = Callable[[np.ndarray, np.ndarray | float], tuple[np.ndarray, np.ndarray]]
 
 PROBABILITY = (0.0, 1.0)
 POSITIVE = (0.0, np.inf)
@@ -26,8 +29,10 @@ _DURATIONS = ("start", "time", "horizon", "bandwidth", "placebo", "low", "high")
 class Block:
     """Rows of the tidy table with one term.
 
-    `interval` is the analytic one, if it is not estimate ± z · `std_error`. A `curve` gets a simultaneous band,
-    which it shares with the group's other blocks of the same `band`.
+    Without a `std_error`, the engine gets it from the fit's influence function. The analytic interval is `interval`,
+    or else from `limits`, or else symmetric. A `curve` gets a simultaneous band, which it shares with the group's other
+    blocks of the same `band`. With a `centre`, errors, intervals and replicates are those of that bias-corrected
+    estimate. An `open_ended` estimate may be infinite in a sound replicate.
     """
 
     term: str
@@ -38,6 +43,9 @@ class Block:
     bounds: Bounds = (-np.inf, np.inf)
     curve: bool = False
     band: str | None = None
+    centre: np.ndarray | None = None
+    open_ended: bool = False
+    limits: Limits | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,8 @@ class Fit:
     """One group's estimates.
 
     `combine` maps the sample's outputs [outputs, replicates] to the blocks' rows, if they are not the same.
-    `from_replicates` makes diagnostic tables from those rows.
+    `from_replicates` makes diagnostic tables from those rows. `influence` is that on the same rows, or without
+    clusters just their covariance.
     """
 
     blocks: list[Block]
@@ -55,10 +64,14 @@ class Fit:
     combine: Callable[[np.ndarray], np.ndarray] | None = None
     from_replicates: Callable[[np.ndarray], dict[str, pd.DataFrame]] | None = None
     label: dict[str, object] = field(default_factory=dict)
+    influence: Influence | np.ndarray | None = None
 
     @property
     def rows(self) -> int:
         return sum(len(block.estimate) for block in self.blocks)
+
+
+Labelled = list[tuple[dict[str, object], Block]]
 
 
 class Contrast(NamedTuple):
@@ -77,6 +90,12 @@ class Analysis:
     contrasts: list[Contrast] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     resampled: bool = True  # False where the bootstrap is not valid, so that analytic errors stand in
+
+    @property
+    def blocks(self) -> Labelled:
+        """In the order of the tidy table, each with its group's label."""
+        own = [(fit.label, block) for fit in self.fits for block in fit.blocks]
+        return own + [(each.label, each.block) for each in self.contrasts]
 
 
 def coefficient_panel(fits: list[Fit], label: str) -> Panel:

@@ -75,9 +75,7 @@ def _load(data: object, settings: Settings) -> Loaded:
 
 def _people(table: Table, args: Settings) -> People:
     people = People(read_weights(table, args.weights), read_counts(table, args.counts))
-    if args.bootstrap is None:
-        return people
-    design = args.bootstrap.cluster, args.bootstrap.strata
+    design = (args.cluster, None) if args.bootstrap is None else (args.bootstrap.cluster, args.bootstrap.strata)
     cluster, stratum = (None if name is None else table.codes(name) for name in design)
     return replace(people, cluster=cluster, stratum=stratum)
 
@@ -113,7 +111,9 @@ def _durations(table: Table, args: Settings, exited: np.ndarray, people: People)
 
 def _warn_of_labels(study: Study[Settings]) -> None:
     table, args = study.table, study.args
-    identifiers = {column for column, _ in args.uses().get("bootstrap", [])} - set(args.by)
+    identifiers = {column for name in ("bootstrap", "cluster") for column, _ in args.uses().get(name, [])} - set(
+        args.by
+    )
     for column in sorted(table.columns.keys() - identifiers):
         if pair := lookalikes(table, column):
             study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")

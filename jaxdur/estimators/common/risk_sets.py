@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxdur.core import survival
 from jaxdur.data.spells import Spells
+from jaxdur.engine.influence.slopes import AtCells, Slopes
 from jaxdur.engine.problem import Cells, People
 from jaxdur.engine.shapes import bucket, pad
 
@@ -96,7 +97,7 @@ class RiskSets:
 
     def influence(self, slopes: np.ndarray) -> np.ndarray:
         """The derivative of Σ slopes · increments with respect to each row's weight."""
-        jump, drift = self._jump_and_drift(slopes)
+        jump, drift = self.jump_and_drift(slopes)
         return self.exited * jump[self.last] - drift[self.last] + self._at_entry(drift)
 
     def variance(self, slopes: np.ndarray) -> float:
@@ -106,7 +107,7 @@ class RiskSets:
     def running_variance(self, slopes: np.ndarray) -> np.ndarray:
         """`variance` with the sum stopped at each slot in turn, in linear time."""
         mass = self.people.squared_mass
-        _, drift = self._jump_and_drift(slopes)
+        _, drift = self.jump_and_drift(slopes)
         gone = np.cumsum(np.bincount(self.last, mass * self.influence(slopes) ** 2, len(self.times)))
         entry = self._at_entry(drift)
         weight, first, second = (
@@ -120,12 +121,43 @@ class RiskSets:
         """The derivative of −log S with respect to each increment; zero where S falls to zero, and stays there."""
         return ratio(np.ones(len(self.times)), 1 - self.increments)
 
-    def _jump_and_drift(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def jump_and_drift(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         jump = ratio(slopes, self.at_risk)
         return jump, np.cumsum(jump * self.increments)
 
     def _at_entry(self, values: np.ndarray) -> np.ndarray:
         return np.zeros(len(self.last)) if self.entered is None else values[self.entered]
+
+
+class Running(NamedTuple):
+    """Outputs that move as `factor` times Σ slopes · increments, summed through the slots `stop`."""
+
+    sets: RiskSets
+    slopes: np.ndarray
+    stop: np.ndarray
+    factor: np.ndarray
+
+    def select(self, outputs: np.ndarray) -> AtCells:
+        (jump, drift), stop = self.sets.jump_and_drift(self.slopes), self.stop[outputs]
+        factor, stopped = self.factor[outputs], -drift[stop]
+
+        def at_cells(cells: np.ndarray) -> np.ndarray:
+            slot = np.minimum(cells % self.sets.size, len(jump) - 1)
+            whole = jump[slot] * (cells < self.sets.size) - drift[slot]
+            return factor * np.where(slot[:, None] <= stop, whole[:, None], stopped)
+
+        return at_cells
+
+    def on(self, cells: Cells) -> Slopes:
+        """`cells` are those of the risk sets, for any rows."""
+        return Slopes(cells, len(self.stop), self.select)
+
+    def weighted_sums(self, weights: np.ndarray) -> np.ndarray:
+        """[outputs, columns]: the derivatives summed over cells with `weights` [cells, columns], in linear time."""
+        jump, drift = (each[:, None] for each in self.sets.jump_and_drift(self.slopes))
+        exits, withdrawals = weights.reshape(2, self.sets.size, -1)[:, : len(jump)]
+        later = (leaving := exits + withdrawals).sum(axis=0) - leaving.cumsum(axis=0)
+        return self.factor[:, None] * (np.cumsum(exits * jump - leaving * drift, axis=0) - drift * later)[self.stop]
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

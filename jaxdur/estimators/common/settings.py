@@ -94,6 +94,8 @@ class Settings(Reading):
         Column or columns: one estimate per group.
     where
         Row filter in the syntax of DataFrame.query, such as "age >= 25 and arm != 'employer'".
+    cluster
+        Column of clusters, such as offices, for analytic errors and for a bootstrap that names none.
     bootstrap
         Number of bootstrap replicates, or in Python a Bootstrap. Without it, errors are analytic.
     level
@@ -113,6 +115,7 @@ class Settings(Reading):
     counts: kinds.NumberColumn = default()
     by: kinds.GroupColumns = default()
     where: kinds.Text = default()
+    cluster: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
     bootstrap: kinds.Resampling = default()
     level: Annotated[kinds.Number, Kind(checks.level)] = default(0.95)
     precision: Annotated[kinds.Word, Kind(checks.precision)] = default("float64")
@@ -150,3 +153,15 @@ class DelayedEntry(Settings):
     """
 
     entry: Annotated[kinds.MaybeWord, kinds.column_kind(Role.DURATION)] = default()
+
+
+@settings_class
+class CurveSettings(Settings):
+    """
+    Parameters
+    ----------
+    bands
+        Add simultaneous bands without a bootstrap. With one, curves always have them.
+    """
+
+    bands: kinds.Flag = default(False)

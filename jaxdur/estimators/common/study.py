@@ -11,6 +11,7 @@ from jaxdur.data.formulas import Covariates, Design
 from jaxdur.data.spells import Spells
 from jaxdur.data.table import Table
 from jaxdur.data.time.clock import Clock
+from jaxdur.engine.design import few_clusters
 from jaxdur.engine.problem import People
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Fit
@@ -40,6 +41,10 @@ class Study(Generic[S_co]):
     def analytic(self) -> bool:
         """Whether analytic standard errors will be reported."""
         return self.args.bootstrap is None
+
+    @property
+    def clustered(self) -> bool:
+        return self.people.cluster is not None
 
     @property
     def weighted(self) -> bool:
@@ -90,6 +95,7 @@ def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[F
     fits = []
     for group in groups:
         try:
+            _check_clusters(group)
             fitted = fit(group)
         except DataError as error:
             raise DataError(group.about(str(error))) from None
@@ -97,3 +103,12 @@ def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[F
         sizes = {"spells": int(count.sum()), "exits": int(count[group.spells.exited].sum())}
         fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
     return fits
+
+
+def _check_clusters(group: Study[Settings]) -> None:
+    if not group.label or (cluster := group.people.cluster) is None:
+        return
+    if group.analytic and np.ptp(cluster) == 0:
+        raise DataError("All its rows are in one cluster, so there is no variance to measure. Use finer clusters.")
+    for warning in set(few_clusters(group.people)) - set(group.warnings):
+        group.warn(warning)

@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdur.data.time.lattice import Lattice
+from jaxdur.engine.problem import People
 from jaxdur.errors import DataError
+from jaxdur.estimators.common.risk_sets import RiskSets
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+
+_NOTABLE_TIES = 0.2
 
 
 class Treatment(NamedTuple):
@@ -49,7 +54,9 @@ def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.n
     return opening, closing
 
 
-def checked_cuts(study: Study[Settings], cuts: list[float] | None, argument: str, width: float | None) -> np.ndarray:
+def checked_cuts(
+    study: Study[Settings], cuts: list[float] | None, argument: str, width: float | None, merge: bool
+) -> np.ndarray:
     """The inner edges. Each piece must hold an exit, or its level cannot be estimated."""
     edges, (_, end) = np.unique(cuts or []), recorded_interval(study, width)
     if (idle := edges >= end.max()).any():
@@ -57,13 +64,35 @@ def checked_cuts(study: Study[Settings], cuts: list[float] | None, argument: str
             f"{argument}: no spell lasts beyond {end.max():g}, so the cuts from {edges[idle][0]:g} on are unused."
         )
     edges = edges[~idle]
-    exits = np.bincount(np.searchsorted(edges, end[study.spells.exited]), minlength=len(edges) + 1)
-    if not exits.any():
+    if not study.spells.exited.any():
         raise DataError(f"There are no exits in column {study.args.event!r}, so there is nothing to estimate from.")
-    if empty := [name for name, count in zip(piece_names(study, edges), exits, strict=True) if count == 0]:
-        hint = "" if width is None else f" On grouped data, cut at multiples of {width:g}."
-        raise DataError(f"{argument}: there are no exits in {', '.join(empty)}. Remove a cut to merge the piece.{hint}")
-    return edges
+    hint = "" if width is None else f" On grouped data, cut at multiples of {width:g}."
+    return with_exits(study, edges, end[study.spells.exited], f"{argument}: there are no exits in", merge, hint)
+
+
+def with_exits(
+    study: Study[Settings], cuts: np.ndarray, exits: np.ndarray, problem: str, merge: bool, hint: str = ""
+) -> np.ndarray:
+    """The cuts that leave an exit in every piece, if they may be merged. `problem` precedes the others' names."""
+    filled = np.bincount(np.searchsorted(cuts, exits), minlength=len(cuts) + 1) > 0
+    if filled.all():
+        return cuts
+    empty = ", ".join(name for name, kept in zip(piece_names(study, cuts), filled, strict=True) if not kept)
+    if not merge or not filled.any():
+        raise DataError(f"{problem} {empty}. Remove a cut to merge the piece, or pass merge_empty=True.{hint}")
+    study.warn(f"{problem} {empty}, so these are merged with their neighbours.")
+    return cuts[np.flatnonzero(filled)[1:] - 1]
+
+
+def coarse_lattice(study: Study[Settings]) -> Lattice | None:
+    """The steps that exits lie on, if their ties are heavy enough to move an estimate by a fifth of its error."""
+    spells, count = study.spells, study.people.count
+    if (lattice := study.clock.exit_lattice(spells.time[spells.exited], count[spells.exited])) is None:
+        return None
+    sets = RiskSets.of(spells, People(np.ones(len(count)), count))
+    exits = sets.exit_totals(count)
+    tied = np.maximum(exits - 1, 0) @ sets.increments / 2
+    return lattice if tied > _NOTABLE_TIES * np.sqrt(exits.sum()) else None
 
 
 def piece_names(study: Study[Settings], cuts: np.ndarray) -> list[str]:

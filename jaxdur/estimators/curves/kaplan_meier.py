@@ -1,8 +1,8 @@
 """Kaplan–Meier and Nelson–Aalen curves, their summaries, and differences between groups."""
 
-from jaxdur.estimators.common.analysis import Analysis
+from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.curves.compute import fit_curve
+from jaxdur.estimators.curves.compute import Curve, fit_curve
 from jaxdur.estimators.curves.logrank import logrank_test
 from jaxdur.estimators.curves.prepare import prepare_arms
 from jaxdur.estimators.curves.report import curve_panels, differences, score_tables
@@ -10,10 +10,14 @@ from jaxdur.estimators.curves.settings import KaplanMeier
 
 
 def analyse(study: Study[KaplanMeier]) -> Analysis:
-    arms = prepare_arms(study)
-    fits = fit_groups(arms.groups, lambda group: fit_curve(group, arms.times(group)))
+    arms, curves = prepare_arms(study), list[Curve]()
+
+    def fit(group: Study[KaplanMeier]) -> Fit:
+        curves.append(fit_curve(group, arms.times(group), arms.score_of(len(curves))))
+        return curves[-1].fit
+
+    fits = fit_groups(arms.groups, fit)
     tests = {"tests": logrank_test(study, arms.groups)} if len(arms.groups) > 1 else {}
     if arms.scored:
         fits = [fit for k, each in enumerate(arms.scored) for fit in each.share_sample(fits[2 * k : 2 * k + 2])]
-    contrasts = [] if arms.reference is None else differences(fits, arms.reference)
-    return Analysis(fits, curve_panels(study.args), contrasts, tests | score_tables(arms.scored))
+    return Analysis(fits, curve_panels(study.args), differences(arms, curves), tests | score_tables(arms.scored))

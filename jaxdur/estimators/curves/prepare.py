@@ -26,6 +26,9 @@ class Arms(NamedTuple):
     def times(self, group: Study[KaplanMeier]) -> np.ndarray:
         return _default_times(group) if self.shared_times is None else self.shared_times
 
+    def score_of(self, number: int) -> Weighted | None:
+        return self.scored[number // 2] if self.scored else None
+
 
 def prepare_arms(study: Study[KaplanMeier]) -> Arms:
     args, scored, times = study.args, [], None
@@ -43,11 +46,12 @@ def prepare_arms(study: Study[KaplanMeier]) -> Arms:
 
 def _default_times(study: Study[KaplanMeier]) -> np.ndarray:
     times = np.unique(study.spells.time)
-    if study.analytic or len(times) <= _MOST_BOOTSTRAPPED_TIMES:
+    if (study.analytic and not study.clustered) or len(times) <= _MOST_BOOTSTRAPPED_TIMES:
         return times
     study.warn(
-        f"There are {len(times):,} distinct durations. All are used, but the bootstrapped curve is reported at "
-        f"{_THINNED_TIMES} of them; choose others with at."
+        f"There are {len(times):,} distinct durations. All are used, but the "
+        f"{'clustered' if study.analytic else 'bootstrapped'} curve is reported at {_THINNED_TIMES} of them; choose "
+        "others with at."
     )
     return times[np.linspace(0, len(times) - 1, _THINNED_TIMES).round().astype(int)]
 

@@ -36,7 +36,9 @@ class CurveStatistic:
             take_rows(curve, jnp.asarray(arrays.reported)) for curve in (survival, core.nelson_aalen(increments))
         ]
         if self.summaries:
-            outputs.append(core.median_duration(times, survival)[None])
+            # A curve that never falls to a half has not failed: its median lies beyond the data.
+            median = core.median_duration(times, survival)
+            outputs.append(jnp.where(jnp.isnan(median), jnp.inf, median)[None])
             outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
         return jnp.concatenate(outputs), jnp.ones(len(at_risk), at_risk.dtype) @ at_risk > 0
 

@@ -1,11 +1,15 @@
 """Kaplan–Meier curves weighted by a propensity score, for a treatment that is fixed at the start."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from jaxdur.data.formulas import standardised
+from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Cells, Part, Sample, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
@@ -13,6 +17,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import PropensityArrays, PropensityStatistic, arm_factor
 from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
@@ -35,7 +40,9 @@ class Weighted:
         design = study.design(covariates, "propensity")
         self.design = np.column_stack([np.ones(len(self.treated)), standardised(design, "propensity")[0]])
         self.scale = float(study.people.count.sum() / study.people.mass.sum())
-        index = self.design @ self._fit(np.arange(len(self.treated)), study.people.mass).coefficients[0]
+        fitted = self._fit(np.arange(len(self.treated)), study.people.mass)
+        self.index = index = self.design @ fitted.coefficients[0]
+        self.inverse_information = np.asarray(fitted.logits.inverse_information[0]) * self.scale
         people = replace(
             study.people, weight=study.people.weight * arm_factor(index, self.treated, study.args.target == "treated")
         )
@@ -43,7 +50,7 @@ class Weighted:
         self.arms = [replace(weighted.take(self.treated == arm), label=study.label | {column: arm}) for arm in (0, 1)]
         before, after = ([mass * (self.treated == arm) for arm in (1, 0)] for mass in (study.people.mass, people.mass))
         tables = {
-            "balance": balance_table(design.names, self.design[:, 1:], before, after),
+            "balance": balance_table(design.names, design.values, before, after),
             "overlap": overlap_table(expit(index), before),
         }
         self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
@@ -64,6 +71,54 @@ class Weighted:
         if self.study.args.target != "treated" and (self.design @ fitted.coefficients[0]).min() < -16:
             raise DataError(self.study.about(message))
         return fitted
+
+    @cached_property
+    def _influence(self) -> np.ndarray:
+        """[rows, coefficients]: of each row's weight on the logit."""
+        return self.design * (self.treated - expit(self.index))[:, None] @ self.inverse_information
+
+    def _in_arm(self, arm: Study[KaplanMeier], running: Running) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """The arm's rows, what each adds to the cells, and the outputs' derivatives in the logit's coefficients."""
+        rows, cells = np.flatnonzero(self.treated == arm.label[self.column]), running.sets.cells
+        factor, used = arm.people.weight / self.study.people.weight[rows], cells.index >= 0
+        amounts = (factor[:, None] * cells.share * used)[used]
+        adds = sparse.csr_array((amounts, (np.nonzero(used)[0], cells.index[used])), (len(rows), cells.size))
+        chance, treated = expit(self.index[rows]), self.treated[rows]
+        log_slope = 1.0 * ~treated if self.study.args.target == "treated" else chance - treated
+        moved = self.design[rows] * (self.study.people.mass[rows] * log_slope)[:, None]
+        return rows, adds, running.weighted_sums(adds.T @ moved)
+
+    def slopes(self, arm: Study[KaplanMeier], running: Running) -> Slopes:
+        """Every row of both arms is a cell, since each moves the score."""
+
+        def select(outputs: np.ndarray) -> AtCells:
+            (rows, adds, through), own = self._in_arm(arm, running), running.select(outputs)
+
+            def at_rows(chosen: np.ndarray) -> np.ndarray:
+                values, inside = (
+                    self._influence[chosen] @ through[outputs].T,
+                    self.treated[chosen] == self.treated[rows[0]],
+                )
+                block = adds[np.searchsorted(rows, chosen[inside])]
+                values[inside] += block[:, cells := np.unique(block.indices)] @ own(cells)
+                return values
+
+            return at_rows
+
+        return Slopes(self._each_row, len(running.stop), select)
+
+    @cached_property
+    def _each_row(self) -> Cells:
+        return Cells(np.arange(len(self.treated))[:, None], len(self.treated))
+
+    def covariance(self, *pair: tuple[Study[KaplanMeier], Running]) -> np.ndarray:
+        """What estimating the score adds to the covariance of two arms' outputs, one by one, in linear time."""
+        squared, terms = self._influence * self.study.people.squared_mass[:, None], []
+        for arm, running in pair:
+            rows, adds, through = self._in_arm(arm, running)
+            terms.append((through, running.weighted_sums(adds.T @ squared[rows])))
+        (first, with_first), (second, with_second) = terms
+        return (first * with_second + second * with_first + first @ (squared.T @ self._influence) * second).sum(axis=1)
 
     def share_sample(self, fits: list[Fit]) -> list[Fit]:
         """The first arm's fit carries the statistic for both, since they are resampled together."""
@@ -93,9 +148,11 @@ class Weighted:
             statistic, arrays, cells, np.concatenate(outputs), 6 * cells.size + sum(p.footprint for p in parts)
         )
         samples = Sample(self.study.people, [shared]), Sample(self.arms[1].people, [])
+        slopes = [part for fit in fits for part in cast(Influence, fit.influence).parts]
+        influences = Influence(self.study.people, slopes), None
         return [
-            replace(fit, sample=sample, facts=fit.facts | _weight_facts(arm))
-            for fit, sample, arm in zip(fits, samples, self.arms, strict=True)
+            replace(fit, sample=sample, influence=influence, facts=fit.facts | _weight_facts(arm))
+            for fit, sample, influence, arm in zip(fits, samples, influences, self.arms, strict=True)
         ]
 
 

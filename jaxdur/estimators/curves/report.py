@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxdur.estimators.common.analysis import DIFFERENCE, Block, Contrast, Fit
+from jaxdur.estimators.common.analysis import DIFFERENCE, Block, Contrast
 from jaxdur.estimators.common.balance import overlap_panel
+from jaxdur.estimators.curves.compute import Curve
+from jaxdur.estimators.curves.prepare import Arms
 from jaxdur.estimators.curves.propensity import Weighted
 from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
 from jaxdur.results.panel import Panel
@@ -38,19 +40,37 @@ def score_tables(scored: list[Weighted]) -> dict[str, pd.DataFrame]:
     return {name: pd.concat([each.tables[name] for each in scored], ignore_index=True) for name in names}
 
 
-def differences(fits: list[Fit], reference: int) -> list[Contrast]:
-    contrasts, rows = [], fits[reference].rows
-    for number, fit in enumerate(fits):
+def differences(arms: Arms, curves: list[Curve]) -> list[Contrast]:
+    if (reference := arms.reference) is None:
+        return []
+    contrasts, rows = [], curves[reference].fit.rows
+    for number, curve in enumerate(curves):
         offset = 0
-        for own, base in zip(fit.blocks, fits[reference].blocks, strict=True) if number != reference else ():
+        for k, own in enumerate(curve.fit.blocks) if number != reference else ():
             block = Block(
                 f"{own.term}_difference",
-                own.estimate - base.estimate,
-                np.hypot(np.asarray(own.std_error), np.asarray(base.std_error)),
+                own.estimate - curves[reference].fit.blocks[k].estimate,
+                _difference_error(arms, curves, (number, reference), k),
                 own.index,
                 bounds=DIFFERENCE if own.term == "survival" else (-np.inf, np.inf),
                 curve=own.curve,
+                open_ended=own.open_ended,
             )
-            contrasts.append(Contrast(fit.label, block, number * rows + offset, reference * rows + offset))
+            contrasts.append(
+                Contrast(arms.groups[number].label, block, number * rows + offset, reference * rows + offset)
+            )
             offset += len(own.estimate)
     return contrasts
+
+
+def _difference_error(arms: Arms, curves: list[Curve], pair: tuple[int, int], block: int) -> np.ndarray | None:
+    """Clusters may reach across groups, which is left to the engine."""
+    errors, study = [curves[k].fit.blocks[block].std_error for k in pair], arms.groups[pair[0]]
+    if errors[0] is None or errors[1] is None or not study.analytic:
+        return None
+    variance, score = errors[0] ** 2 + errors[1] ** 2, arms.score_of(pair[0])
+    if study.clustered and np.isfinite(variance).all():
+        return None
+    if score is not None and score is arms.score_of(pair[1]):
+        variance = variance - 2 * score.covariance(*((arms.groups[k], curves[k].running[block]) for k in pair))
+    return np.sqrt(np.maximum(variance, 0))

@@ -6,7 +6,7 @@ from jaxdur.data.roles import Role, Uses
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Kind, default, settings_class
-from jaxdur.estimators.common.settings import DelayedEntry, Workload
+from jaxdur.estimators.common.settings import CurveSettings, DelayedEntry, Workload
 
 
 def propensity_parts(formula: str) -> tuple[str, str]:
@@ -32,7 +32,7 @@ Target = Annotated[kinds.Word, kinds.choice("population", "treated", ate="popula
 
 
 @settings_class
-class KaplanMeier(DelayedEntry):
+class KaplanMeier(DelayedEntry, CurveSettings):
     """Survival and cumulative hazard curves (Kaplan–Meier and Nelson–Aalen).
 
     Assumes that censoring and entry say nothing about when a spell would end. With two or more groups, the

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from jaxdur import limits
+from jaxdur.core.kernels import Kernel
 from jaxdur.data.spells import Spells
+from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.problem import Cells, Part, People
-from jaxdur.engine.runner import evaluate
+from jaxdur.engine.runner import evaluate_on_host
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets
 from jaxdur.estimators.hazards import grids
+from jaxdur.estimators.hazards.influence import KernelSums, Spread
 from jaxdur.estimators.hazards.prepare import HazardProblem, Smoothing
 from jaxdur.estimators.hazards.programs import (
     CriterionStatistic,
@@ -22,22 +25,25 @@ from jaxdur.estimators.hazards.programs import (
     HazardStatistic,
     Search,
     ValidationSearch,
-    binomial_variance,
-    cell_gradient,
-    weights_at,
 )
 from jaxdur.estimators.hazards.ranges import HazardRange
+from jaxdur.estimators.hazards.roughness import abrupt_changes, narrowed
 
 _FEW_QUERIES = 8
 
 
 class Smoothed(NamedTuple):
-    """One entry per bandwidth and time, with time varying fastest."""
+    """One entry per bandwidth and time, with time varying fastest.
+
+    With a bias correction, `part`, `slopes` and `spread` are those of `centre`.
+    """
 
     part: Part
     hazard: np.ndarray
     bandwidth: np.ndarray
-    std_error: np.ndarray | None
+    centre: np.ndarray | None
+    slopes: Slopes
+    spread: Spread
     warnings: list[str]
 
 
@@ -80,12 +86,16 @@ class Smoother:
         return replace(cells, index=np.where(near > 0, cells.index, -1), share=near * cells.share)
 
     @cached_property
+    def ruler(self) -> grids.Ruler:
+        return grids.Ruler.of(self.span, self.sets)
+
+    @cached_property
     def candidates(self) -> np.ndarray:
         if self.smoothing.candidates is not None:
             return self._checked(np.unique(self.smoothing.candidates))
-        return grids.default_candidates(self.span, grids.pilot_bandwidth(self.span, self.sets))
+        return self.ruler.candidates(self.smoothing.bandwidth == "local")
 
-    def smooth(self, at: np.ndarray, analytic: bool) -> Smoothed:
+    def smooth(self, at: np.ndarray) -> Smoothed:
         rule, inside = self.smoothing.bandwidth, (at >= self.span.start) & (at <= self.span.stop)
         fixed = None if isinstance(rule, str) else self._checked(np.array(rule))
         factors = np.array([self.smoothing.undersmooth]) if fixed is None else fixed
@@ -94,36 +104,66 @@ class Smoother:
         length = _FEW_QUERIES if count <= _FEW_QUERIES else bucket(count)
         queries = pad(np.tile(np.clip(at, self.span.start, self.span.stop), len(factors)), length)
         search = None if fixed is not None else self._search(str(rule), None, queries if rule == "local" else None)
-        statistic = self._statistic(self.candidates if fixed is None else fixed)
-        arrays = self._arrays(queries, pad(np.repeat(factors, len(at)), length), search)
-        part = Part(statistic, arrays, self.cells, np.arange(count), self._footprint(statistic, arrays))
-        hazard, bandwidth = evaluate(replace(part, outputs=np.arange(2 * length)), self.people.mass).reshape(2, -1)
+        statistic = self._statistic(self.smoothing.kernel, self._searched(search) if fixed is None else fixed)
+        part = self._part(statistic, self._arrays(queries, pad(np.repeat(factors, len(at)), length), search), count)
+        outputs = evaluate_on_host(replace(part, outputs=np.arange(3 * length)), self.people.mass)
+        hazard, bandwidth, cautious = outputs.reshape(3, -1)
         known = np.tile(inside, len(factors)) & np.isfinite(hazard[:count])
-        std_error = np.where(known, np.sqrt(self._variance(part, bandwidth)[:count]), np.nan) if analytic else None
-        chosen = bandwidth[:count][known] / self.smoothing.undersmooth
-        warnings = [] if fixed is not None else self._edge_warnings(chosen)
+        warnings = [] if fixed is not None else self._edge_warnings(bandwidth[:count][known] / factors[0])
+        arrays, centre = self._arrays(queries, bandwidth, None), None
+        if self.smoothing.corrected and known.any():
+            warnings += abrupt_changes(self.span, self.sets, queries[:count][known], cautious[:count][known])
+            part = self._corrected(
+                queries, cautious if fixed is not None else narrowed(self.span, self.sets, queries, cautious), count
+            )
+            arrays, centre = part.arrays, evaluate_on_host(part, self.people.mass)
+        sums = KernelSums(self.sets, cast(HazardStatistic, part.statistic), arrays)
         return Smoothed(
             part=part,
             hazard=np.where(known, hazard[:count], np.nan),
             bandwidth=bandwidth[:count],
-            std_error=std_error,
+            centre=centre,
+            slopes=Slopes(self.cells, count, sums.select),
+            spread=sums.spread(count),
             warnings=warnings,
+        )
+
+    def _corrected(self, queries: np.ndarray, bandwidth: np.ndarray, count: int) -> Part:
+        """A local parabola's estimate, as in Calonico, Cattaneo and Farrell (2018). Its bandwidth is taken as fixed."""
+        # One program then serves most samples, whose bandwidths differ by less than this.
+        statistic = self._statistic(
+            replace(self.smoothing.kernel, quadratic=True), np.append(bandwidth, 9 * bandwidth.min())
+        )
+        return self._part(statistic, self._arrays(queries, bandwidth, None), count)
+
+    def _part(self, statistic: HazardStatistic, arrays: HazardArrays, outputs: int) -> Part:
+        return Part(statistic, arrays, self.cells, np.arange(outputs), self._footprint(statistic, arrays))
+
+    def _searched(self, search: Search | None) -> np.ndarray:
+        """All the bandwidths that a search smooths with."""
+        return (
+            np.append(self.candidates, search.pilot_bandwidth) if isinstance(search, ErrorSearch) else self.candidates
         )
 
     def criterion(self, over: tuple[float, float] | None) -> Criterion:
         """The criterion of the rule at each candidate."""
-        statistic = self._statistic(self.candidates)
-        arrays = self._arrays(np.zeros(0), np.zeros(0), self._search(str(self.smoothing.bandwidth), over, None))
+        search = self._search(str(self.smoothing.bandwidth), over, None)
+        statistic = self._statistic(self.smoothing.kernel, self._searched(search))
+        arrays = self._arrays(np.zeros(0), np.zeros(0), search)
         outputs = np.arange(len(self.candidates))
         part = Part(CriterionStatistic(statistic), arrays, self.cells, outputs, self._footprint(statistic, arrays))
-        values = evaluate(part, self.people.mass)
+        values = evaluate_on_host(part, self.people.mass)
         best = float(self.candidates[np.argmin(values)])
         warnings = self._edge_warnings(np.array([best]))
         return Criterion(part=part, candidates=self.candidates, values=values, best=best, warnings=warnings)
 
     def _edge_warnings(self, chosen: np.ndarray) -> list[str]:
         warnings = []
-        for name, edge, further in (("lower", self.candidates[0], "narrower"), ("upper", self.candidates[-1], "wider")):
+        # A local choice as wide as the whole range only says that the hazard is close to a line.
+        unbounded = self.smoothing.candidates is None and self.smoothing.bandwidth == "local"
+        for name, edge, further in (("lower", self.candidates[0], "narrower"), ("upper", self.candidates[-1], "wider"))[
+            : 2 - unbounded
+        ]:
             # A blend of local choices may miss the edge by a little.
             if len(self.candidates) > 1 and (
                 count := (abs(chosen - edge) < np.diff(self.candidates).min() / 1000).sum()
@@ -135,29 +175,6 @@ class Smoother:
                 warnings.append(f"The chosen bandwidth is at the {name} edge of the grid, {edge:.4g}{where}. {cure}")
         return warnings
 
-    def influence(self, part: Part, query: int, bandwidth: float) -> np.ndarray:
-        """The derivative of one hazard with respect to each row's weight, at a fixed bandwidth."""
-        if self.closeness is None:
-            slopes = weights_at(
-                self.smoothing.kernel, part.arrays.support, part.arrays.times, part.arrays.at[query], bandwidth
-            )
-            return self.sets.influence(np.asarray(slopes)[: len(self.sets.times)])
-        arrays = part.arrays._replace(at=None, bandwidth=None, search=None)
-        slopes = np.asarray(cell_gradient(part.statistic, arrays, self._totals, part.arrays.at[query], bandwidth))
-        return (slopes[self.cells.index] * self.cells.share * (self.cells.index >= 0)).sum(axis=1)
-
-    @cached_property
-    def _totals(self) -> np.ndarray:
-        return self.cells.totals(self.people.mass)
-
-    def _variance(self, part: Part, bandwidth: np.ndarray) -> np.ndarray:
-        weight = self.people.weight
-        if self.closeness is None and np.ptp(weight[weight > 0]) == 0:
-            variances = pad(self.sets.increment_variance * weight.max(), self.sets.size, 0)
-            arrays = part.arrays._replace(search=None)
-            return np.asarray(binomial_variance(part.statistic, arrays, bandwidth, variances))
-        return np.array([self.people.squared_mass @ self.influence(part, k, bandwidth[k]) ** 2 for k in part.outputs])
-
     def _checked(self, bandwidths: np.ndarray) -> np.ndarray:
         if self.span.is_too_narrow(bandwidths.min()):
             raise DataError(
@@ -166,13 +183,13 @@ class Smoother:
             )
         return bandwidths
 
-    def _statistic(self, bandwidths: np.ndarray) -> HazardStatistic:
+    def _statistic(self, kernel: Kernel, bandwidths: np.ndarray) -> HazardStatistic:
         exposure: Literal["lattice", "continuous"] | None = None
         if self.closeness is not None:
             exposure = "continuous" if self.span.lattice is None else "lattice"
         # Spans are rounded up to powers of eight, so that similar grids share a program.
         span = 8 ** int(np.ceil(np.log2(np.float32(bandwidths.max() / bandwidths.min())) / 3))
-        return HazardStatistic(self.smoothing.kernel, span, self.smoothing.bandwidth == "local", exposure)
+        return HazardStatistic(kernel, span, exposure)
 
     def _arrays(self, at: np.ndarray, bandwidth: np.ndarray, search: Search | None) -> HazardArrays:
         return HazardArrays(
@@ -188,21 +205,22 @@ class Smoother:
         if rule == "cv":
             return grids.validation_search(support, self.span, self.sets, self.candidates, over)
         kernel = self.smoothing.kernel
-        return grids.error_search(kernel, support, self.span, self.sets, self.spells, self.candidates, over, at)
+        return grids.error_search(kernel, support, self.ruler, self.sets, self.spells, self.candidates, over, at)
 
     def _footprint(self, statistic: HazardStatistic, arrays: HazardArrays) -> int:
-        moments = 4 if statistic.kernel.name in ("uniform", "epanechnikov") else 8 * int(np.log2(2 * statistic.span))
+        low_degree = statistic.kernel.name in ("uniform", "epanechnikov") and not statistic.kernel.quadratic
+        moments = 4 if low_degree else 8 * int(np.log2(2 * statistic.span))
         queries, search = len(arrays.at), arrays.search
         if isinstance(search, ValidationSearch):
             queries += len(search.candidates) * len(search.bin_times)
-        errors = 3 * len(search.candidates) * len(search.averaging) if isinstance(search, ErrorSearch) else 0
+        errors = 5 * len(search.candidates) * len(search.averaging) if isinstance(search, ErrorSearch) else 0
         return self.sets.size * (4 + moments * (1 if self.closeness is None else 3)) + 12 * queries + errors
 
 
 def smooth_hazards(problem: HazardProblem) -> list[Smoothed]:
     hazards = []
     for smoother in Smoother.each_of(problem):
-        smoothed = smoother.smooth(problem.at, problem.study.analytic)
+        smoothed = smoother.smooth(problem.at)
         hazards.append(
             smoothed if smoother.sets.exited.any() else smoothed._replace(warnings=["There are no exits to smooth."])
         )

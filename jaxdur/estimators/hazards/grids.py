@@ -1,39 +1,77 @@
 """The grids on which bandwidths are compared. They are fixed by the observed data and shared by all replicates."""
 
-import jax
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxdur import limits
+from jaxdur.core.arrays import on_host
 from jaxdur.core.bandwidths import error_operators
-from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window
+from jaxdur.core.kernels import Kernel, Support
 from jaxdur.data.spells import Spells
-from jaxdur.engine.compiling import program
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets, ratio
-from jaxdur.estimators.hazards.programs import ErrorSearch, ValidationSearch
+from jaxdur.estimators.hazards.programs import ErrorSearch, Steadying, ValidationSearch
 from jaxdur.estimators.hazards.ranges import HazardRange
 
 CANDIDATES = 25
-_FEW_POINTS = 8
 _BINS_PER_BANDWIDTH = 8
 _BINS = (256, 16_384)
-
-_error_operators = program(0)(error_operators)
-
-
-def pilot_bandwidth(span: HazardRange, sets: RiskSets) -> float:
-    exits = sets.people.count @ (sets.exited & (sets.people.weight > 0))
-    if exits == 0:
-        raise DataError(
-            f"There are no exits from {span.start:g} to {span.stop:g}, so no bandwidth can be chosen. Widen the range "
-            "or give a bandwidth."
-        )
-    return max((span.stop - span.start) / (8 * exits**0.2), 2 * span.step)
+# For a local choice, in pilot bandwidths of appendix B: its own pilot, and the neighbourhood whose errors it pools.
+_LOCAL_PILOT = 2
+_POOLED_PILOTS = 8
+_operators = on_host()(error_operators)
 
 
-def default_candidates(span: HazardRange, pilot: float) -> np.ndarray:
-    return np.linspace(max(pilot / 6, 2 * span.step), 6 * pilot, CANDIDATES)
+@dataclass(frozen=True)
+class Ruler:
+    """Equal steps along the range that lengthen in a long tail, so that a few long spells do not set the first weeks'.
+
+    It is straight, as in appendix B, if the first quarter of the range holds under half of the exits.
+    """
+
+    span: HazardRange
+    bend: float
+    exits: float
+
+    @classmethod
+    def of(cls, span: HazardRange, sets: RiskSets) -> "Ruler":
+        running = np.cumsum(sets.exit_totals(sets.people.count * (sets.people.weight > 0)))
+        if running[-1] == 0:
+            raise DataError(
+                f"There are no exits from {span.start:g} to {span.stop:g}, so no bandwidth can be chosen. Widen the "
+                "range or give a bandwidth."
+            )
+        typical = max(sets.times[np.searchsorted(running, running[-1] / 2)] - span.start, span.step, span.length / 1e4)
+        return cls(span, 2 * max(span.length / (4 * typical) - 1, 0), float(running[-1]))
+
+    def share(self, times: np.ndarray) -> np.ndarray:
+        along = (times - self.span.start) / self.span.length
+        return np.log1p(self.bend * along) / np.log1p(self.bend) if self.bend else along
+
+    def points(self, low: float, high: float, count: int) -> np.ndarray:
+        first, last = self.share(np.array([low, high]))
+        shares = np.linspace(first, last, count)
+        along = np.expm1(shares * np.log1p(self.bend)) / self.bend if self.bend else shares
+        return np.clip(self.span.clock.settle(self.span.start + along * self.span.length), low, high)
+
+    @property
+    def pilot_share(self) -> float:
+        return 1 / (8 * self.exits**0.2)
+
+    def pilot(self, times: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        stretch = np.ones(len(times))
+        if self.bend:
+            stretch = (1 / self.bend + (times - self.span.start) / self.span.length) * np.log1p(self.bend)
+        return np.maximum(factor * self.pilot_share * self.span.length * stretch, 2 * self.span.step)
+
+    def candidates(self, local: bool) -> np.ndarray:
+        first, last = self.pilot(np.array([self.span.start, self.span.stop]))
+        least = max(first / (3 if local else 6), 2 * self.span.step)
+        if local:
+            return np.geomspace(least, max(self.span.length, 2 * least), CANDIDATES)
+        return (np.geomspace if self.bend else np.linspace)(least, 6 * last, CANDIDATES)
 
 
 def padded_candidates(candidates: np.ndarray) -> np.ndarray:
@@ -43,49 +81,51 @@ def padded_candidates(candidates: np.ndarray) -> np.ndarray:
 def error_search(
     kernel: Kernel,
     support: Support,
-    span: HazardRange,
+    ruler: Ruler,
     sets: RiskSets,
     spells: Spells,
     candidates: np.ndarray,
     over: tuple[float, float],
     at: np.ndarray | None,
 ) -> ErrorSearch:
-    """Errors are estimated at equally spaced points across `over`; local choices are smoothed onto `at`."""
-    pilot = pilot_bandwidth(span, sets)
-    count = next((n for n in (101, 201) if (span.stop - span.start) / (n - 1) <= 0.8 * pilot), 401)
-    points, grid = span.clock.grid(*over, count), span.clock.grid(span.start, span.stop, 2 * count - 1)
-    candidates = padded_candidates(candidates)
-    size = 2 * len(candidates) * count * len(grid)
+    """Errors are estimated at the ruler's steps across `over`. With `at`, the choice is a local one for those times."""
+    span, factor = ruler.span, 1 if at is None else _LOCAL_PILOT
+    reach = max(factor * ruler.pilot_share, 0 if ruler.bend else 2 * span.step / span.length)
+    count = next((n for n in (51, 101, 201)[at is None :] if 1 / (n - 1) <= 0.8 * reach), 401)
+    points, grid = ruler.points(*over, count), ruler.points(span.start, span.stop, 2 * count - 1)
+    candidates, pilot = padded_candidates(candidates), ruler.pilot(grid, factor)
+    size = 3 * len(candidates) * count * len(grid)
     limits.require(size, limits.WORKING_VALUES, "The size of the bandwidth search", "Use fewer bandwidths.")
     slot = np.minimum(sets.slot(grid, "left") + 1, len(sets.times) - 1)
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, np.nextafter(span.start, np.inf)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
-    averaging = np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1)
-    blending = np.zeros((0, count)) if at is None else np.asarray(_blending(kernel, points, at, pilot))
-    # A hazard at one boundary needs the local choices near there alone.
-    if at is not None and len(near := np.flatnonzero(blending.any(axis=0))) <= _FEW_POINTS:
-        blending = pad(blending.T[near], _FEW_POINTS, 0).T
-        points, averaging = pad(points[near], _FEW_POINTS), np.zeros(_FEW_POINTS)
-    operators = jax.device_get(_error_operators(kernel, support, points, candidates, grid))
-    scale = ratio(people, sets.at_risk[slot])
+    operators = _operators(kernel, support, points, candidates, grid)
+    local = None
+    if at is not None:
+        widths = np.maximum(np.gradient(grid), 2 / 3 * span.step)
+        shares = ruler.share(points)
+        smoothing = _operators(kernel, support, grid, pilot[None], grid).bias[0] + np.eye(len(grid))
+        local = Steadying(
+            noise=(operators.bias @ smoothing) ** 2 / widths,
+            nearby=_gaussian_weights(shares, shares, _LOCAL_PILOT * ruler.pilot_share),
+            pooling=_gaussian_weights(shares, shares, _POOLED_PILOTS * ruler.pilot_share),
+            blending=_gaussian_weights(ruler.share(at), shares, ruler.pilot_share),
+        )
     return ErrorSearch(
         candidates=candidates,
-        pilot_bandwidth=np.array(pilot),
+        pilot_bandwidth=pilot,
         grid=grid,
         slot=slot.astype(np.int32),
-        scale=scale,
+        scale=ratio(people, sets.at_risk[slot]),
         operators=operators,
-        averaging=averaging,
-        blending=blending,
+        averaging=np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1),
+        local=local,
     )
 
 
-@program(0)
-def _blending(kernel: Kernel, points: jax.Array, at: jax.Array, pilot: jax.Array) -> jax.Array:
-    """Step 4 of appendix B: a boundary kernel at the pilot bandwidth, with weights that sum to one."""
-    step = points[1] - points[0]
-    support = Support(points[0] - step / 2, points[-1] + step / 2, step, points[0])
-    return step * kernel_weights(kernel_window(kernel, support, at[:, None], pilot), points)
+def _gaussian_weights(at: np.ndarray, points: np.ndarray, spread: float) -> np.ndarray:
+    weights = np.exp(-0.5 * ((at[:, None] - points) / spread) ** 2)
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def validation_search(

@@ -14,7 +14,7 @@ def analyse(study: Study[KernelHazard]) -> Analysis:
     args, given = study.args, with_given_values(study)
     if not isinstance(args.bandwidth, str) and (args.bandwidths is not None or args.undersmooth != 1):
         raise DataError("bandwidths and undersmooth apply to a chosen bandwidth: 'local', 'global' or 'cv'.")
-    smoothing = smoothing_of(args, args.boundary, args.bandwidth, args.undersmooth)
+    smoothing = smoothing_of(args, args.boundary, args.bandwidth, args.undersmooth, args.hazard_interval)
 
     def fit(group: Study[KernelHazard]) -> Fit:
         problem = prepare_hazard(group, smoothing, given)

@@ -1,6 +1,7 @@
 """What is to be smoothed: over which range, with which kernel, and near which values of the covariates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxdur.core.kernels import Kernel
 from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.hazards.conditioning import Neighbourhood, bandwidth_facts, neighbourhoods
-from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range
+from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range, well_observed
 from jaxdur.estimators.hazards.settings import HazardSettings, SmoothingSettings
 
 _POINTS = 101
@@ -23,6 +24,7 @@ class Smoothing(NamedTuple):
     bandwidth: str | list[float]
     candidates: list[float] | None = None
     undersmooth: float = 1.0
+    corrected: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +35,17 @@ class HazardProblem:
     neighbourhoods: list[Neighbourhood]
     facts: Facts
 
-    @property
+    @cached_property
     def at(self) -> np.ndarray:
         stated = self.study.args.at
-        return self.study.clock.grid(self.span.start, self.span.stop, _POINTS) if stated is None else np.array(stated)
+        if stated is not None:
+            return np.array(stated)
+        times, spells = self.study.clock.grid(self.span.start, self.span.stop, _POINTS), self.study.spells
+        if spells.entry is None:
+            return times
+        # Between waves of entry, nobody may be at risk.
+        present = np.searchsorted(np.sort(spells.entry), times, "right") > np.searchsorted(np.sort(spells.time), times)
+        return times[present]
 
     @property
     def over(self) -> tuple[float, float] | None:
@@ -46,7 +55,11 @@ class HazardProblem:
 
 
 def smoothing_of(
-    args: SmoothingSettings, boundary: str, bandwidth: str | list[float], undersmooth: float = 1.0
+    args: SmoothingSettings,
+    boundary: str,
+    bandwidth: str | list[float],
+    undersmooth: float = 1.0,
+    interval: str | None = None,
 ) -> Smoothing:
     return Smoothing(
         kernel=Kernel(args.kernel, local_linear=args.method == "local-linear"),
@@ -54,17 +67,25 @@ def smoothing_of(
         bandwidth=bandwidth,
         candidates=args.bandwidths,
         undersmooth=undersmooth,
+        corrected=isinstance(bandwidth, str) if interval is None else interval == "bias-corrected",
     )
 
 
 def prepare_hazard(study: Study[HazardSettings], smoothing: Smoothing, given: dict[str, list[float]]) -> HazardProblem:
     args, lattice = study.args, exit_lattice(study)
     at = None if args.at is None else np.array(args.at)
-    span = hazard_range(study.spells, study.people, study.clock, lattice, args.start, args.stop, at)
+    nearby, thin = list(neighbourhoods(study, given)), at is not None and not isinstance(smoothing.bandwidth, str)
+    start, stop = args.start, args.stop
+    if given and at is None:  # The range is one in which every neighbourhood has spells at risk.
+        ranges = [well_observed(study.spells, study.people.count * (np.asarray(each.closeness) > 0)) for each in nearby]
+        low, high = np.array([each or (0, np.inf) for each in ranges]).T
+        if max(low.max(), start or 0) < min(high.min(), stop or np.inf) < np.inf:
+            start, stop = float(low.max()) if start is None else start, stop or float(high.min())
+    span = hazard_range(study.spells, study.people, study.clock, lattice, start, stop, at, thin)
     return HazardProblem(
         study=study,
         smoothing=smoothing,
         span=span,
-        neighbourhoods=list(neighbourhoods(study, given)),
+        neighbourhoods=nearby,
         facts={"start": span.start, "stop": span.stop, "time_step": span.step} | bandwidth_facts(study, given),
     )

@@ -32,6 +32,10 @@ class HazardRange:
         return 0.0 if self.lattice is None else self.lattice.step
 
     @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
     def edges(self) -> tuple[float, float]:
         if self.lattice is None:
             return self.start, self.stop
@@ -83,15 +87,19 @@ def hazard_range(
     start: float | None,
     stop: float | None,
     at: np.ndarray | None,
+    thin: bool = False,
 ) -> HazardRange:
-    """An end that is not given is where ten people are at risk, moved outwards if `at` reaches further."""
+    """An end that is not given is where few people are at risk, moved outwards if `at` reaches further.
+
+    With `thin`, the range goes on for as long as there are ten.
+    """
     if start is not None and stop is not None and start >= stop:
         raise DataError(f"start={start:g} must be below stop={stop:g}.")
     if at is not None and (outside := at[(at < (start or 0)) | (at > (np.inf if stop is None else stop))]).size:
         raise DataError(f"at={outside[0]:g} lies outside the range from start to stop. Widen the range or drop it.")
     first, last = 0.0 if spells.entry is None else float(spells.entry.min()), float(spells.time.max())
     if start is None or stop is None:
-        low, high = _well_observed(spells, people.count) or (first, last)
+        low, high = well_observed(spells, people.count, thin) or (first, last)
         if at is not None:
             low, high = min(low, at.min()), max(high, at.max())
         start = (low if stop is None or low < stop else first) if start is None else start
@@ -113,10 +121,12 @@ def hazard_range(
     return HazardRange(start=start, stop=stop, lattice=lattice, points=lattice.time(position), clock=clock)
 
 
-def _well_observed(spells: Spells, count: np.ndarray) -> tuple[float, float] | None:
+def well_observed(spells: Spells, count: np.ndarray, thin: bool = False) -> tuple[float, float] | None:
+    """From when to when twice the root of the largest risk set are at risk, and ten at least."""
     times = np.unique(spells.time if spells.entry is None else np.concatenate([spells.time, spells.entry]))
     sets = RiskSets.of(spells, People(np.ones(len(count)), count), times)
-    enough = np.flatnonzero(sets.people_at_risk[1:] >= _FEWEST_AT_RISK) + 1
+    fewest = max(_FEWEST_AT_RISK, 0 if thin else 2 * np.sqrt(sets.people_at_risk.max()))
+    enough = np.flatnonzero(sets.people_at_risk[1:] >= fewest) + 1
     if not len(enough) or sets.times[enough[0] - 1] >= sets.times[enough[-1]]:
         return None
     return float(sets.times[enough[0] - 1]), float(sets.times[enough[-1]])

@@ -6,24 +6,34 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxdur.engine.influence.derivatives import differentiated
+from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, Block, Fit, Index
 from jaxdur.estimators.common.study import describe
 from jaxdur.estimators.hazards.compute import Criterion, Smoothed
+from jaxdur.estimators.hazards.influence import Spread, skewed_limits
 from jaxdur.estimators.hazards.prepare import HazardProblem
 from jaxdur.estimators.hazards.settings import BandwidthSearch, KernelHazard
 from jaxdur.results.panel import Panel
 
 
 def report_hazards(problem: HazardProblem, hazards: list[Smoothed]) -> Fit:
-    at, blocks = problem.at, []
+    study, at, blocks = problem.study, problem.at, []
+    binomial = np.ptp(study.people.weight) == 0 and not study.clustered
     for (point, _), smoothed in zip(problem.neighbourhoods, hazards, strict=True):
         _warn_at(problem, point, smoothed.warnings)
         for rows in np.arange(len(smoothed.hazard)).reshape(-1, len(at)):
-            error = None if smoothed.std_error is None else smoothed.std_error[rows]
+            hazard, spread = smoothed.hazard[rows], Spread(*(each[rows] for each in smoothed.spread))
+            error = np.sqrt(spread.variance) + 0 * hazard if binomial and not point else None
             index: Index = {**point, "time": at, "bandwidth": smoothed.bandwidth[rows]}
-            blocks.append(Block("hazard", smoothed.hazard[rows], error, index, bounds=POSITIVE, curve=True))
-    return Fit(blocks, Sample(problem.study.people, [each.part for each in hazards]), problem.facts)
+            block = Block("hazard", hazard, error, index, bounds=POSITIVE, curve=True)
+            if smoothed.centre is not None:
+                centre = smoothed.centre[rows]
+                block = replace(block, centre=centre, limits=skewed_limits(centre, [(1.0, spread)]))
+            blocks.append(block)
+    influence = Influence(study.people, [each.slopes for each in hazards])
+    return Fit(blocks, Sample(study.people, [each.part for each in hazards]), problem.facts, influence=influence)
 
 
 def hazard_panels(args: KernelHazard, given: list[str]) -> list[Panel]:
@@ -32,15 +42,18 @@ def hazard_panels(args: KernelHazard, given: list[str]) -> list[Panel]:
 
 
 def report_criteria(problem: HazardProblem, criteria: list[Criterion]) -> Fit:
-    blocks, facts = [], dict(problem.facts)
+    study, blocks, facts = problem.study, [], dict(problem.facts)
     bounds = (-np.inf, np.inf) if problem.smoothing.bandwidth == "cv" else POSITIVE
     for (point, _), criterion in zip(problem.neighbourhoods, criteria, strict=True):
         _warn_at(problem, point, criterion.warnings)
         facts[f"best_bandwidth ({describe(point)})" if point else "best_bandwidth"] = criterion.best
         index: Index = {**point, "bandwidth": criterion.candidates}
-        blocks.append(Block("criterion", criterion.values, None, index, bounds=bounds, curve=True))
-    sample = Sample(problem.study.people, [each.part for each in criteria])
-    return Fit(blocks, sample, facts, from_replicates=partial(_choices, blocks))
+        # Errors take a compilation, and the search is of use without them.
+        error = None if study.clustered or study.args.bands else np.nan * criterion.values
+        blocks.append(Block("criterion", criterion.values, error, index, bounds=bounds, curve=True))
+    sample = Sample(study.people, [each.part for each in criteria])
+    influence = Influence(study.people, [differentiated(part, study.people.mass) for part in sample.parts])
+    return Fit(blocks, sample, facts, from_replicates=partial(_choices, blocks), influence=influence)
 
 
 def _choices(blocks: list[Block], replicates: np.ndarray) -> dict[str, pd.DataFrame]:

@@ -7,7 +7,7 @@ from jaxdur import limits
 from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import DelayedEntry, Settings, Workload
+from jaxdur.estimators.common.settings import CurveSettings, DelayedEntry, Workload
 
 _RULE = checks.choice("local", "global", "cv")
 _WIDTHS = checks.several(checks.positive, limits.BANDWIDTHS)
@@ -29,6 +29,7 @@ Method = Annotated[
     kinds.Word, kinds.choice("muller-wang", "local-linear", boundary="muller-wang", kernel="muller-wang")
 ]
 Boundary = Annotated[kinds.Word, kinds.choice("both", "left", "right", "none", false="none", true="both")]
+HazardInterval = Annotated[kinds.MaybeWord, kinds.choice("bias-corrected", "plain")]
 GivenValues = Annotated[
     Keyword[kinds.Names | Mapping[str, kinds.Many | None] | None, dict[str, list[float] | None] | None],
     Kind(checks.given, many=True, uses=lambda given: [(name, Role.NUMBER) for name in given]),
@@ -36,14 +37,14 @@ GivenValues = Annotated[
 
 
 @settings_class
-class SmoothingSettings(Settings):
+class SmoothingSettings(CurveSettings):
     """
     Parameters
     ----------
     stop
-        End of that range. By default the last duration with ten at risk.
+        End of that range. By default where few are left at risk.
     bandwidths
-        Candidates to choose from. By default 25, from a sixth of the pilot bandwidth to six times it.
+        Candidates to choose from. By default 25, scaled by where exits are dense.
     kernel
         epanechnikov, uniform, biweight or triweight.
     method
@@ -77,7 +78,7 @@ class HazardSettings(ConditionalSettings, DelayedEntry):
     Parameters
     ----------
     start
-        Start of the range whose exits are smoothed. By default zero, or with entry when ten are first at risk.
+        Start of the range whose exits are smoothed. By default zero, or with entry when enough are at risk.
     boundary
         Which ends of the range the kernel is corrected at: both, left, right or none.
     at
@@ -95,15 +96,16 @@ class KernelHazard(HazardSettings):
 
     Implements section 4.1 and appendix B of van den Berg, Bozio and Costa Dias (2020), and with given, equation (A.4)
     of van den Berg, Bonev and Mammen (2020). Assumes independent censoring and a smooth hazard between start and
-    stop. Intervals ignore smoothing bias (see undersmooth), and only the bootstrap's allow for
-    the choice of bandwidth.
+    stop. Intervals at a chosen bandwidth allow for smoothing bias.
 
     Parameters
     ----------
     bandwidth
-        A number; several, for the whole surface; or a rule that every replicate applies anew: local, global or cv.
+        A number; several, for the whole surface; or a rule to choose by: local, global or cv.
+    hazard_interval
+        bias-corrected, the default for a chosen bandwidth; or plain, the default for a fixed one.
     undersmooth
-        Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias that intervals ignore.
+        Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias.
     """
 
     title = "Kernel hazard"
@@ -111,6 +113,7 @@ class KernelHazard(HazardSettings):
 
     bandwidth: Bandwidth = default("local")
     undersmooth: Undersmooth = default(1.0)
+    hazard_interval: HazardInterval = default()
 
 
 @settings_class

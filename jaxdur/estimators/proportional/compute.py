@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
 from jaxdur.core.proportional import LikelihoodSample, Model
 from jaxdur.data.formulas import standardised
+from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.problem import Cells, Part
 from jaxdur.errors import DataError
+from jaxdur.estimators.common.hypotheses import Test
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.proportional.derivatives import PlainLikelihood
 from jaxdur.estimators.proportional.likelihood import Maximum, mixture_maximum, newton
 from jaxdur.estimators.proportional.prepare import Specification, likelihood_sample
 from jaxdur.estimators.proportional.programs import LikelihoodStatistic, Refit, Units
@@ -37,12 +41,16 @@ class Proportional:
         """[parameters, cells]: the derivative of the parameters with respect to a cell's weight."""
         return self.maximum.inverse_information @ self.maximum.scores * self.weight_scale
 
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.cell[:, None], len(self.sample.exited))
+
     @cached_property
     def covariance(self) -> np.ndarray:
+        """Of independent spells."""
         if not self.study.weighted:
             return self.maximum.inverse_information
-        squared = np.bincount(self.cell, self.study.people.squared_mass, len(self.sample.exited))
-        return self.influence * squared @ self.influence.T
+        return self.influence * self.cells.totals(self.study.people.squared_mass) @ self.influence.T
 
     def refit_arrays(self) -> Refit:
         sample, model, maximum = self.sample, self.model, self.maximum
@@ -78,15 +86,15 @@ class Proportional:
 def fit_proportional(study: Study[Settings], specification: Specification) -> Proportional:
     design, treatments, weibull = specification.design, specification.treatments, specification.weibull
     args, spells, mass = study.args, study.spells, study.people.mass
-    cuts = checked_cuts(study, specification.cuts, "cuts", specification.grouped)
+    cuts = checked_cuts(study, specification.cuts, "cuts", specification.grouped, specification.merge_empty)
     if weibull and specification.grouped is None:
         cure = "A Weibull hazard has no density there: use grouped, or a piecewise baseline."
         study.table.reject(args.time, spells.exited & (spells.time == 0), "has an exit at zero", cure)
     if not spells.time.any():
         raise DataError(f"All durations in {args.time!r} are zero, so there is no time at risk.")
-    covariates, centre, scale = standardised(design, "covariates")
+    covariates, centre, basis = standardised(design, "covariates")
     exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
-    units = Units(centre, scale, np.array(exposure / mass[spells.exited].sum()))
+    units = Units(centre, basis, np.array(exposure / mass[spells.exited].sum()))
     sample, cell = likelihood_sample(study, specification, covariates, cuts, float(units.time))
     model = Model(
         treatments=len(treatments),
@@ -111,7 +119,7 @@ def fit_proportional(study: Study[Settings], specification: Specification) -> Pr
             "none or all exit. Leave out or merge the covariate, treatment or piece."
         )
     model, maximum = _with_heterogeneity(study, specification, model, sample, weights, maximum)
-    if not maximum.converged:
+    if not maximum.converged and not maximum.unsettled.any():
         study.warn(f"The likelihood did not converge in {maximum.iterations} Newton steps. Try a simpler model.")
     return Proportional(
         study=study,
@@ -147,9 +155,26 @@ def _with_heterogeneity(
             f"The data do not pin down {model.mass_points} mass points: some coincide, have no weight, or lie at zero "
             "or infinity. They get no analytic errors, and the baseline's level may be arbitrary. Try fewer."
         )
-    return model, best
+    return model, best._replace(converged=best.converged and not best.unsettled.any())
 
 
 def likelihood_part(fitted: Proportional, outputs: int) -> Part:
-    cells = Cells(fitted.cell[:, None], len(fitted.sample.exited))
-    return Part(LikelihoodStatistic(fitted.model), fitted.refit_arrays(), cells, np.arange(outputs), fitted.footprint)
+    return Part(
+        LikelihoodStatistic(fitted.model), fitted.refit_arrays(), fitted.cells, np.arange(outputs), fitted.footprint
+    )
+
+
+def frailty_test(fitted: Proportional) -> tuple[Test, float]:
+    """The one-sided score test against frailty of any distribution, and the error of the variance that it implies."""
+    maximum, people = fitted.maximum, fitted.study.people
+    score, mass = (
+        PlainLikelihood(fitted.model, fitted.sample).frailty_scores(maximum.parameters),
+        fitted.cells.totals(people.mass),
+    )
+    weighted = maximum.scores * mass
+    residual = score - np.linalg.lstsq(weighted @ maximum.scores.T, weighted @ score)[0] @ maximum.scores
+    if (information := mass @ residual**2) < 1e-8 * (mass @ score**2):
+        return Test("no frailty", np.nan, 0, np.nan), np.inf
+    spread = float(np.sqrt(covariance_by_row(people, residual[None, fitted.cell])[0, 0]))
+    z = float(mass @ score / spread)
+    return Test("no frailty", z, 1, NormalDist().cdf(-z)), float(spread / information)

@@ -1,11 +1,13 @@
 """Maximum likelihood at the observed weights, for the proportional hazards model."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdur.core.proportional import LikelihoodSample, Model
+from jaxdur.estimators.proportional.derivatives import PlainLikelihood
 from jaxdur.estimators.proportional.programs import cell_derivatives, search_from
 
 _NEWTON_STEPS = 100
@@ -26,9 +28,10 @@ class Maximum(NamedTuple):
 def newton(model: Model, sample: LikelihoodSample, weights: np.ndarray, start: np.ndarray) -> Maximum:
     """Damped Newton steps. Curvature of the wrong sign is reversed, so that they also climb where it is not concave."""
     parameters, step, value, iteration, converged = start, np.zeros_like(start), -np.inf, 0, False
+    derivatives = PlainLikelihood(model, sample) if model.mass_points == 1 else partial(cell_derivatives, model, sample)
     while iteration < _NEWTON_STEPS and not converged:
         iteration += 1
-        *by_cell, hessian = jax.device_get(cell_derivatives(model, sample, weights, parameters + step))
+        *by_cell, hessian = jax.device_get(derivatives(weights, parameters + step))
         with np.errstate(invalid="ignore", over="ignore"):
             trial = weights @ by_cell[0]
         if iteration > 1 and not (trial >= value - 1e-12 * abs(value) and np.isfinite(hessian).all()):

@@ -3,7 +3,7 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.treatments import read_treatments
+from jaxdur.estimators.common.treatments import coarse_lattice, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import report_model
@@ -19,6 +19,11 @@ def analyse(study: Study[Mph]) -> Analysis:
 
 def _fit(study: Study[Mph]) -> Fit:
     args = study.args
+    if args.grouped is None and (lattice := coarse_lattice(study)) is not None:
+        study.warn(
+            f"Exits lie whole steps of {lattice.step:g} apart and are heavily tied, but are taken as exact times, "
+            f"which pulls effects towards zero. If they were recorded in intervals, pass grouped={lattice.step:g}."
+        )
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, args.baseline == "weibull"))

@@ -22,6 +22,7 @@ class Specification:
     cuts: list[float] | None = None
     grouped: float | None = None
     weibull: bool = False
+    merge_empty: bool = False
     mass_points: int | Literal["auto"] = 1
     restarts: int = 1
 
@@ -33,6 +34,7 @@ class Specification:
             cuts=args.cuts,
             grouped=args.grouped,
             weibull=weibull,
+            merge_empty=args.merge_empty,
             mass_points=args.mass_points,
             restarts=args.restarts,
         )

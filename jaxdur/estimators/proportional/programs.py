@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdur.core.arrays import AnyArray, xp
 from jaxdur.core.proportional import LikelihoodSample, Model, log_likelihoods, value_and_gradient
 from jaxdur.core.solvers import Solution, maximise
 from jaxdur.engine.compiling import program
@@ -23,7 +24,7 @@ class Units(NamedTuple):
     """The model is fitted on standardised covariates and a rescaled time."""
 
     centre: np.ndarray
-    scale: np.ndarray
+    basis: np.ndarray
     time: np.ndarray
 
 
@@ -56,35 +57,32 @@ def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solu
     )
 
 
-def reported(model: Model, units: Units, parameters: Array) -> Array:
+def reported(model: Model, units: Units, parameters: AnyArray) -> Array:
     """In the user's units, with the baseline at covariates of zero, and mass points in order with a mean of one."""
     parts = model.unpack(parameters)
-    coefficients = parts.coefficients / units.scale[:, None]
-    log_points, log_odds = (jnp.pad(values, ((1, 0), (0, 0))) for values in (parts.log_points, parts.log_odds))
-    log_shares = jax.nn.log_softmax(log_odds, axis=0)
-    log_mean = jax.nn.logsumexp(log_shares + log_points, axis=0)
+    coefficients = xp.matmul(units.basis, parts.coefficients)
+    log_points, log_odds = (xp.pad(values, ((1, 0), (0, 0))) for values in (parts.log_points, parts.log_odds))
+    log_shares = log_odds - _log_sum(log_odds)
+    log_mean = _log_sum(log_shares + log_points)
     shift = log_mean - units.centre @ coefficients
-    baseline = parts.baseline + shift - jnp.log(units.time)
+    baseline = parts.baseline + shift - xp.log(units.time)
     if model.weibull:
-        shape = jnp.exp(parts.baseline[1])
-        baseline = jnp.stack([parts.baseline[0] + shift - shape * jnp.log(units.time), shape])
+        shape = xp.exp(parts.baseline[1])
+        baseline = xp.stack([parts.baseline[0] + shift - shape * xp.log(units.time), shape])
     rows = [parts.effects, coefficients, baseline]
     if model.mass_points > 1:
-        order = jnp.argsort(log_points, axis=0)
-        rows += [jnp.exp(jnp.take_along_axis(values, order, axis=0)) for values in (log_points - log_mean, log_shares)]
-    return jnp.concatenate(rows)
+        order = xp.argsort(log_points, axis=0)
+        rows += [xp.exp(xp.take_along_axis(values, order, axis=0)) for values in (log_points - log_mean, log_shares)]
+    return xp.concatenate(rows)
+
+
+def _log_sum(logs: Array) -> Array:
+    largest = logs.real.max(axis=0)
+    return largest + xp.log(xp.exp(logs - largest).sum(axis=0))
 
 
 def reported_where_estimable(model: Model, arrays: Refit, weights: Array, parameters: Array) -> Array:
     return jnp.where(arrays.evidence @ weights > 0, reported(model, arrays.units, parameters), jnp.nan)
-
-
-@program(0)
-def reported_with_jacobian(model: Model, units: Units, parameters: Array) -> tuple[Array, Array]:
-    def report(point: Array) -> Array:
-        return reported(model, units, point[:, None])[:, 0]
-
-    return report(parameters), jax.jacfwd(report)(parameters)
 
 
 @program(0)

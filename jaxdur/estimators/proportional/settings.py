@@ -26,12 +26,15 @@ class ModelSettings(Settings):
         Formula of covariates, such as 'log(age) + male + C(region)'.
     cuts
         Inner edges of a piecewise constant baseline.
+    merge_empty
+        Join a piece without exits to the one before it, instead of refusing.
     grouped
         Width of the interval in which exits are recorded: with 1, an exit at 3 or 2.5 lies in (2, 3].
     """
 
     covariates: kinds.Formula = default()
     cuts: kinds.Cuts = default()
+    merge_empty: kinds.Flag = default(False)
     grouped: kinds.Width = default()
 
 

@@ -4,7 +4,7 @@ This runs in NumPy, whose sort is an order of magnitude faster than XLA's on a C
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,30 +19,45 @@ _NEWTON_ROUNDS = 30
 _MOST_STALLS = 4
 _NEAR_ROOT = 0.01
 _EVALUATION_BUDGET = 2_000_000
+# From here on a search bins instead of sorting, so finely that it moves a root by under a hundredth of its error.
+MANY_POINTS = 100_000
+_SEARCH_BINS = 2**16
+_EXACT_STEPS = 3
 
 
 @dataclass(frozen=True)
 class Equations:
     data: RankData
     weighting: ranks.Weighting
+    exact: bool = False
 
     def score(self, parameters: np.ndarray) -> np.ndarray:
+        return self._score(ranks.transform(self.data.paths, parameters))
+
+    def admissible_score(self, parameters: np.ndarray) -> np.ndarray | None:
+        """None where recensoring has emptied a piece."""
         spells = ranks.transform(self.data.paths, parameters)
-        ranking = ranks.exact_ranking(spells.log_duration, spells.exited, self.data.weights)
-        return np.asarray(ranks.score(self.data.paths, self.weighting, spells, ranking, self.data.weights))
+        return self._score(spells) if self.data.keeps_exits(spells) else None
+
+    def ranking(self, spells: ranks.Transformed) -> ranks.Ranking:
+        logs, weights = np.asarray(spells.log_duration), self.data.point_weights
+        if self.exact or len(logs) < MANY_POINTS:
+            return ranks.exact_ranking(logs, spells.exited, weights)
+        return ranks.rounded_ranking(logs, spells.exited, weights, _SEARCH_BINS)
+
+    def _score(self, spells: ranks.Transformed) -> np.ndarray:
+        weights, ranking = self.data.point_weights, self.ranking(spells)
+        return np.asarray(ranks.score(self.data.paths, self.weighting, spells, ranking, weights))
 
     def contributions(self, parameters: np.ndarray) -> np.ndarray:
         """[scores, cells]: the score's derivative with respect to each weight, ∫ (W − W̄) dM̂. They sum to the score."""
-        paths, weights = self.data.paths, self.data.weights
+        paths, weights = self.data.paths, self.data.point_weights
         spells = ranks.transform(paths, parameters)
-        ranking, size, total = (
-            ranks.exact_ranking(spells.log_duration, spells.exited, weights),
-            len(weights),
-            np.zeros(()),
-        )
-        at_risk = _from_end(np.bincount(ranking.slot, weights, size))
+        ranking, total = self.ranking(spells), np.zeros(())
+        at_risk = _from_end(np.bincount(ranking.slot, weights, size := len(ranking.increments)))
+        place = 2 * ranking.slot + spells.exited
         for term in ranks.terms(paths, self.weighting, spells):
-            rows = (term.loadings.shape[1], size)
+            rows = (term.loadings.shape[1], len(weights))
             centred = np.broadcast_to(
                 term.amount * ranks.residuals(paths, self.weighting, spells, ranking, term), rows
             ).copy()
@@ -51,14 +66,17 @@ class Equations:
             for row, amount in enumerate(np.broadcast_to(term.amount, rows)):
                 opening = None if term.log_threshold is None else ranking.slot_of(term.log_threshold[row])
                 sums = (
-                    _risk_sums(ranking.slot, opening, amount * arm) * g for arm, g in zip(arms, shape.T, strict=True)
+                    _risk_sums(ranking.slot, opening, amount * arm, size) * g
+                    for arm, g in zip(arms, shape.T, strict=True)
                 )
                 mean = ratio(np.sum(list(sums), axis=0), at_risk)
-                centred[row] -= spells.exited * mean[ranking.slot] - np.cumsum(mean * ranking.increments)[ranking.slot]
+                expected = np.cumsum(mean * ranking.increments)
+                centred[row] += np.column_stack([expected, expected - mean]).ravel()[place]
             total = total + term.loadings @ centred
-        return total
+        return self.data.by_cell(total)
 
     def variance(self, contributions: np.ndarray) -> np.ndarray:
+        """Of independent spells. A search uses this, so that naming clusters moves no estimate."""
         return contributions * self.data.squared_weights @ contributions.T
 
 
@@ -66,11 +84,11 @@ def _from_end(values: np.ndarray) -> np.ndarray:
     return values[::-1].cumsum()[::-1]
 
 
-def _risk_sums(slot: AnyArray, opening: AnyArray | None, amounts: np.ndarray) -> np.ndarray:
+def _risk_sums(slot: AnyArray, opening: AnyArray | None, amounts: np.ndarray, size: int) -> np.ndarray:
     """For each slot, the sum over spells whose threshold lies before it and that are still at risk in it."""
-    leaving = np.bincount(slot, amounts, len(slot))
+    leaving = np.bincount(slot, amounts, size)
     if opening is not None:
-        leaving -= np.bincount(np.minimum(opening, slot) + 1, amounts, len(slot) + 1)[1:]
+        leaving -= np.bincount(np.minimum(opening, slot) + 1, amounts, size + 1)[1:]
     return _from_end(leaving)
 
 
@@ -106,7 +124,19 @@ class Linearised(NamedTuple):
     @property
     def size(self) -> float:
         """S′Ω⁻¹S, which does not depend on the covariates' units."""
-        return float(self.score @ self.precision @ self.score)
+        return float(self.score @ self.precision @ self.score) if np.isfinite(self.score).all() else np.inf
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether Ω is invertible. Where it is not, some equation holds whatever the data say."""
+        variance = self.contributions @ self.contributions.T
+        spread = np.sqrt(np.diag(variance))
+        return bool(spread.min() > 1e-9 and np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] > 1e-9)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """[parameters, cells]"""
+        return -self.inverse_slope @ self.contributions
 
     @property
     def inverse_slope(self) -> np.ndarray:
@@ -115,7 +145,7 @@ class Linearised(NamedTuple):
 
 def linearise(equations: Equations, parameters: np.ndarray, covariance: np.ndarray) -> Linearised:
     contributions = equations.contributions(parameters)
-    level, slope = regress(equations.score, parameters, covariance, len(equations.data.weights))
+    level, slope = regress(equations.score, parameters, covariance, equations.data.points)
     variance, inverse = equations.variance(contributions), np.linalg.pinv(slope)
     score, precision = contributions @ equations.data.weights, np.linalg.pinv(variance, hermitian=True)
     return Linearised(
@@ -140,14 +170,18 @@ def solve(equations: Equations, start: np.ndarray, covariance: np.ndarray) -> Li
         moved = _descend(equations, state)
         if moved.size > max(enough, 0.8 * state.size):
             stalls += 1
-            moved = _descend(equations, _moved(equations, state, state.parameters + _step(state, state.smoothed)))
+            jumps = (
+                _moved(equations, state, state.parameters + share * _step(state, state.smoothed)) for share in (1, 0.25)
+            )
+            moved = _descend(equations, next((each for each in jumps if each.size < np.inf), moved))
         step = moved.parameters - state.parameters
         distance = step @ np.linalg.pinv(state.covariance, hermitian=True) @ step
-        state = linearise(equations, moved.parameters, state.covariance)
+        if not (state := linearise(equations, moved.parameters, state.covariance)).is_regular:
+            break
         best = state if state.size < max(best.size, enough) else best
         if (state.size <= enough and distance < 9) or stalls == _MOST_STALLS:
             break
-    return _polish(equations, best)
+    return _polish(equations, best) if equations.data.points < MANY_POINTS else exact_root(equations, best)
 
 
 def _step(state: Linearised, score: np.ndarray) -> np.ndarray:
@@ -156,7 +190,8 @@ def _step(state: Linearised, score: np.ndarray) -> np.ndarray:
 
 
 def _moved(equations: Equations, state: Linearised, parameters: np.ndarray) -> Linearised:
-    return state._replace(parameters=parameters, score=equations.score(parameters))
+    score = equations.admissible_score(parameters)
+    return state._replace(parameters=parameters, score=np.full(len(state.score), np.inf) if score is None else score)
 
 
 def _descend(equations: Equations, state: Linearised) -> Linearised:
@@ -164,21 +199,35 @@ def _descend(equations: Equations, state: Linearised) -> Linearised:
     for _ in range(10):
         moved = _moved(equations, state, state.parameters + damping * _step(state, state.score))
         state, damping = (moved, damping) if moved.size < state.size else (state, damping / 2)
-        if state.size < 1e-4:
+        if state.size < (1e-4 if equations.data.points < MANY_POINTS else _NEAR_ROOT / 4):
             break
     return state
+
+
+def exact_root(equations: Equations, state: Linearised) -> Linearised:
+    """In a large sample the score is smooth enough for plain Newton steps."""
+    exact = replace(equations, exact=True)
+    best = state = _moved(exact, state, state.parameters)
+    for _ in range(_EXACT_STEPS):
+        if not 1e-4 < state.size < np.inf:
+            break
+        state = _moved(exact, state, state.parameters + _step(state, state.score))
+        best = state if state.size < best.size else best
+    return best
 
 
 def _polish(equations: Equations, state: Linearised) -> Linearised:
     """Newton steps from random points near the best so far."""
     rng, size, root = np.random.default_rng(0), len(state.parameters), square_root(state.covariance)
-    tries = int(np.clip(_EVALUATION_BUDGET // len(equations.data.weights), 4, 12 * size))
+    tries = int(np.clip(_EVALUATION_BUDGET // equations.data.points, 4, 12 * size))
     for radius in np.geomspace(0.3, 0.003, tries):
         if state.size < 1e-5 * size:
             break
         trial = state.parameters + min(radius, 3 * state.size**0.5) * root @ rng.normal(size=size) / size**0.5
         for _ in range(3):
             moved = _moved(equations, state, trial)
+            if moved.size == np.inf:
+                break
             state = moved if moved.size < state.size else state
             trial = trial + rng.uniform(0.3, 1) * _step(state, moved.score)
     return state

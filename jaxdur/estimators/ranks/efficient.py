@@ -39,5 +39,5 @@ def efficient_stage(
 
 def _disagreement(first: Linearised, equations: Equations, second: Linearised) -> np.ndarray:
     """Hausman's (1978) comparison, for each parameter. Under the model, both stages estimate the same."""
-    influence = second.inverse_slope @ second.contributions - first.inverse_slope @ first.contributions
-    return ratio(np.abs(influence @ equations.data.weights), np.sqrt(np.diag(equations.variance(influence))))
+    influence = first.influence - second.influence
+    return ratio(np.abs(influence @ equations.data.weights), np.sqrt(np.diag(equations.data.covariance(influence))))

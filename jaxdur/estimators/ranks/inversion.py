@@ -11,11 +11,11 @@ from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.ranks.compute import Equations, Linearised
+from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, Linearised
 
 FURTHEST = 8.0
-_WIDE_GRID = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, FURTHEST)
-_MANY_CELLS = 100_000
+_CLOSE = 0.15
+WIDE_GRID = (0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, FURTHEST)
 
 
 class ScoreCurve:
@@ -24,7 +24,8 @@ class ScoreCurve:
     def __init__(self, statistic: Callable[[float], float], cells: int) -> None:
         self._statistic, self._values = statistic, dict[float, float]()
         self._grid: list[float] = []
-        self._near = np.linspace(-4, 4, 33 if cells < _MANY_CELLS else 5)
+        self._near = np.linspace(-4, 4, 33 if cells < MANY_POINTS else 5)
+        self._smooth = cells >= MANY_POINTS
 
     def __call__(self, effect: float) -> float:
         if effect not in self._values:
@@ -32,7 +33,7 @@ class ScoreCurve:
         return self._values[effect]
 
     def scan_widely(self) -> None:
-        self._grid += [0.0, *_WIDE_GRID, *(-value for value in _WIDE_GRID)]
+        self._grid += [*WIDE_GRID, *(-value for value in WIDE_GRID[1:])]
 
     def scan_around(self, estimate: float, error: float, level: float) -> None:
         """Out from the estimate on both sides, for as long as the test is near to accepting."""
@@ -47,9 +48,18 @@ class ScoreCurve:
         for point in sorted(self._grid, key=lambda value: abs(value - estimate)):
             self(point)
 
+    def _crossing(self, function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+        """In a large sample, a value that is already this close to zero leaves too little to be worth a search."""
+        ends = function(low), function(high)
+        if self._smooth and min(map(abs, ends)) < _CLOSE and abs(self(high) - self(low)) > 1:
+            near = low if abs(ends[0]) < abs(ends[1]) else high
+            inwards = abs(function(near) / (self(high) - self(low))) * (high - low)
+            return near + inwards if near == low else near - inwards
+        return brentq(function, low, high, xtol=tolerance)
+
     def roots(self, tolerance: float = 1e-6) -> list[float]:
         points = [point for point in sorted(set(self._grid)) if self(point) != 0]
-        return [brentq(self, a, b, xtol=tolerance) for a, b in pairwise(points) if self(a) * self(b) < 0]
+        return [self._crossing(self, a, b, tolerance) for a, b in pairwise(points) if self(a) * self(b) < 0]
 
     def accepted(self, level: float, roots: list[float], tolerance: float) -> list[tuple[float, float]]:
         """The confidence set. Where it reaches the end of the scan, it is unbounded."""
@@ -60,7 +70,7 @@ class ScoreCurve:
 
         points = sorted({*self._grid, *roots})
         ends = [
-            brentq(excess, a, b, xtol=tolerance) for a, b in pairwise(points) if (excess(a) <= 0) != (excess(b) <= 0)
+            self._crossing(excess, a, b, tolerance) for a, b in pairwise(points) if (excess(a) <= 0) != (excess(b) <= 0)
         ]
         ends = [-np.inf] * (excess(points[0]) <= 0) + ends + [np.inf] * (excess(points[-1]) <= 0)
         return list(zip(ends[0::2], ends[1::2], strict=True))
@@ -70,9 +80,9 @@ class ScoreCurve:
         return pd.DataFrame({"effect": points, "z": [self(point) for point in points]})
 
 
-def principal_root(curve: ScoreCurve, study: Study[Settings]) -> float:
+def principal_root(curve: ScoreCurve, study: Study[Settings], tolerance: float = 1e-6) -> float:
     curve.scan_widely()
-    if roots := curve.roots():
+    if roots := curve.roots(tolerance):
         return min(roots, key=abs)
     study.warn(
         f"The rank score has no root for effects from {-FURTHEST:g} to {FURTHEST:g}, so there is no estimate: no "
@@ -134,9 +144,11 @@ class ProfiledScore:
     def __call__(self, effect: float) -> float:
         nearest = min(self.solved, key=lambda value: abs(value - effect))
         parameters = self.solved[nearest] + self.drift * (effect - nearest)
-        for damping in self.dampings if effect != nearest else ():
+        # In a large sample the equations are straight for many errors around, and the contrast removes what is left.
+        straight = self.equations.data.points >= MANY_POINTS and abs(effect - nearest) < 0.05
+        for damping in () if effect == nearest or straight else self.dampings:
             parameters[1:] -= damping * np.clip(self.inverse @ self.equations.score(parameters)[1:], -0.5, 0.5)
         self.solved[effect] = parameters
         each = self.contrast @ self.equations.contributions(parameters)
-        variance = float(self.equations.variance(each))
+        variance = float(self.equations.data.covariance(each[None])[0, 0])
         return float(each @ self.equations.data.weights / np.sqrt(variance)) if variance > 1e-20 else 0.0

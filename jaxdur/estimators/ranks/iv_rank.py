@@ -2,17 +2,19 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from jaxdur.data.formulas import standardised
+from jaxdur.engine.influence.slopes import Influence, Slopes
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
-from jaxdur.estimators.ranks.compute import Equations, Linearised, linearise, solve
+from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, Linearised, exact_root, linearise, solve
 from jaxdur.estimators.ranks.efficient import efficient_stage
 from jaxdur.estimators.ranks.inversion import ProfiledScore, ScoreCurve, inversion, principal_root
-from jaxdur.estimators.ranks.prepare import Trial, checked_effect_cuts, rank_data, read_trial
+from jaxdur.estimators.ranks.prepare import RankData, Trial, checked_effect_cuts, rank_data, read_trial, with_grouping
 from jaxdur.estimators.ranks.programs import (
     InstrumentalArrays,
     InstrumentalStatistic,
@@ -31,18 +33,16 @@ _WIDEST_BASELINE = 3.0
 
 
 def analyse(study: Study[IvRank]) -> Analysis:
-    fits = fit_groups(study.groups(), _fit)
+    fits = fit_groups(study.groups(), lambda group: _fit(with_grouping(group)))
     return Analysis(fits, instrumental_panels(fits, study.args.level))
 
 
 def _fit(study: Study[IvRank]) -> Fit:
     args, trial = study.args, read_trial(study)
     design = study.design(args.covariates, "covariates")
-    covariates, centre, spread = standardised(design, "covariates")
-    cuts, effect_cuts = (
-        checked_cuts(study, args.cuts, "cuts", args.grouped),
-        checked_effect_cuts(trial, args.effect_cuts),
-    )
+    covariates, centre, mixing = standardised(design, "covariates")
+    cuts = checked_cuts(study, args.cuts, "cuts", args.grouped, args.merge_empty)
+    effect_cuts = checked_effect_cuts(trial, args.effect_cuts)
     if not design.names and (len(cuts) or trial.treatment is None):
         raise DataError(
             "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
@@ -58,13 +58,13 @@ def _fit(study: Study[IvRank]) -> Fit:
     effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
     first, curve = _first_stage(trial, equations, covariates, effect_cuts)
     found = bool(np.isfinite(first.parameters).all())
-    scale = np.concatenate([np.ones(effects), spread, np.ones(len(cuts))])
+    basis = block_diag(np.eye(effects), mixing, np.eye(len(cuts)))
     terms = ["effect"] * effects + design.names + baseline_terms(study, cuts)[:-1]
-    estimate, error = first.parameters, np.sqrt(np.diag(first.covariance))
+    estimate, final = first.parameters, first
     tables, interval = dict[str, pd.DataFrame](), None
     facts |= {
         "score_size": first.size,
-        "converged": found and (len(terms) == 1 or first.size < _ROOT_SIZE * len(terms)),
+        "converged": found and (len(terms) == 1 or (first.is_regular and first.size < _ROOT_SIZE * len(terms))),
     }
     if found and not facts["converged"]:
         study.warn(
@@ -77,25 +77,31 @@ def _fit(study: Study[IvRank]) -> Fit:
             "the baseline is barely identified and neither estimates nor errors can be trusted: try fewer cuts."
         )
     if curve is not None:
-        interval, inverted, tables = inversion(curve, study, float(estimate[0]), float(error[0]))
+        interval, inverted, tables = inversion(curve, study, float(estimate[0]), float(_errors(basis, data, first)[0]))
         facts |= inverted
     second = None
     if args.efficient and found:
         second, facts["series_degree"] = efficient_stage(trial, data, first, terms, args.degree)
-        tables["first_stage"] = pd.DataFrame({"term": terms, "estimate": estimate / scale, "std_error": error / scale})
+        tables["first_stage"] = pd.DataFrame(
+            {"term": terms, "estimate": basis @ estimate, "std_error": _errors(basis, data, first)}
+        )
         estimate = first.parameters - second[1].inverse_slope @ second[1].score
-        error, interval = np.sqrt(np.diag(second[1].covariance)), None
+        final, interval = second[1], None
     if effects and found:
         facts["exits_recensored"] = data.exits_recensored(study, estimate)
-        person = (reference_person(design, args.profile) - centre) / spread
-        tables["quantile_effects"] = quantile_effects(data, estimate, person)
-    blocks = parameter_blocks(terms, estimate / scale, error / scale, effect_cuts, interval)
-    return Fit(
-        blocks,
-        Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, scale)]),
-        facts,
-        tables,
-    )
+        person = (reference_person(design, study.people.mass, args.profile) - centre) @ mixing
+        tables["quantile_effects"] = quantile_effects(study, equations, estimate, final, person)
+    blocks = parameter_blocks(terms, basis @ estimate, _errors(basis, data, final), effect_cuts, interval)
+    sample = Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, basis)])
+    influence: Influence | np.ndarray = basis @ final.covariance @ basis.T
+    if study.clustered:
+        influence = Influence(study.people, [Slopes.held(data.cells, final.influence)], basis)
+    return Fit(blocks, sample, facts, tables, influence=influence)
+
+
+def _errors(basis: np.ndarray, data: RankData, state: Linearised) -> np.ndarray:
+    covariance = state.covariance if data.clusters is None else data.covariance(state.influence) + 0 * state.covariance
+    return np.sqrt(np.maximum(((basis @ covariance) * basis).sum(axis=1), 0))
 
 
 def _first_stage(
@@ -106,11 +112,13 @@ def _first_stage(
     size = effects + covariates.shape[1]
     start, covariance = np.zeros(size), np.eye(size) * 4 / study.people.count[study.spells.exited].sum()
     if effects == size == 1:
-        curve = ScoreCurve(ProfiledScore(equations, None), len(data.weights))
+        curve = ScoreCurve(ProfiledScore(equations, None), data.points)
         start[0] = principal_root(curve, study)
         for _ in range(3):
             state = linearise(equations, np.nan_to_num(start), covariance)
             covariance = state.covariance if state.slope.any() else np.eye(1)
+        if data.points >= MANY_POINTS and np.isfinite(start[0]):
+            start = exact_root(equations, state).parameters
         return state._replace(parameters=start, covariance=covariance + 0 * start), curve
     if baseline:
         # The AFT model is the GAFT model with a flat baseline, and a safe place to start from.
@@ -118,8 +126,10 @@ def _first_stage(
         simpler = solve(Equations(flat, flat.weighting()), start, covariance)
         start, covariance = np.pad(simpler.parameters, (0, baseline)), np.eye(size + baseline) * 16 * covariance[0, 0]
         covariance[:size, :size] = simpler.covariance
+        if equations.admissible_score(start) is None:
+            start[:effects] = 0  # Without an effect, nothing is recensored.
     state = solve(equations, start, covariance)
-    return state, ScoreCurve(ProfiledScore(equations, state), len(data.weights)) if effects == 1 else None
+    return state, ScoreCurve(ProfiledScore(equations, state), data.points) if effects == 1 else None
 
 
 def _part(
@@ -127,7 +137,7 @@ def _part(
     equations: Equations,
     first: Linearised,
     second: tuple[Equations, Linearised] | None,
-    scale: np.ndarray,
+    basis: np.ndarray,
 ) -> Part:
     solver = choose_solver(equations, study.args.exact)
 
@@ -135,6 +145,6 @@ def _part(
         parameters, covariance = np.nan_to_num(state.parameters), np.nan_to_num(state.covariance, nan=1)
         return rank_arrays(solver, system, parameters, state.slope, covariance, state.contributions)
 
-    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), scale)
+    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), basis)
     size = footprint(second[0] if second else equations)
-    return Part(InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(scale)), size)
+    return Part(InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(basis)), size)

@@ -12,6 +12,7 @@ from numpy.polynomial.laguerre import laggauss, lagval
 from scipy.optimize import minimize
 
 from jaxdur.core.ranks import LOG_ZERO, Weighting, transform
+from jaxdur.engine.shapes import pad
 from jaxdur.estimators.ranks.prepare import RankData, Trial
 
 _quadrature = cache(laggauss)
@@ -83,7 +84,7 @@ def efficient_weightings(trial: Trial, data: RankData, parameters: np.ndarray, d
     log_grid = np.linspace(low - 1e-3, high + 1e-3, _GRID_POINTS)
     u, point = np.exp(log_grid), np.searchsorted((log_grid[1:] + log_grid[:-1]) / 2, spells.log_duration)
     exited = spells.exited & (spells.log_duration <= log_grid[-1])
-    people = data.weights * data.weights.sum() / data.squared_weights.sum()
+    people = data.point_weights * data.weights.sum() / data.squared_weights.sum()
 
     def fit(rows: np.ndarray) -> list[Series]:
         exits, censored = (np.bincount(point, people * rows * kind, _GRID_POINTS) for kind in (exited, ~exited))
@@ -91,7 +92,7 @@ def efficient_weightings(trial: Trial, data: RankData, parameters: np.ndarray, d
 
     pooled, share, arms = fit(np.ones(len(point))), np.zeros(len(point)), {}
     if trial.treatment is not None:
-        share[: len(data.spell)] = trial.treated_share[data.spell]
+        share = pad(trial.treated_share[data.spell], len(data.weights))[data.cell_of_point]
     for arm in np.unique(data.paths.assigned).astype(int):
         rows = data.paths.assigned == arm
         states = [rows & (share == state) for state in (0, 1)]

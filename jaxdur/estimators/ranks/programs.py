@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +35,7 @@ class RankArrays(NamedTuple):
     first_step: np.ndarray  # [z, cells]: the linear approximation, from a replicate's weights
     offset: np.ndarray  # what binning adds to the score at the estimate
     bin_range: np.ndarray
+    exit_pieces: np.ndarray | None  # where recensoring could empty one of several pieces
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class RankSolver:
     bins: int | None
 
     def score(self, arrays: RankArrays, parameters: Array, weights: Array) -> Array:
+        """With a weight for each point."""
         spells = ranks.transform(arrays.paths, parameters)
         if self.bins is None:
             ranking = ranks.exact_ranking(spells.log_duration, spells.exited, weights)
@@ -55,6 +58,7 @@ class RankSolver:
 
     def solve(self, arrays: RankArrays, weights: Array, start: Array, fixed: Array | None = None) -> Solution:
         """One replicate. `fixed` are parameters that follow the free ones."""
+        weights = jnp.asarray(ranks.spread_weights(arrays.paths, weights))
 
         def step_from(z: Array) -> Array:
             free = arrays.estimate + arrays.root @ z
@@ -65,12 +69,16 @@ class RankSolver:
         else:
             z, converged = (bisect if len(start) == 1 else find_root)(step_from, start, _EXACT_TOLERANCE, 200)
         parameters = arrays.estimate + arrays.root @ z
+        if arrays.exit_pieces is not None:
+            exited = ranks.transform(arrays.paths, parameters).exited
+            kept = jax.ops.segment_sum(weights * exited, arrays.paths.pattern, len(arrays.paths.exited))
+            converged &= (arrays.exit_pieces @ kept > 0).all()
         # Far out, recensoring leaves no exits, and a score of zero there is no root.
         return Solution(parameters, converged & (jnp.abs(parameters - arrays.estimate).max() < 10))
 
 
 def choose_solver(equations: Equations, exact: bool) -> RankSolver:
-    cells = len(equations.data.weights)
+    cells = equations.data.points
     if exact or cells <= _SORTED_UP_TO:
         return RankSolver(None)
     # The instrument's score alone is as accurate with a quarter of the bins.
@@ -92,6 +100,7 @@ def rank_arrays(
     logs = spells.log_duration[spells.exited & (spells.log_duration > ranks.LOG_ZERO)]
     bin_range = np.quantile(logs, [0.002, 1]) + _MARGIN * np.array([-1, 1]) if len(logs) else np.array([-1.0, 1.0])
     offset = np.zeros(len(slope))
+    watched = data.paths.potential is not None and len(data.exit_pieces) > 1 and len(slope) == len(parameters)
     arrays = RankArrays(
         paths=data.paths,
         weighting=equations.weighting,
@@ -101,11 +110,12 @@ def rank_arrays(
         first_step=step @ contributions,
         offset=offset,
         bin_range=bin_range,
+        exit_pieces=data.exit_pieces if watched else None,
     )
     if solver.bins is None:
         return arrays
     return arrays._replace(
-        offset=np.asarray(_score(solver, arrays, parameters, data.weights)) - equations.score(parameters)
+        offset=np.asarray(_score(solver, arrays, parameters, data.point_weights)) - equations.score(parameters)
     )
 
 
@@ -114,13 +124,13 @@ _score = program(0)(RankSolver.score)
 
 def footprint(equations: Equations) -> int:
     thresholds = len(equations.weighting.before) * (1 if equations.weighting.shapes is None else 4)
-    return len(equations.data.weights) * (6 + 2 * thresholds)
+    return equations.data.points * (6 + 2 * thresholds)
 
 
 class InstrumentalArrays(NamedTuple):
     first: RankArrays
     efficient: RankArrays | None
-    scale: np.ndarray
+    basis: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -131,8 +141,9 @@ class InstrumentalStatistic:
         def one(column: Array, start: Array) -> tuple[Array, Array]:
             parameters, converged = self.solver.solve(arrays.first, column, start)
             if (second := arrays.efficient) is not None:
-                parameters = parameters + second.root @ second.step @ self.solver.score(second, parameters, column)
-            return parameters / arrays.scale, converged
+                weights = jnp.asarray(ranks.spread_weights(second.paths, column))
+                parameters = parameters + second.root @ second.step @ self.solver.score(second, parameters, weights)
+            return arrays.basis @ parameters, converged
 
         estimates, converged = each_replicate(one, weights, arrays.first.first_step @ weights)
         return estimates.T, converged

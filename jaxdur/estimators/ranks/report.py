@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
 from jaxdur.estimators.ranks.prepare import Trial
@@ -13,12 +14,14 @@ _WEAK_BELOW = 10
 def take_up_facts(trial: Trial) -> Facts:
     if trial.treatment is None:
         return {}
-    people, share, facts, difference, variance = trial.study.people, trial.treated_share, {}, 0.0, 0.0
+    people, share, facts, difference = trial.study.people, trial.treated_share, {}, 0.0
+    influence = np.zeros(len(share))
     for name, arm, sign in (("assigned", trial.assigned == 1, 1), ("control", trial.assigned == 0, -1)):
-        facts[f"take_up_{name}"] = float(np.average(share[arm] > 0, weights=people.mass[arm]))
-        mean = np.average(share[arm], weights=people.mass[arm])
-        difference += sign * mean
-        variance += people.squared_mass[arm] @ (share[arm] - mean) ** 2 / people.mass[arm].sum() ** 2
+        mass, own = people.mass[arm], share[arm]
+        facts[f"take_up_{name}"] = float(np.average(own > 0, weights=mass))
+        difference += sign * (mean := np.average(own, weights=mass))
+        influence[arm] = sign * (own - mean) / mass.sum()
+    variance = covariance_by_row(people, influence[None])[0, 0]
     strength = float(difference**2 / variance) if variance > 0 else np.inf if difference else 0.0
     if strength < _WEAK_BELOW:
         trial.study.warn(

@@ -30,6 +30,8 @@ class RankSettings(ModelSettings):
         Duration at which the treatment stops acting.
     censor_at
         Number or column: the duration at which each spell would have been censored, had it lasted.
+    recensor
+        Censor spells again on the transformed scale. Leaving that out needs no censor_at, but biases the effect.
     exact
         Refit every replicate on the sorted score instead of the binned one. Much slower.
     """
@@ -39,6 +41,7 @@ class RankSettings(ModelSettings):
     treated_at: Annotated[kinds.MaybeWord, kinds.STARTS] = default()
     treated_until: kinds.Length = default()
     censor_at: Annotated[kinds.MaybeEither, kinds.column_kind(Role.CENSORING, checks.number_or_column)] = default()
+    recensor: kinds.Flag = default(True)
     exact: kinds.Flag = default(False)
 
 

@@ -1,34 +1,34 @@
 """The two-stage linear rank estimator (Bijwaard and Ridder 1998, section 2.3)."""
 
-import numpy as np
+from dataclasses import replace
 
-from jaxdur.core.proportional import Model
-from jaxdur.core.ranks import Weighting
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
 from jaxdur.data.formulas import Design
-from jaxdur.engine.plan import make_links
-from jaxdur.engine.problem import Cells, Part, Sample
+from jaxdur.engine.influence.slopes import Influence, Slopes
+from jaxdur.engine.problem import Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Block, Fit, coefficient_panel
+from jaxdur.estimators.common.hypotheses import test_table
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.proportional.compute import Proportional, fit_proportional
+from jaxdur.estimators.proportional.compute import Proportional, fit_proportional, frailty_test
 from jaxdur.estimators.proportional.prepare import Specification
-from jaxdur.estimators.proportional.report import coefficient_blocks, likelihood_facts
-from jaxdur.estimators.ranks.compute import Equations, regress
-from jaxdur.estimators.ranks.inversion import ScoreCurve, inversion, principal_root
-from jaxdur.estimators.ranks.prepare import Trial, rank_data, read_trial
-from jaxdur.estimators.ranks.programs import (
-    TwoStageArrays,
-    TwoStageStatistic,
-    choose_solver,
-    footprint,
-    rank_arrays,
-)
+from jaxdur.estimators.proportional.report import likelihood_facts, report_coefficients
+from jaxdur.estimators.ranks.inversion import inversion
+from jaxdur.estimators.ranks.prepare import Trial, read_trial, with_grouping
 from jaxdur.estimators.ranks.report import score_panel, take_up_facts
+from jaxdur.estimators.ranks.second_stage import SecondStage
 from jaxdur.estimators.ranks.settings import TwoStageRank
+
+_FRAILTY_LEVEL = 0.05
+# An error of frailty's variance at which even a variance of one would usually go unnoticed.
+_UNINFORMATIVE = 1.0
 
 
 def analyse(study: Study[TwoStageRank]) -> Analysis:
-    fits = fit_groups(study.groups(), _fit)
+    fits = fit_groups(study.groups(), lambda group: _fit(with_grouping(group)))
     return Analysis(fits, [score_panel(study.args.level), coefficient_panel(fits, "Log hazard ratio")])
 
 
@@ -47,62 +47,42 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
         )
     except DataError as error:
         raise DataError(f"In the first stage, on the controls: {error}") from None
-    return first, (design.values - first.units.centre) / first.units.scale
+    return first, (design.values - first.units.centre) @ first.units.basis
 
 
-def _handover(model: Model) -> np.ndarray:
-    """The coefficients, and each baseline piece against the last."""
-    parts = model.unpack(np.eye(sum(model.sizes)))
-    return np.vstack([parts.coefficients, parts.baseline[:-1] - parts.baseline[-1]])
+def _frailty_tests(study: Study[TwoStageRank], first: Proportional) -> pd.DataFrame:
+    test, error = frailty_test(first)
+    cure = "Leaving frailty out biases the effect towards zero. Pass mass_points=2 or 'auto', or use iv_rank."
+    if test.p_value < _FRAILTY_LEVEL and study.args.mass_points == 1:
+        study.warn(f"The controls show frailty, or a hazard that cuts do not follow (p = {test.p_value:.2g}). {cure}")
+    elif error > _UNINFORMATIVE:
+        study.warn(f"With these covariates and cuts, the controls cannot show whether there is frailty. {cure}")
+    return test_table([test])
 
 
 def _fit(study: Study[TwoStageRank]) -> Fit:
     trial = read_trial(study)
     first, covariates = _first_stage(study, trial)
-    facts = take_up_facts(trial)
-    data, handover = rank_data(trial, covariates, first.cuts, np.empty(0)), _handover(first.model)
-    equations = Equations(data, Weighting(np.zeros((1, 0)), np.ones((1, 1)), None))
-    fixed = handover @ first.maximum.parameters
-    row_cell, size = data.cells.index[:, 0], len(data.weights)
-    through_first_stage = np.zeros(size)
-
-    def contributions(effect: float) -> np.ndarray:
-        return equations.contributions(np.append(effect, fixed)) + through_first_stage
-
-    def standardised(effect: float) -> float:
-        each = contributions(effect)
-        variance = equations.variance(each).item()
-        return float(each[0] @ data.weights / np.sqrt(variance)) if variance > 1e-20 else 0.0
-
-    curve = ScoreCurve(standardised, size)
-    effect, error, derivative = principal_root(curve, study), np.nan, np.ones((1, 1))
+    facts, second = take_up_facts(trial), SecondStage(trial, first, covariates)
+    data, effect, error, reported = second.data, second.root(study), np.nan, np.nan
     if np.isfinite(effect):
-        point, error = np.append(effect, fixed), 3 / np.sqrt(study.people.count[study.spells.exited].sum())
-        own, spread = equations.contributions(point), np.pad(handover @ first.covariance @ handover.T, (1, 0))
-        for _ in range(3):
-            spread[0, 0], last = error**2, error
-            derivative, sensitivity = np.split(regress(equations.score, point, spread, size)[1], [1], axis=1)
-            through_first_stage[row_cell[trial.assigned == 0]] = (sensitivity @ handover @ first.influence)[
-                0, first.cell
-            ]
-            error = np.sqrt(equations.variance(own + through_first_stage).item()) / max(abs(derivative.item()), 1e-100)
-            if 0.7 < error / last < 1.4:
-                break
-        curve = ScoreCurve(standardised, size)
-        curve.scan_widely()
-        facts["exits_recensored"] = data.exits_recensored(study, np.append(effect, fixed))
-        facts["score_size"] = curve(effect) ** 2
-    interval, inverted, tables = inversion(curve, study, effect, error)
+        error = second.linearise(effect, 3 / np.sqrt(study.people.count[study.spells.exited].sum()))
+        effect, reported = second.exact_root(effect), float(np.sqrt(data.covariance(second.influence).item()))
+        facts["exits_recensored"] = data.exits_recensored(study, second.point(effect))
+    curve = second.curve()
+    facts |= {"score_size": curve(effect) ** 2} if np.isfinite(effect) else {}
+    interval, inverted, tables = inversion(curve, study, effect, reported)
+    tables |= {"tests": _frailty_tests(study, first)} if first.model.mass_points == 1 else {}
     facts |= inverted | likelihood_facts(first) | {"converged": first.maximum.converged and bool(np.isfinite(effect))}
-    blocks = [Block("effect", np.array([effect]), np.array([error]), interval=interval), *coefficient_blocks(first)]
-    if study.analytic:
-        return Fit(blocks, Sample(study.people, []), facts, tables)
-    solver, start = choose_solver(equations, study.args.exact), float(np.nan_to_num(effect))
-    spread = np.array([[min(error, 1) ** 2 if np.isfinite(effect) else 1.0]])
-    second = rank_arrays(solver, equations, np.append(start, fixed), derivative, spread, contributions(start))
-    cells, rows = np.unique(row_cell[trial.assigned == 0], return_index=True)
-    controls = make_links(Cells(first.cell[:, None], len(first.sample.exited)), rows, cells, np.ones(len(rows)))
-    arrays = TwoStageArrays(first.refit_arrays(), second, controls, handover)
-    statistic = TwoStageStatistic(first.model, solver)
-    part = Part(statistic, arrays, data.cells, np.arange(len(blocks)), first.footprint + footprint(equations))
-    return Fit(blocks, Sample(study.people, [part]), facts, tables)
+    coefficients = report_coefficients(first)
+    blocks = [Block("effect", np.array([effect]), np.array([reported]), interval=interval), *coefficients.blocks]
+    controls = np.full((len(second.control), 1), -1)
+    controls[second.control, 0] = first.cell
+    slopes = (
+        Slopes.held(data.cells, second.influence),
+        Slopes.held(replace(first.cells, index=controls), first.influence),
+    )
+    sample = Sample(study.people, [] if study.analytic else [second.part(study.args.exact, effect, error, len(blocks))])
+    return Fit(
+        blocks, sample, facts, tables, influence=Influence(study.people, slopes, block_diag(1, coefficients.jacobian))
+    )

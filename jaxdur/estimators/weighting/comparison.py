@@ -10,11 +10,9 @@ from scipy.special import expit
 from jaxdur.core import weighting
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.logits import NEVER
-from jaxdur.data.spells import Spells
-from jaxdur.engine.problem import People
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.balance import balance_table, overlap_table
-from jaxdur.estimators.common.risk_sets import RiskSets, ratio
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.results.labels import labelled
 
@@ -41,10 +39,11 @@ class Comparison:
     scores: np.ndarray
     censoring: list[np.ndarray]
     bounds: AnyArray
+    cells: np.ndarray | None = None  # by default all that are at risk at the start
 
     @cached_property
-    def rows(self) -> slice:
-        return slice(self.data.reach(self.start))
+    def rows(self) -> slice | np.ndarray:
+        return slice(self.data.reach(self.start)) if self.cells is None else self.cells
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -55,8 +54,32 @@ class Comparison:
         return weighting.Histories(*(values[self.rows] for values in self.data.histories))
 
     @cached_property
+    def design(self) -> np.ndarray:
+        return self.data.design[self.rows]
+
+    @cached_property
+    def leaving(self) -> list[np.ndarray]:
+        """The index of censoring at the end of the period before, for the treated and the not yet treated."""
+        design, earlier = self.data.censoring_design, np.maximum(self.periods - 1, 0)
+        return [c[earlier] @ design[self.rows].T for c in self.censoring if design is not None]
+
+    @cached_property
+    def waited(self) -> np.ndarray | None:
+        return self.timing and np.asarray(weighting.period_shares(self.histories, self.timing, self.periods[:, None]))
+
+    @cached_property
+    def exits(self) -> np.ndarray:
+        return self.histories.exited & (self.histories.last == self.periods[:, None])
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """[treated and controls, exits and at risk, periods followed]"""
+        mass = self.data.weights[self.rows]
+        return np.array([[weight * self.exits @ mass, weight @ mass] for weight in self.weights])
+
+    @cached_property
     def index(self) -> np.ndarray:
-        return self.scores[self.periods] @ self.data.design[self.rows].T
+        return self.scores[self.periods] @ self.design.T
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -66,8 +89,25 @@ class Comparison:
         ]
 
     @cached_property
+    def timing(self) -> weighting.Timing | None:
+        return self.data.timing and weighting.Timing(*(values[self.rows] for values in self.data.timing))
+
+    @cached_property
     def at_risk(self) -> list[np.ndarray]:
-        return [np.asarray(arm) for arm in weighting.arms_at_risk(self.histories, self.periods, self.data.versus)]
+        arms = weighting.arms_at_risk(self.histories, self.periods, self.data.versus, self.timing)
+        return [np.asarray(arm) for arm in arms]
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The treated and the controls in the start period."""
+        return [
+            np.asarray(arm[0]) for arm in weighting.arms_at_risk(self.histories, self.periods[:1], self.data.versus)
+        ]
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """The chance of a start in the period, for someone who does not leave in it."""
+        return expit(self.index[0]) if self.timing is None else -np.expm1(-np.exp(np.minimum(self.index[0], 5)))
 
     @cached_property
     def weights(self) -> list[np.ndarray]:
@@ -77,18 +117,18 @@ class Comparison:
             self._matched() if self.method == "matching" else np.exp(self.index[0]),
         ]
         if self.method == "ipw":
-            design, earlier = self.data.censoring_design, np.maximum(self.periods - 1, 0)
-            leaving = [c[earlier] @ design[self.rows].T for c in self.censoring if design is not None]
             with np.errstate(over="ignore", invalid="ignore"):
                 both = weighting.weight_factors(
-                    self.start, self.periods[:, None], self.data.versus, self.index, leaving
+                    self.start, self.periods[:, None], self.data.versus, self.index, [*self.leaving], self.waited
                 )
                 factors = [1.0 if factor is None else factor.cumprod(axis=0) for factor in both]
-        return [np.where(arm & self.kept, factor, 0) for arm, factor in zip(self.at_risk, factors, strict=True)]
+        return [
+            np.where((arm > 0) & self.kept, factor, 0) * arm for arm, factor in zip(self.at_risk, factors, strict=True)
+        ]
 
     def _matched(self) -> np.ndarray:
         """Nearest neighbours on the score, with replacement. Equally near controls share the match."""
-        treated, controls = (arm[0] & self.kept for arm in self.at_risk)
+        treated, controls = (arm & self.kept for arm in self.members)
         score, mass = np.round(expit(self.index[0]), 13), self.data.weights[self.rows]
         levels, which = np.unique(score[controls], return_inverse=True)
         factor = np.zeros(len(score))
@@ -101,12 +141,8 @@ class Comparison:
 
     def curves(self) -> np.ndarray:
         """[treated and untreated, periods followed]. The treated curve is missing once they are all censored."""
-        mass, exits = (
-            self.data.weights[self.rows],
-            self.histories.exited & (self.histories.last == self.periods[:, None]),
-        )
-        curves = np.array([weighting.survival_from(weight * exits @ mass, weight @ mass) for weight in self.weights])
-        ended = np.array([weight @ mass == 0 for weight in self.weights]) & (curves > 1e-12)
+        curves = np.array([weighting.survival_from(*arm) for arm in self.totals])
+        ended = (self.totals[:, 1] == 0) & (curves > 1e-12)
         start = self.start + self.data.first
         removed = "" if self.kept.all() else f" Common support removed {self.removed['removed']:,} spells: see support."
         if ended[0, 0]:
@@ -120,23 +156,11 @@ class Comparison:
             )
         return np.where(ended, np.nan, curves)
 
-    def greenwood_variances(self, people: People) -> np.ndarray:
-        """For matching, with a control that is matched twice counted as one spell of twice the weight."""
-        cell, variances = self.data.cells.index[:, 0], []
-        for weight, arm in zip(self.weights, self.at_risk, strict=True):
-            rows = np.flatnonzero(np.append(weight[0], 0)[np.minimum(cell, len(weight[0]))] > 0)
-            end = arm.sum(axis=0)[cell[rows]] - 1
-            exited = self.histories.exited[cell[rows]] & (self.histories.last[cell[rows]] == self.start + end)
-            matched = People(people.weight[rows] * weight[0, cell[rows]], people.count[rows])
-            sets = RiskSets.of(Spells(end, exited), matched, np.arange(len(self.periods)))
-            variances.append((sets.survival**2 * sets.running_variance(sets.log_survival_slopes))[1:])
-        return np.array(variances)
-
     @cached_property
     def removed(self) -> dict[str, int]:
         people = self.data.people[self.rows]
-        treated, controls = (int(people @ arm[0]) for arm in self.at_risk)
-        lost = [int(people @ (arm[0] & ~self.kept)) for arm in self.at_risk]
+        treated, controls = (int(people @ arm) for arm in self.members)
+        lost = [int(people @ (arm & ~self.kept)) for arm in self.members]
         return {
             "treated": treated,
             "controls": controls,
@@ -157,10 +181,18 @@ class Comparison:
             "largest_weight": controls.max(axis=1),
             "largest_share": ratio((controls * squared_weights[self.rows] / mass).max(axis=1), total),
         }
-        arms = [arm[0] * mass for arm in self.at_risk]
+        arms = [arm * mass for arm in self.members]
         balance = balance_table(
-            self.data.names, self.data.design[self.rows, 1:], arms, [treated[0] * mass, controls[0] * mass]
+            self.data.names, self.data.covariates[self.rows], arms, [treated[0] * mass, controls[0] * mass]
         )
         tables = {"support": pd.DataFrame([self.removed]), "weights": pd.DataFrame(by_period), "balance": balance}
-        tables["overlap"] = overlap_table(expit(self.index[0]), arms)
+        tables["overlap"] = overlap_table(self.score, arms)
+        tables["removed"] = self._removed_means(arms[0])
         return {name: labelled(start, table) for name, table in tables.items()}
+
+    def _removed_means(self, treated: np.ndarray) -> pd.DataFrame:
+        """Of the covariates, among the treated who are removed and those who are kept. Empty if none is removed."""
+        sides = {"removed": treated * ~self.kept, "kept": treated * self.kept}
+        means = {name: ratio(side @ self.data.covariates[self.rows], side.sum()) for name, side in sides.items()}
+        table = pd.DataFrame({"covariate": pd.Series(self.data.names, dtype=object), **means})
+        return table if sides["removed"].any() else table[:0]

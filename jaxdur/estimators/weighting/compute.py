@@ -1,20 +1,26 @@
 """The logits of treatment and censoring, and both arms' survival curves for each start."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import logit
 
 from jaxdur.core.logits import BLOCK_ROWS
 from jaxdur.core.weighting import trimmed
+from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
-from jaxdur.engine.runner import evaluate
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.alternatives import CurveSlopes, select_fixed, within_blocks
 from jaxdur.estimators.weighting.comparison import Comparison, common_range
+from jaxdur.estimators.weighting.influence import WeightedRates, starters
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.programs import DynamicArrays, DynamicStatistic
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -25,21 +31,22 @@ _CHUNK = 32
 
 class Curves(NamedTuple):
     observed: np.ndarray  # [starts, treated curve + untreated curve + size]
-    variances: np.ndarray  # [starts, arms, horizon]
+    slopes: Slopes
+    jacobian: np.ndarray  # from the outputs of `slopes` to `observed`
     part: Part
     tables: dict[str, pd.DataFrame]
 
 
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     args = study.args
-    treatment, censoring, trim = _treatment_model(study, data), _censoring_models(study, data), _trim(study)
+    treatment, censoring, trim = _treatment_model(study, data), _censoring_models(study, data), _trim(study, data)
     bounds = (
         common_range(data, treatment.coefficients)
         if args.support == "minmax"
         else trimmed(trim, treatment.coefficients[:, 0])
     )
     squared = data.cells.totals(study.people.squared_mass) * data.scale**2
-    outputs, variances, stacks = [], [], []
+    outputs, stacks, comparisons, totals, fixed = [], [], [], [], list[CurveSlopes]()
     for start in data.starts:
         each = Comparison(
             data=data,
@@ -49,22 +56,27 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
             censoring=[c.coefficients for c in censoring],
             bounds=bounds,
         )
-        outputs.append(np.append(each.curves(), each.weights[0][0] @ data.weights[each.rows]))
-        variances.append(
-            each.greenwood_variances(study.people) if args.method == "matching" else np.full((2, data.horizon), np.nan)
-        )
+        curves = each.curves()
+        if args.method != "ipw":
+            averages, slopes = within_blocks(each, args.blocks if args.method == "blocking" else None)
+            curves, fixed = np.where(np.isnan(curves), np.nan, averages), [*fixed, slopes]
+        outputs.append(np.append(curves, starters(each) @ data.weights[each.rows]))
         stacks.append(each.tables(squared))
-    observed, part = np.array(outputs), _part(study, data, treatment, censoring, trim)
-    if args.method == "blocking":
-        blocked = evaluate(part, study.people.mass).reshape(observed.shape)
-        for start, period in np.argwhere(np.isnan(blocked[:, data.horizon : -1])):
-            raise DataError(
-                f"The controls of a block are exhausted in period {data.starts[start] + period + data.first}, for the "
-                f"start in period {data.starts[start] + data.first}. Use fewer blocks or a shorter horizon."
-            )
-        observed = np.where(np.isnan(observed), np.nan, blocked)
-    tables = {name: pd.concat([stack[name] for stack in stacks], ignore_index=True) for name in stacks[0]}
-    return Curves(observed, np.array(variances), part, tables)
+        comparisons.append(replace(each))  # without the arrays that it has cached
+        totals.append(each.totals)
+    observed, rates = np.array(outputs), WeightedRates(data, comparisons, totals, [treatment, *censoring])
+    return Curves(
+        observed=observed,
+        slopes=Slopes(data.cells, observed.size, partial(select_fixed, data, fixed) if fixed else rates.select),
+        jacobian=np.eye(observed.size) if fixed else block_diag(*map(_from_rates, totals)),
+        part=_part(study, data, treatment, censoring, trim),
+        tables={name: pd.concat([stack[name] for stack in stacks], ignore_index=True) for name in stacks[0]},
+    )
+
+
+def _from_rates(totals: np.ndarray) -> np.ndarray:
+    rates = ratio(totals[:, 0], totals[:, 1])
+    return block_diag(*(jacobian_of(lambda each: np.cumprod(1 - each, axis=0), arm) for arm in rates), 1)
 
 
 def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
@@ -77,7 +89,7 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     )
     needed &= np.isin(np.arange(data.periods), [data.followed(start) for start in data.starts])
     starting = (histories.start <= histories.last) & np.isin(until, np.flatnonzero(needed))
-    risks = risks_of(data.design, np.zeros_like(until), until, starting, data.periods)
+    risks = risks_of(data.design, np.zeros_like(until), until, starting, data.periods, data.exposure)
     risks = risks._replace(reach=risks.reach * needed)
 
     def separated(period: int) -> str:
@@ -92,7 +104,7 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
             "some or all of those at risk. Use pooled=True, wider periods or fewer covariates."
         )
 
-    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn)
+    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, {*data.starts, data.versus})
 
 
 def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted]:
@@ -114,15 +126,17 @@ def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted
             )
 
         risks = risks_of(data.censoring_design, first, last, happens, data.periods)
-        models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn))
+        models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ()))
     return models
 
 
-def _trim(study: Study[DynamicIpw]) -> np.ndarray:
+def _trim(study: Study[DynamicIpw], data: PeriodData) -> np.ndarray:
     bounds = [0, *(study.args.trim or [0.9])][-2:] if study.args.support == "trim" else [0, 1]
     if bounds[0] >= bounds[1] or len(study.args.trim or []) > 2:
         raise DataError("trim must be an upper bound on the score, or a lower and then an upper one.")
-    return logit(np.array(bounds, float))
+    scores = np.array(bounds, float)
+    with np.errstate(divide="ignore"):
+        return logit(scores) if data.timing is None else np.log(-np.log1p(-scores))
 
 
 def _part(
@@ -132,6 +146,7 @@ def _part(
     starters = [np.flatnonzero(data.histories.start == start) for start in data.starts] if blocking else []
     arrays = DynamicArrays(
         histories=data.histories,
+        timing=data.timing,
         design=data.design,
         censoring_design=data.censoring_design,
         treatment=treatment.logits,

@@ -1,20 +1,24 @@
 """Spells in whole periods, and which starts and horizons they can support."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.core.weighting import Histories
-from jaxdur.data.formulas import standardised
+from jaxdur.core.weighting import Histories, Timing
+from jaxdur.data.formulas import Design, standardised
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.exact_times import within_periods
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 _LONGEST_DEFAULT_HORIZON = 12
-_FEWEST_DEFAULT_STARTERS = 10
+# With fewer starters or controls than this, intervals are too narrow.
+ENOUGH_SPELLS = 30
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,9 @@ class PeriodData:
     design: np.ndarray
     censoring_design: np.ndarray | None
     names: list[str]
+    covariates: np.ndarray  # in their own units
+    timing: Timing | None
+    exposure: np.ndarray | None  # the share of its last period of waiting in which a spell could start
     first: int
     starts: np.ndarray
     horizon: int
@@ -38,12 +45,12 @@ class PeriodData:
     def periods(self) -> int:
         return int(self.starts[-1]) + self.horizon
 
-    @property
+    @cached_property
     def waiting_until(self) -> np.ndarray:
         return np.minimum(self.histories.last, self.histories.start)
 
     def reach(self, period: int) -> int:
-        return int((self.waiting_until >= period).sum())
+        return len(self.waiting_until) - bisect_left(self.waiting_until[::-1], period)
 
     def followed(self, start: int) -> np.ndarray:
         return start + np.arange(self.horizon)
@@ -69,11 +76,12 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     )
     ends, begins = (np.clip(values - first, -1, beyond).astype(np.int32) for values in (last, start))
     histories = Histories(ends, begins, exited)
-    design, names = _design(study, args.covariates, "covariates")
+    design, own = _design(study, args.covariates, "covariates")
+    within = within_periods(study, last, start)
     censoring = None if args.censoring is None else _design(study, args.censoring, "censoring")[0]
     extra = [] if censoring is None or args.censoring == args.covariates else list(censoring.T)
     order = -np.minimum(histories.last, histories.start)
-    cell, spell = distinct_rows([order, *histories, *design.T, *extra], len(last))
+    cell, spell = distinct_rows([order, *histories, *within, *design.T, *extra], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells = Cells(cell[:, None], length)
     design = pad(design[spell], length, 0)
@@ -89,7 +97,10 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         scale=scale,
         design=design,
         censoring_design=censoring,
-        names=names,
+        names=own.names,
+        covariates=pad(own.values[spell], length, 0),
+        timing=Timing(*(pad(each[spell], length, 0) for each in within[1:])) if within else None,
+        exposure=pad(within[0][spell], length, 0) if within else None,
         first=first,
         starts=(starts - first).astype(np.int32),
         horizon=horizon,
@@ -97,9 +108,9 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     )
 
 
-def _design(study: Study[DynamicIpw], formula: str | None, argument: str) -> tuple[np.ndarray, list[str]]:
+def _design(study: Study[DynamicIpw], formula: str | None, argument: str) -> tuple[np.ndarray, Design]:
     design = study.design(formula, argument)
-    return np.column_stack([np.ones(len(study.table)), standardised(design, argument)[0]]), design.names
+    return np.column_stack([np.ones(len(study.table)), standardised(design, argument)[0]]), design
 
 
 def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np.ndarray:
@@ -111,7 +122,7 @@ def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np
 
 
 def _starts_and_horizon(study: Study[DynamicIpw], last: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, int]:
-    """By default, the starts with ten or more people, for up to twelve periods while all have spells to follow."""
+    """By default, the starts with enough starters and with enough controls throughout, for up to twelve periods."""
     args, treated = study.args, np.isfinite(start)
     seen, which = np.unique(start[treated], return_inverse=True)
     starters = np.bincount(which, study.people.count[treated])
@@ -119,13 +130,17 @@ def _starts_and_horizon(study: Study[DynamicIpw], last: np.ndarray, start: np.nd
         raise DataError(f"Nobody starts treatment in column {args.treated_at!r}, so there is no effect to estimate.")
     if args.versus is not None and args.versus not in seen:
         raise DataError(f"Nobody starts treatment in period {args.versus}, so versus has no comparison group.")
+    # The last period in which enough controls are at risk, or any at all in a small sample.
+    until = np.minimum(last, start - 1) if args.versus is None else np.where(start == args.versus, last, 0)
+    order = np.argsort(-until)
+    people = np.cumsum(study.people.count[order] * (until[order] > 0))
+    crowded = until[order][np.searchsorted(people, min(ENOUGH_SPELLS, np.ceil(people[-1] / 10)))]
     if args.starts is None:
-        possible = (seen < (args.versus or np.inf)) & (
-            seen + (args.horizon or _LONGEST_DEFAULT_HORIZON) - 1 <= last.max()
-        )
+        ends = seen + (args.horizon or _LONGEST_DEFAULT_HORIZON) - 1
+        possible = (seen < (args.versus or np.inf)) & (ends <= crowded)
         possible = possible if possible.any() else seen == seen[0]
-        enough = possible & (starters >= _FEWEST_DEFAULT_STARTERS)
-        starts = seen[enough if enough.any() else possible]
+        choices = (possible & (starters >= least) for least in (ENOUGH_SPELLS, 10, 0))
+        starts = seen[next(each for each in choices if each.any())]
     else:
         starts = np.unique(args.starts)
         if (empty := np.setdiff1d(starts, seen)).size:
@@ -140,5 +155,4 @@ def _starts_and_horizon(study: Study[DynamicIpw], last: np.ndarray, start: np.nd
         raise DataError(
             f"versus={args.versus} must be a later period than every start, of which the last is {starts[-1]:g}."
         )
-    waiting = np.minimum(last, start - 1).max() if args.versus is None else last[start == args.versus].max()
-    return starts.astype(int), args.horizon or int(np.clip(waiting - starts[-1] + 1, 1, _LONGEST_DEFAULT_HORIZON))
+    return starts.astype(int), args.horizon or int(np.clip(crowded - starts[-1] + 1, 1, _LONGEST_DEFAULT_HORIZON))

@@ -19,6 +19,7 @@ _LEAST_OVERLAP = 1e-3
 
 class DynamicArrays(NamedTuple):
     histories: weighting.Histories
+    timing: weighting.Timing | None
     design: np.ndarray
     censoring_design: np.ndarray | None
     treatment: Logits
@@ -78,22 +79,23 @@ class DynamicStatistic:
         largest = jnp.sqrt(jnp.finfo(weights.dtype).max)
 
         def visit(total: Array, cut: Cut) -> Array:
-            histories, design, censoring_design, block = cut(
-                (arrays.histories, arrays.design, arrays.censoring_design, weights)
+            histories, timing, design, censoring_design, block = cut(
+                (arrays.histories, arrays.timing, arrays.design, arrays.censoring_design, weights)
             )
             index = linear_index(design, scores)
             if self.support is not None:
                 block = block * weighting.on_support(index, bounds, periods <= arrays.versus)
-            at_risk = jnp.stack(weighting.arms_at_risk(histories, periods, arrays.versus), axis=1)
+            at_risk = jnp.stack(weighting.arms_at_risk(histories, periods, arrays.versus, timing), axis=1)
             exits = histories.exited & (histories.last == periods[:, None])
-            masks = jnp.stack([at_risk & exits[:, None], at_risk], axis=2).astype(block.dtype)
+            masks = jnp.stack([at_risk * exits[:, None], at_risk], axis=2).astype(block.dtype)
 
             def one_period(k: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
                 sums, running = carry
                 leaving = [
                     censoring_design @ coefficients[k] for coefficients in censoring if censoring_design is not None
                 ]
-                factors = weighting.weight_factors(periods[0], periods[k], arrays.versus, index[k], leaving)
+                waited = timing and weighting.period_shares(histories, timing, periods[k])[:, None].astype(block.dtype)
+                factors = weighting.weight_factors(periods[0], periods[k], arrays.versus, index[k], leaving, waited)
                 # A weight may overflow where the spell is not in the arm or not drawn, and zero times that is NaN.
                 running = [
                     before if factor is None else jnp.minimum(before * jnp.minimum(factor, largest), largest)
@@ -103,12 +105,15 @@ class DynamicStatistic:
                     jnp.stack([design_sums(masks[k, arm].T, running[arm]) for arm in range(2)])
                 ), running
 
-            followed = at_risk.any(axis=(1, 2)).sum()
+            # The last row of the sums holds the size of the treated group.
+            total = total.at[-1, 0, 0].add((histories.start == periods[0]).astype(block.dtype) @ block)
+            followed = jnp.where(at_risk.any(axis=(1, 2)), 1 + jnp.arange(self.horizon), 0).max()
             return lax.fori_loop(0, followed, one_period, (total, [block, block]))[0]
 
-        empty = jnp.zeros((self.horizon, 2, 2, weights.shape[1]), weights.dtype)
-        treated, controls = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4).swapaxes(0, 1)
-        size, untreated = treated[0, 1], _followed(controls[:, 0], controls[:, 1])
+        empty = jnp.zeros((self.horizon + 1, 2, 2, weights.shape[1]), weights.dtype)
+        sums = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4)
+        treated, controls = sums[:-1].swapaxes(0, 1)
+        size, untreated = sums[-1, 0, 0], _followed(controls[:, 0], controls[:, 1])
         curves = jnp.concatenate([weighting.survival_from(treated[:, 0], treated[:, 1]), untreated])
         return jnp.concatenate(
             [jnp.where((size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size), curves, jnp.nan), size[None]]

@@ -1,33 +1,34 @@
 """Dynamic effects as rows, warnings and plots."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from jaxdur.engine.influence.slopes import Influence, jacobian_of
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Block, Fit
 from jaxdur.estimators.common.balance import overlap_panel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.compute import Curves
-from jaxdur.estimators.weighting.prepare import PeriodData
+from jaxdur.estimators.weighting.prepare import ENOUGH_SPELLS, PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.results.panel import Panel
 
-_MUCH_REMOVED = 0.2
 _HEAVY_SHARE = 0.2
 
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
     _warn(study, curves.tables, curves.observed)
-    support = curves.tables["support"]
+    support, combine = curves.tables["support"], partial(_rows, starts=len(data.starts))
+    jacobian = jacobian_of(combine, np.nan_to_num(curves.observed).ravel()) @ curves.jacobian
     return Fit(
-        blocks=_blocks(data, curves.observed, curves.variances),
+        blocks=_blocks(data, curves.observed),
         sample=Sample(study.people, [curves.part]),
         facts={"treated": int(support.treated.sum()), "removed_by_support": int(support.removed.sum())},
         tables=curves.tables,
-        combine=partial(_rows, starts=len(data.starts)),
+        combine=combine,
+        influence=Influence(study.people, [curves.slopes], jacobian),
     )
 
 
@@ -56,37 +57,39 @@ def _rows(outputs: np.ndarray, starts: int) -> np.ndarray:
     return np.concatenate([*(treated - untreated), *treated, *untreated, average])
 
 
-def _blocks(data: PeriodData, observed: np.ndarray, variances: np.ndarray) -> list[Block]:
+def _blocks(data: PeriodData, observed: np.ndarray) -> list[Block]:
     estimates = iter(_rows(observed.reshape(-1, 1), len(data.starts)).reshape(-1, data.horizon))
     followed, blocks = 1 + np.arange(data.horizon), []
-    for term, variance in (
-        ("effect", variances.sum(axis=1)),
-        ("survival_treated", variances[:, 0]),
-        ("survival_untreated", variances[:, 1]),
-    ):
-        for start, each in zip(data.starts + data.first, variance, strict=True):
+    for term in ("effect", "survival_treated", "survival_untreated"):
+        for start in data.starts + data.first:
             index = {"start": start, "time": start + followed - 1, "horizon": followed}
-            blocks.append(Block(term, next(estimates), np.sqrt(each), index, bounds=PROBABILITY, curve=True))
-    shares = observed[:, -1] / observed[:, -1].sum()
-    blocks.append(
-        Block(
-            "average_effect",
-            next(estimates),
-            np.sqrt(shares**2 @ variances.sum(axis=1)),
-            {"horizon": followed},
-            curve=True,
-        )
-    )
-    return [replace(block, bounds=DIFFERENCE) if "effect" in block.term else block for block in blocks]
+            bounds = DIFFERENCE if term == "effect" else PROBABILITY
+            blocks.append(Block(term, next(estimates), None, index, bounds=bounds, curve=True))
+    return [
+        *blocks,
+        Block("average_effect", next(estimates), None, {"horizon": followed}, bounds=DIFFERENCE, curve=True),
+    ]
 
 
 def _warn(study: Study[DynamicIpw], tables: dict[str, pd.DataFrame], observed: np.ndarray) -> None:
     support, weights = tables["support"], tables["weights"]
-    if len(lost := support[support.treated_removed > _MUCH_REMOVED * support.treated]):
+    if lost := support.treated_removed.sum():
+        worst = support.loc[(support.treated_removed / support.treated).idxmax()]
+        cure = " Periods with few starters cause this: use support='trim'." * (study.args.support == "minmax")
         study.warn(
-            f"Common support removes {lost.treated_removed.iloc[0]:,} of the {lost.treated.iloc[0]:,} who start "
-            f"in period {lost.start.iloc[0]}, so the effect is for the rest alone. Periods with few starters "
-            "cause this: use wider periods, support='trim' or support=None."
+            f"Common support removes {lost:,} of the {support.treated.sum():,} treated, among them "
+            f"{worst.treated_removed:,} of the {worst.treated:,} who start in period {worst.start}, so the effect is "
+            f"for the rest alone. The table removed describes them.{cure}"
+        )
+    if len(
+        few := weights[
+            (weights.effective_size < ENOUGH_SPELLS / 3)
+            | weights.start.isin(support.start[support.treated < ENOUGH_SPELLS])
+        ]
+    ):
+        study.warn(
+            f"The start in period {few.start.iloc[0]} has few starters or few controls left, so its intervals may be "
+            "too narrow. Use wider periods or a shorter horizon, or read average_effect."
         )
     if len(heavy := weights[weights.largest_share > _HEAVY_SHARE]):
         row = heavy.iloc[0]

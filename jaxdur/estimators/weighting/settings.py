@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxdur import limits
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import Settings, Workload
+from jaxdur.estimators.common.settings import CurveSettings, Workload
 
 _PERIOD = checks.whole_number(1, 1_000_000)
 _SUPPORT = checks.choice("minmax", "trim", "none", trimming="trim", min_max="minmax")
@@ -25,7 +25,7 @@ Periods = Annotated[
 
 
 @settings_class
-class DynamicIpw(Settings):
+class DynamicIpw(CurveSettings):
     """The effect on survival of starting a treatment in a given period, for those who do.
 
     Vikström (2014). Assumes that, given the covariates, who starts when is unrelated to their prospects, and that
@@ -36,11 +36,11 @@ class DynamicIpw(Settings):
     treated_at
         Column of periods in which treatment starts. Empty means never seen.
     starts
-        Start periods to estimate the effect for. By default those with ten or more starters and a full horizon.
+        Start periods to estimate the effect for. By default those with 30 starters, and 30 controls throughout.
     horizon
         Number of periods followed, the start period included. By default up to 12.
     period
-        Width of a period, to group durations with: with 30, days 0 to 30 are period 1.
+        Width of a period, to group durations with: with 30, days 0 to 30 are period 1. Exact days still count.
     method
         ipw; or for comparison matching (Fredriksson and Johansson) or blocking (Crépon and others), which are biased.
     versus
@@ -50,13 +50,13 @@ class DynamicIpw(Settings):
     pooled
         Fit one logit with period effects instead of one per period.
     support
-        Common support over the periods followed: minmax, trim or none.
+        Common support over the periods followed: trim, minmax or none.
     trim
         With support trim, the highest score to keep (0.9 by default), or the lowest and the highest.
     blocks
         Number of blocks for blocking.
     bootstrap
-        Number of bootstrap replicates, or in Python a Bootstrap. With 0 there are no errors.
+        Number of bootstrap replicates, or in Python a Bootstrap. With 0, errors are analytic and take seconds.
     covariates
         Formula of covariates, such as 'log(age) + male + C(region)'.
     """
@@ -84,7 +84,7 @@ class DynamicIpw(Settings):
     versus: Period = default()
     censoring: kinds.Formula = default()
     pooled: kinds.Flag = default(False)
-    support: Annotated[kinds.MaybeWord, Kind(_support)] = default("minmax")
+    support: Annotated[kinds.MaybeWord, Kind(_support)] = default("trim")
     trim: Annotated[kinds.MaybeNumbers, Kind(checks.several(_SCORE, 2), many=True)] = default()
     blocks: Annotated[kinds.Whole, Kind(checks.whole_number(2, 100))] = default(10)
     bootstrap: kinds.Resampling = default(999)

@@ -48,7 +48,7 @@ def test_many_huge_counts_are_split_into_layers():
 
 
 @pytest.mark.parametrize("scheme", ["multinomial", "bayesian", "poisson"])
-def test_strata_keep_their_size_and_the_multinomial_covariance(scheme):
+def test_strata_keep_their_size_and_give_an_unbiased_variance(scheme):
     sizes, strata = np.array([1, 2, 3, 1, 700, 5000]), np.array([0, 0, 0, 1, 1, 1])
     draws = draw(scheme, sizes, strata)
     for stratum in (0, 1):
@@ -56,8 +56,7 @@ def test_strata_keep_their_size_and_the_multinomial_covariance(scheme):
         share = sizes[strata == stratum] / total
         assert_allclose(own.sum(axis=0), total)
         assert_allclose(own.mean(axis=1), total * share, rtol=0.025)
-        shrink = total / (total + 1) if scheme == "bayesian" else 1
-        assert_allclose(own.var(axis=1), shrink * total * share * (1 - share), rtol=0.06)
+        assert_allclose(own.var(axis=1), total / (total - 1) * total * share * (1 - share), rtol=0.06)
 
 
 def test_bayesian_weights_are_dirichlet():

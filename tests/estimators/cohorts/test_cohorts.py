@@ -272,3 +272,13 @@ def test_low_compliance_warns():
     data = offers(4000)
     with pytest.warns(jd.EstimationWarning, match="Compliance at t0=40 is only"):
         jd.dynamic_iv(data.assign(treated=data.index % 20 == 0), t0=40, bandwidth=None, **OFFER)
+
+
+def test_checks_before_t0_hold_no_treated_time():
+    data = jd.simulate.Reform(effect=1, enrolment=0).sample(300_000)
+    arguments = {"time": "time", "event": "event", "exposed_at": "exposed_at", "t0": 90, "cohort_width": 28}
+    fit = jd.policy_discontinuity(data, bandwidth=None, balance="x", placebo=40, horizons=[7], **arguments)
+    checks = fit.tidy().query("term in ['survival_difference', 'placebo_exit_difference']")
+    assert abs(checks.estimate / checks.std_error).max() < 3 and fit.diagnostics["tests"].p_value.min() > 0.01
+    with pytest.raises(jd.DataError, match="placebo must lie before the reform"):
+        jd.policy_discontinuity(data, placebo=-30, **arguments)

@@ -167,3 +167,21 @@ def test_a_risk_set_that_empties_before_later_entries_warns():
     data = pd.DataFrame({"time": [1, 5, 6], "event": [1, 1, 0], "entry": [0, 2, 2]})
     with pytest.warns(jd.EstimationWarning, match="Everyone at risk exits at 1"):
         jd.kaplan_meier(data, entry="entry", **COLUMNS)
+
+
+def test_a_median_that_replicates_never_reach_has_an_open_upper_limit():
+    data = pd.DataFrame(
+        {"time": np.where(np.arange(400) < 212, 1 + np.arange(400), 999), "event": np.arange(400) < 212}
+    )
+    fit = jd.kaplan_meier(data, time="time", event="event", at=9, median=True, bootstrap=1000)
+    median = fit.tidy().iloc[-1]
+    assert median.conf_low == pytest.approx(181, abs=3) and median.conf_high == np.inf
+    assert fit.diagnostics["failed_replicates"] == 0
+
+
+@pytest.mark.parametrize("scheme", ["poisson", "multinomial", "bayesian"])
+def test_two_clusters_in_each_stratum_give_the_whole_variance(scheme):
+    data = pd.DataFrame({"time": np.random.default_rng(0).random(6000), "event": 1, "office": np.arange(6000) // 5})
+    settings = jd.Bootstrap(2000, scheme=scheme, cluster="office", strata="region")
+    fit = jd.kaplan_meier(data.assign(region=data.office // 2), time="time", event="event", at=0.5, bootstrap=settings)
+    assert fit.tidy().std_error[0] == pytest.approx((0.25 / 6000) ** 0.5, rel=0.1)

@@ -157,3 +157,29 @@ def test_terms_are_named_as_the_formula_names_them(spells):
         "arm[b]:the firm",
         "baseline(0, inf)",
     ]
+
+
+def test_powers_of_a_calendar_year_fit():
+    data = jd.simulate.BonusExperiment().sample(2000).assign(year=lambda d: 2010 + d.index % 9)
+    raw, centred = (
+        jd.mph(data, time="time", event="event", treated="treated", covariates=f"{y} + I({y}**2) + I({y}**3)").tidy()
+        for y in ("year", "(year - 2014)")
+    )
+    assert_allclose(
+        raw.loc[[0, 3], ["estimate", "std_error"]], centred.loc[[0, 3], ["estimate", "std_error"]], rtol=1e-5
+    )
+
+
+def test_a_mixture_that_drifts_to_infinity_has_not_converged():
+    time = np.random.default_rng(0).exponential(size=2000) + 1e6 * (np.arange(2000) % 2)
+    fit = jd.mph(
+        pd.DataFrame({"time": time.clip(0, 40), "event": time < 40}), time="time", event="event", mass_points=2
+    )
+    assert not fit.diagnostics["converged"] and "do not pin down" in fit.diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize(("cuts", "warns"), [(None, True), ([1, 2, 4, 8, 13, 26, 52, 104], False)])
+def test_a_baseline_that_misses_a_long_tail_gives_a_warning(cuts, warns):
+    data = jd.simulate.Claims("weeks").sample(4000)
+    fit = jd.mph(data, time="time", event="event", covariates="log(wage)", grouped=1, cuts=cuts)
+    assert bool(fit.diagnostics["warnings"]) == warns == (abs(fit.tidy().estimate[0] - 0.4) > 0.07)

@@ -36,13 +36,14 @@ def compare_with_twin(data, x, drawn, covariates="x1 + x2", **variant):
     [
         {},
         {"support": None},
+        {"support": "minmax"},
         {"support": "trim", "trim": (0.05, 0.2)},
         {"pooled": True},
         {"versus": 5},
         {"censoring": "x1"},
         {"censoring": "x1", "versus": 4, "pooled": True},
-        {"method": "blocking"},
-        {"method": "matching"},
+        {"method": "blocking", "support": "minmax"},
+        {"method": "matching", "support": "minmax"},
     ],
     ids=str,
 )
@@ -104,7 +105,7 @@ def test_it_bootstraps_by_default_with_the_papers_errors():
 
 
 def test_diagnostics_and_plots(sample):
-    fit = jd.dynamic_ipw(sample, bootstrap=20, **COLUMNS, **WINDOW)
+    fit = jd.dynamic_ipw(sample, bootstrap=20, support="minmax", **COLUMNS, **WINDOW)
     balance, weights, support = (fit.diagnostics[name] for name in ("balance", "weights", "support"))
     assert balance.before.abs().max() > 0.4 and balance.after.abs().max() < 0.05
     assert (weights.effective_size < weights.controls).all() and len(weights) == 10

@@ -1,0 +1,1 @@
+"""Errors, covariances and bands from each unit's influence on the estimates, without replicates."""

@@ -1,0 +1,27 @@
+"""The critical value of a simultaneous band, from normal draws with the estimates' correlation."""
+
+import numpy as np
+
+from jaxdur.engine.intervals import critical_value
+
+# Along a curve, more points than these add nothing to the largest |t|.
+_MOST_POINTS = 500
+_PRODUCTS = 2e9
+_DRAWS = (10_000, 40_000)
+_AT_ONCE = 5000
+
+
+def band_points(rows: np.ndarray) -> np.ndarray:
+    return rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _MOST_POINTS)).round().astype(int))]
+
+
+def band_critical_value(covariance: np.ndarray, level: float) -> float:
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if (moves := spread > 1e-12 * spread.max(initial=0)).sum() < 2:
+        return critical_value(level)
+    variances, axes = np.linalg.eigh(covariance[np.ix_(moves, moves)] / np.outer(spread[moves], spread[moves]))
+    # The symmetric root does not depend on the order or signs of the axes.
+    root = axes * np.sqrt(np.where(variances > 1e-10, variances, 0)) @ axes.T
+    rng, batches = np.random.default_rng(0), int(np.clip(_PRODUCTS / root.size, *_DRAWS)) // _AT_ONCE
+    largest = [np.abs(root @ rng.standard_normal((len(root), _AT_ONCE))).max(axis=0) for _ in range(batches)]
+    return max(float(np.quantile(largest, level)), critical_value(level))

@@ -1,0 +1,149 @@
+"""Covariances as sums of outer products of influences, which are first added up within clusters.
+
+Units are visited in blocks, so that memory never holds all of them for all estimates.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from jaxdur.engine.influence.slopes import Influence, Slopes, blocks
+from jaxdur.engine.problem import Cells, People, distinct_rows
+
+# Variances alone are computed for this many estimates at a time.
+_BATCH = 2048
+
+
+def unit_links(people: People, parts: Sequence[Cells], clusters: int | None = None) -> list[sparse.csr_array]:
+    """For each part, [units, cells]: the factors that turn the cells' influences into those of independent units.
+
+    People who add to the same cells have the same influence, so they merge into one unit.
+    """
+    distinct = list({id(cells): cells for cells in parts}.values())
+    rows: slice | np.ndarray
+    if people.cluster is not None:
+        rows, unit, amount = slice(None), people.cluster, people.mass
+        units = int(unit.max()) + 1 if clusters is None else clusters
+    else:
+        traits = [cells.index.T for cells in distinct] + [
+            np.transpose(c.share) for c in distinct if np.ndim(c.share) == 2
+        ]
+        merged, rows = distinct_rows((column for each in traits for column in each), len(people.weight))
+        amount = np.sqrt(np.bincount(merged, people.squared_mass))
+        unit, units = np.arange(len(amount)), len(amount)
+    links = {}
+    for cells in distinct:
+        index = cells.index[rows]
+        amounts, used = np.broadcast_to(cells.share, cells.index.shape)[rows] * amount[:, None], index >= 0
+        places = np.broadcast_to(unit[:, None], index.shape)[used], index[used]
+        links[id(cells)] = sparse.csr_array((amounts[used], places), shape=(units, cells.size))
+    return [links[id(cells)] for cells in parts]
+
+
+@dataclass(frozen=True)
+class _Units:
+    """Samples that share their independent units."""
+
+    samples: Sequence[Influence]
+
+    @cached_property
+    def parts(self) -> list[tuple[Slopes, sparse.csr_array]]:
+        found = [int(each.people.cluster.max()) + 1 for each in self.samples if each.people.cluster is not None]
+        return [
+            pair
+            for each in self.samples
+            for pair in zip(
+                each.parts,
+                unit_links(each.people, [part.cells for part in each.parts], max(found, default=None)),
+                strict=True,
+            )
+        ]
+
+    def influences(self, outputs: np.ndarray) -> Iterator[np.ndarray]:
+        """Blocks of [units, outputs]."""
+        ends = np.cumsum([0, *(part.outputs for part, _ in self.parts)])
+        places = np.searchsorted(outputs, ends)
+        wanted = [
+            (slice(low, high), part.select(outputs[low:high] - first), links)
+            for (part, links), first, low, high in zip(self.parts, ends, places, places[1:], strict=False)
+            if low < high
+        ]
+        for units in blocks(np.arange(self.parts[0][1].shape[0]), len(outputs)):
+            totals = np.zeros((len(units), len(outputs)))
+            for columns, at_cells, links in wanted:
+                block = links[units[0] : units[-1] + 1].tocoo()
+                cells, place = np.unique(block.col, return_inverse=True)
+                compact = sparse.csc_array((block.data, (block.row, place)), shape=(len(units), len(cells)))
+                for chunk in blocks(np.arange(len(cells)), columns.stop - columns.start):
+                    totals[:, columns] += compact[:, chunk[0] : chunk[-1] + 1] @ at_cells(cells[chunk])
+            yield np.where(np.isfinite(totals), totals, 0) if not np.isfinite(totals.sum()) else totals
+
+
+class Linearisation:
+    """The estimates of several samples, in order, and then the `contrasts` [more rows, those estimates] of them.
+
+    Samples are independent, unless they have clusters, which may reach across them. One that stands alone may be given
+    by its covariance.
+    """
+
+    def __init__(self, samples: Sequence[Influence | np.ndarray], contrasts: sparse.csr_array | None = None) -> None:
+        maps = [each.mapping if isinstance(each, Influence) else sparse.eye_array(len(each)) for each in samples]
+        mapping = sparse.block_diag(maps, format="csr")
+        self._mapping = sparse.csr_array(
+            mapping if contrasts is None else sparse.vstack([mapping, contrasts @ mapping])
+        )
+        shared = [each for each in samples if isinstance(each, Influence) and each.people.cluster is not None]
+        self._sources = [_Units([each]) if isinstance(each, Influence) else each for each in samples]
+        self._ends = np.cumsum([0, *(each.shape[1] for each in maps)])
+        if len(shared) == len(samples):
+            self._sources, self._ends = [_Units(shared)], self._ends[[0, -1]]
+
+    def _pieces(
+        self, rows: np.ndarray
+    ) -> Iterator[tuple[_Units | np.ndarray, np.ndarray, np.ndarray, sparse.csr_array]]:
+        """For each source that `rows` depend on: which of them do, on which of its outputs, and how."""
+        mapping = self._mapping[rows]
+        for number in np.unique(np.searchsorted(self._ends, mapping.indices, "right") - 1):
+            own = mapping[:, self._ends[number] : self._ends[number + 1]]
+            touched, outputs = np.flatnonzero(np.diff(own.indptr)), np.unique(own.indices)
+            yield self._sources[number], touched, outputs, own[touched][:, outputs]
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(rows), len(rows)))
+        for source, touched, outputs, mapping in self._pieces(rows):
+            if isinstance(source, _Units):
+                products = sum(block.T @ block for block in source.influences(outputs))
+            else:
+                products = np.nan_to_num(source[np.ix_(outputs, outputs)])
+            total[np.ix_(touched, touched)] += mapping @ (mapping @ products).T
+        return (total + total.T) / 2
+
+    def errors(self, rows: np.ndarray) -> np.ndarray:
+        variances = np.zeros(len(rows))
+        for first in range(0, len(rows), _BATCH):
+            for source, touched, outputs, mapping in self._pieces(rows[first : first + _BATCH]):
+                if isinstance(source, _Units):
+                    own = sum(((mapping @ block.T) ** 2).sum(axis=1) for block in source.influences(outputs))
+                else:
+                    own = (mapping * (mapping @ np.nan_to_num(source[np.ix_(outputs, outputs)]))).sum(axis=1)
+                variances[first + touched] += own
+        return np.sqrt(np.maximum(variances, 0))
+
+
+def covariance_of(influence: Influence) -> np.ndarray:
+    return Linearisation([influence]).covariance(np.arange(influence.mapping.shape[0]))
+
+
+def errors_of(influence: Influence) -> np.ndarray:
+    return Linearisation([influence]).errors(np.arange(influence.mapping.shape[0]))
+
+
+def covariance_by_row(people: People, values: np.ndarray) -> np.ndarray:
+    """From each row's influence on a few estimates, [estimates, rows]."""
+    if people.cluster is None:
+        return values * people.squared_mass @ values.T
+    totals = np.array([np.bincount(people.cluster, row * people.mass) for row in values])
+    return totals @ totals.T

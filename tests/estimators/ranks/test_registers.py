@@ -1,0 +1,146 @@
+"""The rank estimators on grouped durations, and where recensoring or the first stage can mislead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from jaxdur.api import ESTIMATORS
+from jaxdur.estimators.common.opening import open_study
+from jaxdur.estimators.ranks import compute, inversion, iv_rank, second_stage
+from jaxdur.estimators.ranks.prepare import rank_data, read_trial
+from jaxdur.simulate import BonusExperiment, ClaimantTrial
+from tests.support import rows
+from tests.twins import ranks as twin
+
+TRIAL = {"time": "time", "event": "event", "assigned": "assigned", "treated": "treated"}
+GAFT = {"cuts": [2, 4, 6, 10, 25], "effect_cuts": [11], "censor_at": 26, "assigned": "assigned", "treated": "treated"}
+
+
+def effect(fit):
+    return rows(fit, "effect").iloc[0]
+
+
+@pytest.mark.parametrize("bootstrap", [None, 300])
+def test_months_give_the_answer_of_days(bootstrap):
+    days, months = (
+        effect(jd.iv_rank(ClaimantTrial(unit).sample(20_000), grouped=1, bootstrap=bootstrap, **TRIAL))
+        for unit in ("days", "months")
+    )
+    assert abs(months.estimate - days.estimate) < 0.5 * days.std_error
+    assert months.std_error == pytest.approx(days.std_error, rel=0.15)
+    assert months.conf_high - months.conf_low == pytest.approx(3.92 * days.std_error, rel=0.15)
+
+
+def test_the_grouped_score_is_the_average_over_positions_in_the_interval():
+    data = ClaimantTrial("months").sample(200).assign(censor_at=7.0)
+    data = data.assign(treated_at=np.where(data.treated, 0, np.nan), x=np.log(data.wage))
+    study = open_study(data, ESTIMATORS["iv_rank"].check(TRIAL | {"grouped": 1}))[0]
+    prepared = rank_data(read_trial(study), data[["x"]].to_numpy(), np.empty(0), np.empty(0))
+    many = data.loc[data.index.repeat(np.where(data.event, 20, 1))]
+    many["time"] = many.time - many.event * (many.groupby(level=0).cumcount() + 0.5) / 20
+    weight = np.where(many.event, 1 / 20, 1)
+    expected = twin.score(many, many[["x"]].to_numpy(), [0.3], [0.2], weight=weight)
+    assert_allclose(compute.Equations(prepared, prepared.weighting()).score(np.array([0.3, 0.2])), expected, atol=0.03)
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_whole_months_are_noticed(estimator):
+    data = ClaimantTrial("months", frailty_variance=0).sample(3000)
+    with pytest.warns(jd.EstimationWarning, match="as with grouped=1"):
+        unsaid = estimator(data, **TRIAL)
+    pd.testing.assert_frame_equal(unsaid.tidy(), estimator(data, grouped=1, **TRIAL).tidy())
+    with pytest.warns(jd.EstimationWarning, match="after adding that to the durations"):
+        estimator(data.assign(time=data.time - data.event), **TRIAL)
+
+
+@pytest.fixture(scope="module")
+def pennsylvania(shared):
+    data = pd.read_csv(shared("pennsylvania.dat"), sep=r"\s+").query("tg in (0, 2)")
+    return data.assign(
+        time=data.inuidur1.clip(upper=24), event=data.inuidur1 <= 24, assigned=data.tg == 2, treated=data.tg == 2
+    )
+
+
+def test_pennsylvania(pennsylvania):
+    row = effect(jd.iv_rank(pennsylvania, grouped=1, **TRIAL))
+    assert row.estimate == pytest.approx(0.102, abs=0.015) and row.std_error == pytest.approx(0.038, rel=0.1)
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_pennsylvanias_replicates_are_near_exact_refits(pennsylvania, estimator):
+    model = {"covariates": "female + black + agelt35 + agegt54", "grouped": 1, "bootstrap": 48, **TRIAL}
+    fast, exact = (estimator(pennsylvania, exact=exact, **model) for exact in (False, True))
+    assert 0 < (abs(fast.replicates - exact.replicates).max(axis=0) / exact.tidy().std_error).max() < 0.1
+
+
+@pytest.mark.parametrize("more", [{"effect_cuts": [8]}, {"effect_cuts": [8], "efficient": True, "degree": 1}])
+def test_identical_arms_have_no_effect(more):
+    arm = BonusExperiment().sample(1500)
+    data = pd.concat([arm.assign(assigned=k, treated=k) for k in (0, 1)])
+    assert_allclose(rows(jd.iv_rank(data, covariates="x", **TRIAL, **more), "effect").estimate, 0, atol=0.005)
+
+
+def test_the_time_varying_gaft_model_of_tables_2_and_3(bonus):
+    data, model = bonus
+    fit = jd.iv_rank(data, where="arm != 'employer'", grouped=1, profile={"black": 1}, **GAFT, **model)
+    effects, quantiles = rows(fit, "effect"), fit.diagnostics["quantile_effects"].set_index("survival")
+    assert (abs(effects.estimate - [0.1433, 0.0063]) < [0.0907, 0.0886]).all()
+    assert quantiles.untreated[0.4] == pytest.approx(35.1, rel=0.1)
+
+
+def test_recensoring_can_be_left_out():
+    data = ClaimantTrial("days", -0.4, follow_up=700).sample(8000)
+    with pytest.raises(jd.DataError, match=r"equals the durations.*recensor=False"):
+        jd.iv_rank(data, censor_at="time", **TRIAL)
+    with pytest.warns(jd.EstimationWarning, match="Without recensoring"):
+        fit = jd.iv_rank(data, recensor=False, **TRIAL)
+    assert fit.diagnostics["exits_recensored"] == 0 and abs(effect(fit).estimate + 0.4) < 3 * effect(fit).std_error
+
+
+def test_quantile_effects_honour_counts_and_have_the_bootstraps_intervals():
+    data = BonusExperiment().sample(1200).assign(k=lambda d: 1 + 4 * (d.x > 0))
+    counted, repeated = (
+        jd.iv_rank(frame, covariates="x", counts=k, **TRIAL).diagnostics["quantile_effects"]
+        for frame, k in ((data, "k"), (data.loc[data.index.repeat(data.k)], None))
+    )
+    pd.testing.assert_frame_equal(counted, repeated, rtol=1e-6)
+
+    def treated_quantile(seed):
+        fit = jd.iv_rank(BonusExperiment().sample(1500, seed), **TRIAL)
+        return fit.diagnostics["quantile_effects"].set_index("survival").loc[0.7]
+
+    table = pd.DataFrame(map(treated_quantile, range(40)))
+    assert (table.treated_high - table.treated_low).mean() == pytest.approx(3.92 * table.treated.std(), rel=0.25)
+
+
+@pytest.mark.parametrize("variance", [0, 1.5])
+def test_frailty_among_the_controls_gives_a_warning_with_the_cure(variance):
+    fit = jd.two_stage_rank(
+        ClaimantTrial(frailty_variance=variance).sample(6000), covariates="log(wage)", grouped=1, **TRIAL
+    )
+    assert any("mass_points=2" in warning for warning in fit.diagnostics["warnings"]) == bool(variance)
+
+
+def test_pieces_without_exits_are_merged_on_request():
+    data, model = ClaimantTrial().sample(2000).query("not 4 < time <= 6"), {"grouped": 1, **TRIAL}
+    with pytest.raises(jd.DataError, match="merge_empty=True"):
+        jd.two_stage_rank(data, cuts=[4, 6, 10], **model)
+    merged = jd.two_stage_rank(data, cuts=[4, 6, 10], merge_empty=True, **model)
+    pd.testing.assert_frame_equal(merged.tidy(), jd.two_stage_rank(data, cuts=[6, 10], **model).tidy())
+
+
+@pytest.mark.parametrize(
+    ("name", "more"), [("iv_rank", {}), ("iv_rank", {"covariates": "x"}), ("two_stage_rank", {"covariates": "x"})]
+)
+def test_a_large_samples_binned_search_agrees_with_the_sorted_one(name, more, monkeypatch):
+    data = BonusExperiment().sample(30_000)
+    exact = effect(getattr(jd, name)(data, **TRIAL, **more))
+    for module in (compute, inversion, iv_rank, second_stage):
+        monkeypatch.setattr(module, "MANY_POINTS", 1000)
+    binned, columns = (
+        effect(getattr(jd, name)(data, **TRIAL, **more)),
+        ["estimate", "std_error", "conf_low", "conf_high"],
+    )
+    assert 0 < abs(binned[columns] - exact[columns]).max() < 0.05 * exact.std_error
