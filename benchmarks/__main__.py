@@ -3,16 +3,17 @@
 import argparse
 import importlib
 import json
+import os
 import platform
 import resource
 import sys
 import traceback
 import warnings
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
-import jax
-
+from benchmarks.against import workloads_against
 from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
 from jaxdur.engine import devices
@@ -51,24 +52,26 @@ def plot(rows: list[Row], path: Path) -> None:
     ax.figure.savefig(path, dpi=130)
 
 
-def main() -> None:
+def main(stack: ExitStack) -> None:
     for module in MODULES:
         importlib.import_module(f"benchmarks.{module}")
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"all by default: {', '.join(WORKLOADS)}")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--against", metavar="COMMIT", help="time that commit beside the checkout instead")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(WORKLOADS):
-        parser.error(f"unknown workloads: {', '.join(unknown)}")
+    workloads = workloads_against(options.against, stack) if options.against else WORKLOADS
+    if unknown := set(options.names) - set(workloads):
+        parser.error(f"unknown workloads: {', '.join(unknown)}. There are: {', '.join(workloads)}")
+    os.environ.setdefault("JAXDUR_CACHE", "off")  # Otherwise start-up would depend on earlier runs.
     warnings.simplefilter("ignore")
     rows: list[Row] = []
     skipped, failed = {}, []
     lines = ["| Workload | Result | Target | jaxdur | Baseline | Start-up |", "|---|---|---|---|---|---|"]
     print(*lines, sep="\n")
-    for name in options.names or WORKLOADS:
-        jax.clear_caches()  # Otherwise a workload's start-up would depend on those before it.
+    for name in options.names or workloads:
         try:
-            for row in WORKLOADS[name]():
+            for row in workloads[name]():
                 if isinstance(row, Skipped):
                     skipped[f"{name}: {row}"] = str(row)
                     print(f"Skipped in {name}: {row}", file=sys.stderr)
@@ -103,4 +106,5 @@ def main() -> None:
         sys.exit(f"Failed: {', '.join(failed)}")
 
 
-main()
+with ExitStack() as cleanup:
+    main(cleanup)

@@ -96,8 +96,8 @@ def whole_process() -> Iterator[Row]:
     flags = ["--time", "weeks", "--event", "found_job", "--by", "arm", "--bootstrap", "10000"]
     command = ["-m", "jaxdur", "kaplan-meier", str(data_file("illinois.csv")), *flags]
     with tempfile.TemporaryDirectory() as cache:
-        cold, _ = process(*command, XDG_CACHE_HOME=cache)
-        pairs = [(process(*command, XDG_CACHE_HOME=cache)[0], process("-c", "import jax, pandas")[0]) for _ in range(5)]
+        cold, _ = process(*command, JAXDUR_CACHE=cache)
+        pairs = [(process(*command, JAXDUR_CACHE=cache)[0], process("-c", "import jax, pandas")[0]) for _ in range(5)]
     ours, imports = np.median(pairs, axis=0)
     name, measure = "Command line, Illinois, 10,000 replicates", "× importing JAX and pandas"
     yield Row(name, measure, ours / imports, 4, False, {"seconds": ours})

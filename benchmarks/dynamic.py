@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from benchmarks.harness import Job, Row, process, workload
+from benchmarks.harness import Job, Row, workload
 from jaxdur.simulate import DynamicAssignment
 
 COLUMNS = {"time": "time", "event": "event", "treated_at": "treated_at"}
@@ -46,21 +46,6 @@ def dynamic_ipw() -> Iterator[Row]:
         )
         return treated - controls
 
-    job = Job("dynamic_ipw", data, 256, covariates=formula, starts=1, horizon=10, **COLUMNS)
+    job = Job("dynamic_ipw", data, 256, covariates=formula, starts=1, horizon=10, support="minmax", **COLUMNS)
     assert_allclose(job.estimate[:10], replicate(np.arange(len(data))), atol=1e-6)
     yield job.against("dynamic_ipw, 10,000 spells, 9 covariates, 10 periods", replicate, 50, "statsmodels")
-
-
-def application() -> None:
-    import jaxdur as jd
-
-    data, formula = with_covariates(335_000, 45, treatment_intercept=-5, periods=24)
-    fit = jd.dynamic_ipw(data, covariates=formula, starts=range(4, 10), horizon=15, bootstrap=999, **COLUMNS)
-    assert fit.diagnostics["failed_replicates"] == 0
-
-
-@workload
-def dynamic_ipw_application() -> Iterator[Row]:
-    taken, peak = process("-c", "from benchmarks.dynamic import application; application()")
-    name = "dynamic_ipw, 335,000 spells, 45 covariates, 6 starts × 15 periods, 999 replicates"
-    yield Row(name, "GB at the peak", peak, 4, False, {"seconds": taken})

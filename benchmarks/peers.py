@@ -31,12 +31,23 @@ def statsmodels_curve(api: Any, data: pd.DataFrame) -> np.ndarray:
     return at_times(curve.surv_times, curve.surv_prob)
 
 
+def rust_curve(package: Any, data: pd.DataFrame) -> np.ndarray:
+    curve = package.survfit(package.Surv(data.days.to_numpy(), data.found_job.to_numpy()), se_fit=False)
+    return at_times(np.asarray(curve.time), np.asarray(curve.surv))
+
+
+def rust_exponential(package: Any, data: pd.DataFrame) -> np.ndarray:
+    fitted = package.survreg("Surv(time, event) ~ treated + x", data, dist="exponential")
+    return -np.roll(package.coef(fitted), -1)
+
+
 KAPLAN_MEIER: dict[str, Fit] = {
     "lifelines": lambda m, d: m.KaplanMeierFitter().fit(d.days, d.found_job).survival_function_at_times(AT).to_numpy(),
     "sksurv.nonparametric": lambda m, d: at_times(
         *m.kaplan_meier_estimator(d.found_job.to_numpy(bool), d.days.to_numpy())
     ),
     "statsmodels.api": statsmodels_curve,
+    "survival": rust_curve,
 }
 
 
@@ -131,7 +142,7 @@ def mph_peers() -> Iterator[Row | Skipped]:
             .params
         )
 
-    yield from python_peers(job, name, data, job.estimate, {"statsmodels.api": poisson})
+    yield from python_peers(job, name, data, job.estimate, {"statsmodels.api": poisson, "survival": rust_exponential})
     yield r_peer(
         job,
         name,

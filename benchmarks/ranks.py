@@ -77,6 +77,10 @@ def two_stage_rank() -> Iterator[Row]:
     weekly = np.column_stack([x[person], np.eye(26)[week]]), event[person] & (week + 1 > weeks[person])
     exponential = np.column_stack([x, np.ones(len(x))])[control], event[control]
 
+    # A grouped exit is two points about the middle of its week.
+    both, offsets = np.append(np.arange(len(data)), np.flatnonzero(event)), RNG.random(len(data)) / 2 * event
+    spread = both, np.append(weeks + offsets, (weeks - offsets)[event]), np.where(event[both], 0.5, 1)
+
     def replicate(grouped: bool, start: np.ndarray, weights: np.ndarray | None = None) -> float:
         weights = RNG.poisson(1, len(data)).astype(float) if weights is None else weights
         if grouped:
@@ -89,9 +93,11 @@ def two_stage_rank() -> Iterator[Row]:
             )
         fitted = model.fit(start_params=start, tol=1e-4).params
         integrated = np.append(0, np.cumsum(np.broadcast_to(np.exp(fitted[5:]), 26)))
-        own, limit = (x @ fitted[:5] + np.log(np.interp(t, np.arange(27), integrated)) for t in (weeks, 26))
+        rows, ends, share = spread if grouped else (slice(None), weeks, 1)
+        own, limit = ((x @ fitted[:5])[rows] + np.log(np.interp(t, np.arange(27), integrated)) for t in (ends, 26))
+        took, exited, mass, arm = treated[rows], event[rows], weights[rows] * share, assigned[:, rows]
         return brentq(
-            lambda g: numpy_score(own + g * treated, limit + min(g, 0), event, weights, assigned)[0],
+            lambda g: numpy_score(own + g * took, limit + min(g, 0), exited, mass, arm)[0],
             -0.3,
             0.6,
             xtol=1e-3,

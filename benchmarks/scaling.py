@@ -23,7 +23,7 @@ def first_calls() -> Iterator[Row]:
     )
     for name in WORKLOADS:
         with tempfile.TemporaryDirectory() as folder:
-            _, peak = process("-c", script, name, f"{folder}/measured", JAX_ENABLE_COMPILATION_CACHE="false")
+            _, peak = process("-c", script, name, f"{folder}/measured", JAXDUR_CACHE="off")
             found = json.loads(Path(folder, "measured").read_text())
         rate = found["replicates_per_second"]
         details = {

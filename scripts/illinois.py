@@ -173,7 +173,7 @@ def second_paper(data: pd.DataFrame) -> None:
 
     def fit(arm: str, cuts: list[int] | None, varying: bool, **more: object) -> jd.Result:
         return jd.iv_rank(
-            with_controls(data, arm), cuts=cuts, effect_cuts=[11] * varying, efficient=True, **TRIAL, **more
+            with_controls(data, arm), cuts=cuts, effect_cuts=[11] * varying, efficient=True, grouped=1, **TRIAL, **more
         )
 
     fits = {

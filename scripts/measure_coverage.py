@@ -40,9 +40,8 @@ def one_sample(task: Task, name: str, number: int) -> list[dict[str, object]]:
         record = {str(place): holds[round(place * (len(rows) - 1))] for place in PLACES}
         if "band_low" in rows and len(rows) > 1 and (banded := rows.dropna(subset="band_low")).size:
             # A start of dynamic weighting has a band of its own.
-            banded = (
-                banded[banded.start == banded.start.min()] if banded.get("start", banded.term[:0]).any() else banded
-            )
+            if "start" in banded and banded.start.notna().all():
+                banded = banded[banded.start == banded.start.min()]
             record["band"] = float(banded.truth.between(banded.band_low, banded.band_high).all())
         found.append({"sample": number, "term": term, "warning": " ".join(fit.diagnostics["warnings"]), **record})
     return found

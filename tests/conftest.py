@@ -45,9 +45,7 @@ def private_cache(tmp_path_factory):
     """One cache of compiled programs for all the workers and subprocesses of this run."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0)):
-        os.environ[name.upper()] = str(value)
-        jax.config.update(name, value)
+    os.environ["JAXDUR_CACHE"] = folder
 
 
 @pytest.fixture(autouse=True)

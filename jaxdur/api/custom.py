@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class _Batched:
     statistic: Callable[[Any, jax.Array], Any]
+    foreign = True
 
     def __call__(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.vmap(self.single, (None, 1), (1, 0))(arrays, weights)

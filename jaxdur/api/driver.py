@@ -72,7 +72,9 @@ class Prepared:
         return self.work().runner
 
     def run(self, checkpoints: Checkpoints | None = None, client: "Client | None" = None) -> Result:
-        return self.finish(None if self.bootstrap is None else complete(self.work(), self.pieces, checkpoints, client))
+        if self.bootstrap is None:
+            return self.finish(None)
+        return self.finish(complete(self.work(), self.pieces, checkpoints, client, advice=self.analysis.if_slow))
 
     def finish(self, outputs: np.ndarray | None) -> Result:
         return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
@@ -94,6 +96,7 @@ def _first_level_outside() -> int:
 def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object]) -> Prepared:
     settings = estimator.check(arguments)
     local = devices.local_devices(settings.device)
+    devices.reuse_freed_memory()
     (study, facts, digest), bootstrap = open_study(data, settings), settings.bootstrap
     if bootstrap is not None:
         cure = "A cluster must lie within one stratum: give clusters in different strata different names."

@@ -10,7 +10,6 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from jaxdur.api.registry import REQUIRED, Argument, Estimator, documented_parameters
-from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.cluster import Cluster
 from jaxdur.cli.output import Output
 from jaxdur.engine.settings import Bootstrap
@@ -32,7 +31,6 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
         output.check(data)
         arguments = _arguments(estimator, {name: value for name, value in flags.items() if value is not None})
         estimator.check(arguments)
-        use_compilation_cache()
         from jaxdur.api.driver import prepare
 
         prepared = prepare(estimator, data, arguments)

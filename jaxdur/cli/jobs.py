@@ -8,7 +8,6 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxdur import limits
-from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.cluster import Cluster
 from jaxdur.cli.output import check_destination
 from jaxdur.errors import DataError
@@ -32,7 +31,6 @@ def run(
     replace
         Set aside results from other data or settings, instead of refusing to go on.
     """
-    use_compilation_cache()
     from jaxdur.jobs.job_file import read_job
     from jaxdur.jobs.running import run_checked
 
@@ -67,7 +65,7 @@ def simulate(
     Parameters
     ----------
     design
-        register, bonus-experiment, dynamic-assignment, reform or offer.
+        register, bonus-experiment, dynamic-assignment, reform, offer, claims, claimant-trial or programme.
     out
         The file to write: Parquet if it ends in .parquet, and otherwise CSV.
     n

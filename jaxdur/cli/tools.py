@@ -11,7 +11,6 @@ from cyclopts import Parameter
 import jaxdur
 from jaxdur import limits
 from jaxdur.api.registry import find_estimator
-from jaxdur.cli.cache import use_compilation_cache
 from jaxdur.cli.output import Output
 from jaxdur.estimators.common import checks
 
@@ -30,7 +29,6 @@ def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -
     """
     output.check()
     settings = jaxdur.Bootstrap(bootstrap, seed)
-    use_compilation_cache()
     spells = jaxdur.simulate.Register().sample(_DEMO_SPELLS, seed)
     began = time.perf_counter()
     at = range(0, 721, 30)

@@ -9,7 +9,7 @@ from jaxdur.core.arrays import AnyArray, xp
 from jaxdur.core.kernels import Kernel, Support, kernel_weights, kernel_window, window_edges
 from jaxdur.core.smoothing import smooth
 
-_NODES = 128
+_NODES = 64
 
 
 class ErrorOperators(NamedTuple):

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.exponential import exp, logistic
 from jaxdur.core.products import design_sums, linear_index
-from jaxdur.core.solvers import maximise
+from jaxdur.core.solvers import maximise, tolerance_for
 
 # An index that stands for a probability of zero.
 NEVER = -200.0
@@ -54,6 +54,7 @@ class Logits(NamedTuple):
     risks: Risks
     start: Annotated[AnyArray, "fits parameters"]
     inverse_information: Annotated[AnyArray, "fits parameters parameters"]
+    ridge: Annotated[AnyArray, "fits"]  # a faint pull towards `start`, where a replicate's few events may separate
 
 
 def over_blocks(
@@ -127,7 +128,15 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
     def fit(number: Array | int, slope: Callable[[Array], Array]) -> tuple[Array, Array]:
         start, inverse = logits.start[number][:, None], logits.inverse_information[number]
         columns = jnp.repeat(start, replicates, axis=1)
-        return maximise(lambda point: (None, slope(point)), columns, inverse, _TOLERANCE, at_start=(None, slope(start)))
+        # An estimate feels one combination of the coefficients, and so a share of the error in them all.
+        tolerance, pull = tolerance_for(len(weights), _TOLERANCE, 0.2 * len(start) ** 0.5), logits.ridge[number]
+        return maximise(
+            lambda at: (None, slope(at) - pull * (at - start)),
+            columns,
+            inverse,
+            tolerance,
+            at_start=(None, slope(start)),
+        )
 
     def spread(parameters: Array) -> Array:
         effects, slopes = parameters[: len(periods), None], parameters[None, len(periods) :]

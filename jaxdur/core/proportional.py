@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core.accumulate import look_up
+from jaxdur.core.accumulate import computed_once, look_up
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.exponential import exp
-from jaxdur.core.products import linear_index
+from jaxdur.core.products import design_sums, linear_index
 
 # Up to here, a product with the time spent in each piece is faster than looking the pieces up.
 _MOST_DENSE_PIECES = 12
@@ -136,9 +136,7 @@ def _untreated_episodes(model: Model, widths: AnyArray, baseline: AnyArray, edge
         return jnp.diff(jnp.where(within > 0, power, 0), axis=0)
     rates = jnp.exp(baseline)
     if model.pieces <= _MOST_DENSE_PIECES:
-        ahead = edges.piece[..., None] - jnp.arange(model.pieces)
-        spent = jnp.where(ahead > 0, jnp.pad(widths, (0, 1)), jnp.where(ahead == 0, within, 0))
-        return _linear(jnp.diff(spent, axis=0), rates)
+        return _linear(_time_in_pieces(model, widths, edges), rates)
     earlier = jnp.tri(model.pieces, model.pieces - 1, -1, rates.dtype) * widths @ rates[:-1]
     return jnp.diff(look_up(earlier, edges.piece) + look_up(rates, edges.piece) * within, axis=0)
 
@@ -156,3 +154,31 @@ def value_and_gradient(
 ) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p), parameters)
     return (weights * values).sum(axis=0), pull_back(weights)[0]
+
+
+def is_log_linear(model: Model) -> bool:
+    """Whether `expected_scores` applies: the likelihood is then that of a Poisson regression."""
+    return model.mass_points == 1 and not model.weibull and not model.grouped and model.pieces <= _MOST_DENSE_PIECES
+
+
+def expected_scores(model: Model, sample: LikelihoodSample, weights: Array, parameters: Array) -> Array:
+    """The gradient of the weighted integrated hazards. The likelihood's is the exits' own sums less this."""
+    stretch, slopes = sample.survived, model.treatments + model.covariates
+    rates, total = jnp.exp(parameters[slopes:]), jnp.zeros_like(parameters)
+    for spent, treated in zip(_time_in_pieces(model, sample.widths, stretch.edges), stretch.treated, strict=True):
+        spent, design = spent[sample.pattern], jnp.hstack([treated[sample.pattern], sample.covariates])
+        risk = weights * exp(linear_index(design, parameters[:slopes])) if slopes else weights
+        if model.pieces == 1:
+            total += rates * design_sums(jnp.hstack([design * spent, spent]), risk)
+        else:
+            risk = computed_once(risk, sample.pattern[0] >= 0)
+            total += jnp.vstack(
+                [design_sums(design, risk * linear_index(spent, rates)), rates * design_sums(spent, risk)]
+            )
+    return total
+
+
+def _time_in_pieces(model: Model, widths: AnyArray, edges: Points) -> Annotated[Array, "episodes patterns pieces"]:
+    ahead = edges.piece[..., None] - jnp.arange(model.pieces)
+    spent = jnp.where(ahead > 0, jnp.pad(widths, (0, 1)), jnp.where(ahead == 0, edges.within[..., None], 0))
+    return jnp.diff(spent, axis=0)

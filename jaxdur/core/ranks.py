@@ -92,7 +92,7 @@ def _running(values: AnyArray, reverse: bool = False) -> AnyArray:
 
 
 def _take(values: AnyArray, index: AnyArray) -> AnyArray:
-    return values[index] if isinstance(values, np.ndarray) else look_up(values, index)
+    return values.take(index, mode="clip") if isinstance(values, np.ndarray) else look_up(values, index)
 
 
 def transform(paths: Paths, parameters: AnyArray) -> Transformed:
@@ -185,11 +185,14 @@ def binned_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray, 
 
 def rounded_ranking(log_duration: np.ndarray, exited: AnyArray, weights: np.ndarray, size: int) -> Ranking:
     """On the host, with log U rounded to `size` equal steps that count as ties."""
-    low = log_duration.min(where=log_duration > LOG_ZERO, initial=log_duration.max())
-    step = max(log_duration.max() - low, 1e-9) / (size - 2)
+    low, high = log_duration.min(), log_duration.max()
+    low = low if low > LOG_ZERO else log_duration.min(where=log_duration > LOG_ZERO, initial=high)
+    step = max(high - low, 1e-9) / (size - 2)
 
     def slot_of(log_time: AnyArray) -> np.ndarray:
-        return np.clip((log_time - low) / step + 1, 0, size - 1).astype(int)
+        position = np.subtract(log_time, low - step)
+        position *= 1 / step
+        return np.clip(position, 0, size - 1, out=position).astype(int)
 
     increments = _increments(slot := slot_of(log_duration), exited, weights, size, 1.0)
     return Ranking(slot=slot, increments=increments, log_times=low + step * np.arange(size), slot_of=slot_of, share=1.0)

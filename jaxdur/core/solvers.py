@@ -15,6 +15,7 @@ from jaxdur.core.arrays import AnyArray
 _LONGEST_STEP = 2.0
 _PATIENCE = 40
 _LARGEST_JUMP = 3.0
+_FEW_ROWS = 4096
 Results = TypeVar("Results")
 _State = tuple[Array, Array, Array, Array, Array]
 
@@ -34,6 +35,11 @@ class _Ascent(NamedTuple):
     step: Array
     converged: Array
     iteration: Array
+
+
+def tolerance_for(rows: int, strict: float, loose: float = 0.1) -> float:
+    """In standard errors, for a step that is still taken. What it leaves falls as 1/√rows, and a pass costs more."""
+    return strict if rows <= _FEW_ROWS else loose
 
 
 def maximise(

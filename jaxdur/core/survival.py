@@ -3,15 +3,18 @@
 Time runs along the first axis, one slot per distinct time. Any further axes are replicates.
 """
 
+from functools import reduce
 from typing import Annotated
 
-from jax import Array
+from jax import Array, lax
 
-from jaxdur.core.accumulate import cumulative_product, cumulative_sum, safe_ratio
+from jaxdur.core.accumulate import computed_once, cumulative_product, cumulative_sum, safe_ratio
 from jaxdur.core.arrays import xp
 
 Curve = Annotated[Array, "times ..."]
 Times = Annotated[Array, "times"]
+
+_BLOCK = 16
 
 
 def at_risk(exits: Curve, withdrawals: Curve) -> Curve:
@@ -37,6 +40,31 @@ def product_limit(increments: Curve) -> Curve:
 def nelson_aalen(increments: Curve) -> Curve:
     """The cumulative hazard at each slot."""
     return cumulative_sum(increments)
+
+
+def curves_at(exits: Curve, withdrawals: Curve, slots: Array) -> tuple[Curve, Curve, Array]:
+    """Survival and the cumulative hazard at a few of many `slots`, and whether anyone is at risk at all.
+
+    Only a product and a sum are kept for each block of slots, so that no whole curve is written or looped over.
+    """
+    exits, withdrawals = (each.reshape(-1, _BLOCK, each.shape[-1]) for each in (exits, withdrawals))
+    leaving = reduce(xp.add, (exits[:, k] + withdrawals[:, k] for k in range(_BLOCK)))
+    later = xp.pad(cumulative_sum(leaving, reverse=True)[1:], ((0, 1), (0, 0)))
+
+    def within(exits: Array, withdrawals: Array, present: Array, last: Array | int) -> Array:
+        """As one complex number, which makes XLA compute both in one pass."""
+        staying, hazard = xp.ones_like(present), xp.zeros_like(present)
+        for k in reversed(range(_BLOCK)):
+            present = present + exits[:, k] + withdrawals[:, k]
+            increment = hazard_increments(exits[:, k], present) * (k <= last)
+            staying, hazard = staying * (1 - increment), hazard + increment
+        return lax.complex(staying, hazard)
+
+    whole, block = within(exits, withdrawals, later, _BLOCK), slots // _BLOCK
+    whole = xp.pad(computed_once(whole, slots[0] >= 0), ((1, 0), (0, 0)), constant_values=1)
+    part = within(exits[block], withdrawals[block], later[block], (slots % _BLOCK)[:, None])
+    staying, hazard = cumulative_product(whole.real), cumulative_sum(whole.imag)
+    return staying[block] * part.real, hazard[block] + part.imag, (hazard[-1] > 0) | (later[0] + leaving[0] > 0)
 
 
 def median_duration(times: Times, survival: Curve) -> Array:

@@ -114,8 +114,8 @@ def log_weight_slopes(
 ) -> np.ndarray:
     """The derivative of the log of the controls' factor in the index of treatment."""
     if waited is None:
-        chance = 1 / (1 + np.exp(-np.maximum(index, NEVER)))
-        return np.where(period == start, 1, (period <= versus) * (chance - (period == versus)))
+        moves = (period > start) & (period <= versus)
+        return moves / (1 + np.exp(-np.maximum(index, NEVER))) + (1.0 * (period == start) - (period == versus))
     rate = np.minimum(np.exp(np.minimum(index, 10)), _HIGHEST_RATE)
 
     def of_log_share(spent: np.ndarray) -> np.ndarray:

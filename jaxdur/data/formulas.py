@@ -157,10 +157,12 @@ def standardised(design: Design, argument: str) -> Standardised:
     """
     values, names, shares = design.values, design.names, design.counts / design.counts.sum()
     centre = shares @ values
-    scale = np.sqrt(shares @ (values - centre) ** 2)
+    scaled = values - centre
+    scale = np.sqrt(np.einsum("i,ij,ij->j", shares, scaled, scaled))
     for position in np.flatnonzero(scale <= 1e-12 * np.abs(centre)):
         raise DataError(f"{argument}: {names[position]!r} is constant in the rows used. Leave it out.")
-    scaled, mixing = (values - centre) / scale, np.eye(len(names))
+    scaled /= scale
+    mixing = np.eye(len(names))
     if len(names) > 1 and np.linalg.eigvalsh(scaled.T * shares @ scaled)[0] < _NEARLY_EXPLAINED:
         mixing = _residual_basis(design, scaled * np.sqrt(shares)[:, None], np.hypot(centre, scale) / scale, argument)
     if (mixing != np.eye(len(names))).any():
@@ -168,7 +170,8 @@ def standardised(design: Design, argument: str) -> Standardised:
     # Rounded, so that the order of the rows changes no bit of what a search on a step function sees.
     scale = as_single(scale)
     centre = np.round(centre / scale * 2**20) / 2**20 * scale
-    return Standardised((values - centre) / scale, centre, np.diag(1 / scale))
+    np.divide(np.subtract(values, centre, out=scaled), scale, out=scaled)
+    return Standardised(scaled, centre, np.diag(1 / scale))
 
 
 def _residual_basis(design: Design, weighted: np.ndarray, size: np.ndarray, argument: str) -> np.ndarray:

@@ -1,10 +1,16 @@
 """How jaxdur's own programs are compiled."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Hashable
 from functools import cache, partial, update_wrapper
+from threading import Lock
 from typing import Any
 
 import jax
+import numpy as np
+from jax.stages import Compiled, Wrapped
+
+from jaxdur.engine import disk_cache
 
 # On a CPU, XLA's own code beats its YNNPACK fusions on the thin products and sums here.
 _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -27,22 +33,54 @@ def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
 class Program:
     """`jax.jit` in float64 scope, for a function that is called from the host.
 
-    A `heavy` program, or one whose first argument has a true attribute of that name, gets the slower compilation.
+    A `heavy` program, or one whose first argument has a true attribute of that name, gets the slower compilation. It
+    is kept on disk, unless that argument has a true attribute `foreign`, as a user's own function does.
     """
 
     def __init__(self, function: Callable[..., Any], static: tuple[int, ...], heavy: bool) -> None:
         self.function, self.static, self.heavy = function, static, heavy
-        self._jitted: dict[bool, Any] = {}
+        self._jitted: dict[bool, Wrapped] = {}
+        self._compiled: dict[Hashable, Compiled] = {}
+        self._locks: dict[Hashable, Lock] = {}
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
+        # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            if (device := _only_device()) is None or getattr(arguments[0], "foreign", False):
+                return self._jit(arguments)(*arguments)
+            inputs = [each for k, each in enumerate(arguments) if k not in self.static]
+            leaves, tree = jax.tree.flatten(inputs)
+            shapes = tuple((np.shape(x), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)) for x in leaves)
+            key = tuple(arguments[k] for k in self.static), tree, shapes, device
+            with self._locks.setdefault(key, Lock()):
+                if key not in self._compiled:
+                    self._compiled[key] = self._load_or_compile(key, device, arguments)
+            return self._compiled[key](*inputs)
+
+    def _jit(self, arguments: tuple[object, ...]) -> Wrapped:
         heavy = self.heavy or getattr(arguments[0], "heavy", False)
         if heavy not in self._jitted:
             options = _accepted(_NO_LIBRARY_FUSIONS, _WIDE_VECTORS if heavy else _OLDER_GENERATOR)
             self._jitted[heavy] = jax.jit(self.function, static_argnums=self.static, compiler_options=options)
-        # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
-        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-            return self._jitted[heavy](*arguments)
+        return self._jitted[heavy]
+
+    def _load_or_compile(self, key: Hashable, device: jax.Device, arguments: tuple[object, ...]) -> Compiled:
+        description = re.sub(r" at 0x\w+", "", repr([self.function.__module__, self.function.__qualname__, key]))
+        if (path := disk_cache.path_for(description, device)) and (compiled := disk_cache.load(path, device)):
+            return compiled
+        compiled = self._jit(arguments).lower(*arguments).compile()
+        # A program that JAX's own cache has supplied cannot be written out again.
+        if path and not jax.config.jax_compilation_cache_dir:
+            disk_cache.store(path, compiled)
+        return compiled
+
+
+def _only_device() -> jax.Device | None:
+    """With several, a program would be tied to one of them, so `jit` places it."""
+    default = jax.config.jax_default_device
+    local = jax.local_devices(backend=getattr(default, "platform", default))
+    return local[0] if len(local) == 1 and not jax.config.jax_disable_jit else None
 
 
 def program(*static: int, heavy: bool = False) -> Callable[[Callable[..., Any]], Program]:

@@ -20,10 +20,11 @@ def complete(
     checkpoints: Checkpoints | None = None,
     client: "Client | None" = None,
     label: str = "Replicates",
+    advice: str | None = None,
 ) -> np.ndarray:
     """Pieces 0 to `total` − 1, as [rows, total]."""
     if checkpoints is None and client is None:
-        with progress_bar(total, label) as advance:
+        with progress_bar(total, label, advice) as advance:
             return work.compute(0, total, advance)
     values, missing = np.empty((work.rows, total)), np.ones(total, bool)
     for first, stored in checkpoints.load(lambda k: timed(work, k, k + 1)[0][:, 0]) if checkpoints else ():
@@ -33,7 +34,7 @@ def complete(
         checkpoints.tell(f"{label}: {total - missing.sum():,} of {total:,} come from checkpoints.")
     if not missing.any():
         return values
-    with progress_bar(int(missing.sum()), label) as advance:
+    with progress_bar(int(missing.sum()), label, advice) as advance:
         if client is None:
             finished = _here(work, Gaps(missing, work.grain), advance)
         else:

@@ -39,7 +39,7 @@ def cores() -> int:
 
 
 def reuse_freed_memory() -> None:
-    """Without this, each chunk's buffers may be fresh pages, and faulting them in can take longer than the work.
+    """Without this, each temporary array may be fresh pages, and faulting them in can take longer than the work.
 
     glibc returns large blocks to the system until it has seen a larger one freed (up to 32 MB); then it keeps them.
     """

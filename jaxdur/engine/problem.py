@@ -83,6 +83,8 @@ def distinct_rows(columns: Iterable[np.ndarray], length: int) -> tuple[np.ndarra
     for column in columns:
         if length == 0 or (column == column[0]).all():
             continue
+        if size > length / 4:  # Rows that are already told apart need not be sorted again.
+            column = np.where(np.bincount(codes)[codes] > 1, column, column[0])
         values, levels = _ranks(column)
         codes, size = codes * levels + values, size * levels
         if size >= length:

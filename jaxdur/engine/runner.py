@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 from jaxdur.engine.weights.bits import Chunk, stream_key
+
+_Map = Callable[[Callable[[Task], Array], list[Task]], Iterator[Array]]
 
 
 def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
@@ -36,9 +39,10 @@ def _at_units(statistic: Statistic, cells: int, arrays: Any, links: Links, draws
 
 def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
     """Links are a program apart unless they are trivial, so that their shapes do not make a statistic compile anew."""
-    if alone and task.links.cell is None:
-        return _at_units(task.statistic, task.cells, task.arrays, task.links, draws)
-    return _at_weights(task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
+    with jax.default_device(draws.device):
+        if alone and task.links.cell is None:
+            return _at_units(task.statistic, task.cells, task.arrays, task.links, draws)
+        return _at_weights(task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
 
 
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
@@ -90,19 +94,21 @@ class Runner:
         """Yields the replicate up to which `values` is complete."""
         size = self.chunk_size
 
-        def one_chunk(begin: int) -> int:
+        def one_chunk(begin: int, apply: _Map = map) -> int:
             # Chunks are aligned, so that a replicate is always computed in the same lane of the same program.
             low, high = max(begin, done), min(begin + size, last)
             streams = self._placed[begin // size % len(self.devices)]
             row = 0
-            for block in self._chunk(streams, np.arange(begin, begin + size, dtype=np.uint32)):
+            for block in self._chunk(streams, np.arange(begin, begin + size, dtype=np.uint32), apply):
                 values[row : row + len(block), low - first : high - first] = block[:, low - begin : high - begin]
                 row += len(block)
             return high
 
         beginnings = range(done - done % size, last, size)
         if not self._compiled:
-            yield one_chunk(beginnings[0])
+            with ThreadPoolExecutor(devices.cores()) as compilers:
+                reached = one_chunk(beginnings[0], compilers.map)
+            yield reached
             beginnings, self._compiled = beginnings[1:], True
         pool = ThreadPoolExecutor(devices.chunks_in_flight(self.devices, 8 * self.plan.footprint * size))
         try:
@@ -110,12 +116,12 @@ class Runner:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _chunk(self, streams: list[Stream], replicates: np.ndarray) -> Iterator[np.ndarray]:
+    def _chunk(self, streams: list[Stream], replicates: np.ndarray, apply: _Map) -> Iterator[np.ndarray]:
         """Yields the estimates in order, as blocks of rows."""
         for key, stream in zip(self._keys, streams, strict=True):
             with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
                 draws = stream.sampler.draw(Chunk(key, replicates))
-                results = [_at_draws(task, draws, len(stream.tasks) == 1) for task in stream.tasks]
+            results = list(apply(partial(_at_draws, draws=draws, alone=len(stream.tasks) == 1), stream.tasks))
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1

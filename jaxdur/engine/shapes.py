@@ -11,5 +11,8 @@ def bucket(size: int, least: int = 128) -> int:
 
 def pad(values: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or by repeating the last row."""
-    widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, widths, mode="edge") if fill is None else np.pad(values, widths, constant_values=fill)
+    padded = np.empty((length, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    if length > len(values):
+        padded[len(values) :] = values[-1] if fill is None else fill
+    return padded

@@ -10,6 +10,7 @@ from scipy.special import expit
 from jaxdur import core
 from jaxdur.core import exponential, products
 from jaxdur.core.smoothing import smooth_exposure
+from jaxdur.core.survival import curves_at
 from tests.twins import curves as twin
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -91,3 +92,18 @@ def test_smoothed_exposure_is_the_integral():
         twin.kernel("epanechnikov", t, fine, 2, 0, 6) @ at_risk[np.searchsorted(times, fine), 0] / 1e4 for t in at
     ]
     assert_allclose(smooth_exposure(times, at_risk, 0.0, window)[:, 0], expected, rtol=1e-6)
+
+
+compiled_curves_at = jax.jit(curves_at)
+
+
+@given(st.integers(0, 99), st.lists(st.integers(0, 63), min_size=4, max_size=4))
+def test_curves_at_a_few_slots_are_those_of_the_whole_curves(seed, slots):
+    exits, withdrawals = np.random.default_rng(seed).poisson(0.3, (2, 64, 3)) * np.array([1, 0.37, 0])
+    present = (exits + withdrawals)[::-1].cumsum(axis=0)[::-1]
+    increments = exits / np.where(present > 0, present, 1)
+    with jax.enable_x64(True):
+        survival, hazard, seen = compiled_curves_at(exits, withdrawals, np.array(slots))
+    assert_allclose(survival, np.cumprod(1 - increments, axis=0)[slots], atol=1e-12)
+    assert_allclose(hazard, np.cumsum(increments, axis=0)[slots], atol=1e-12)
+    assert seen.tolist() == [True, True, False]

@@ -16,10 +16,9 @@ SPELLS = 3600
 VARIANTS = [
     ("kaplan_meier", {"median": True, "bootstrap": jd.Bootstrap(8, scheme="multinomial")}),
     ("kaplan_meier", {"propensity": "found_job ~ arm", "bootstrap": jd.Bootstrap(8, scheme="bayesian")}),
-    ("kernel_hazard", {"bandwidth": "cv"}),
-    ("kernel_hazard", {"bandwidth": 50, "bootstrap": None}),
-    ("kernel_hazard", {"bandwidth": 50, "bootstrap": None, "weights": "days", "at": 90}),
-    ("dynamic_iv", {"bandwidth": 5, "given": {"time": 30}, "given_bandwidth": 50, "bootstrap": None}),
+    ("kernel_hazard", {"bandwidth": "cv", "hazard_interval": "plain"}),
+    ("kernel_hazard", {"hazard_interval": "plain"}),
+    ("dynamic_iv", {"bandwidth": 5, "given": {"time": 30}, "given_bandwidth": 50}),
     ("mph", {"mass_points": 2, "restarts": 1}),
     ("iv_rank", {"exact": True, "cuts": [11], "efficient": True, "degree": 0}),
     ("two_stage_rank", {"exact": True}),

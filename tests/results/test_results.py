@@ -100,3 +100,8 @@ def test_results_side_by_side(spells, cli, tmp_path):
         each.save(tmp_path / f"{name}.jaxdur")
     assert cli("compare", *sorted(tmp_path.iterdir()), "--terms", "survival")[1].splitlines() == text
     assert "&lt;b&gt;" in fits["two"]._repr_html_() and "50% <b>" not in fits["two"]._repr_html_()
+
+
+def test_a_file_of_format_version_two_opens():
+    fit = jd.load(ROOT / "tests" / "stored" / "result-v2.jaxdur")
+    assert fit.covariance("survival").to_numpy().ravel() == pytest.approx([3 / 64, 1 / 32, 1 / 32, 1 / 16])

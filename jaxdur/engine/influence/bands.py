@@ -1,14 +1,15 @@
 """The critical value of a simultaneous band, from normal draws with the estimates' correlation."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from jaxdur.engine.intervals import critical_value
+from jaxdur.engine.shapes import bucket
 
 # Along a curve, more points than these add nothing to the largest |t|.
 _MOST_POINTS = 500
-_PRODUCTS = 2e9
-_DRAWS = (10_000, 40_000)
-_AT_ONCE = 5000
+_DRAWS = 10_000
 
 
 def band_points(rows: np.ndarray) -> np.ndarray:
@@ -22,6 +23,11 @@ def band_critical_value(covariance: np.ndarray, level: float) -> float:
     variances, axes = np.linalg.eigh(covariance[np.ix_(moves, moves)] / np.outer(spread[moves], spread[moves]))
     # The symmetric root does not depend on the order or signs of the axes.
     root = axes * np.sqrt(np.where(variances > 1e-10, variances, 0)) @ axes.T
-    rng, batches = np.random.default_rng(0), int(np.clip(_PRODUCTS / root.size, *_DRAWS)) // _AT_ONCE
-    largest = [np.abs(root @ rng.standard_normal((len(root), _AT_ONCE))).max(axis=0) for _ in range(batches)]
+    largest = np.abs(root @ _normal_draws(bucket(len(root)))[: len(root)]).max(axis=0)
     return max(float(np.quantile(largest, level)), critical_value(level))
+
+
+@lru_cache(1)
+def _normal_draws(rows: int) -> np.ndarray:
+    """Always the same ones, so that a band depends on the data alone."""
+    return np.random.default_rng(0).standard_normal((rows, _DRAWS))

@@ -3,15 +3,16 @@
 Units are visited in blocks, so that memory never holds all of them for all estimates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import sparse
 
 from jaxdur.engine.influence.slopes import Influence, Slopes, blocks
 from jaxdur.engine.problem import Cells, People, distinct_rows
+from jaxdur.engine.threads import in_parallel
 
 # Variances alone are computed for this many estimates at a time.
 _BATCH = 2048
@@ -62,8 +63,8 @@ class _Units:
             )
         ]
 
-    def influences(self, outputs: np.ndarray) -> Iterator[np.ndarray]:
-        """Blocks of [units, outputs]."""
+    def summed(self, outputs: np.ndarray, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The sum of a `summary` of each block of influences, [units, outputs]."""
         ends = np.cumsum([0, *(part.outputs for part, _ in self.parts)])
         places = np.searchsorted(outputs, ends)
         wanted = [
@@ -71,15 +72,22 @@ class _Units:
             for (part, links), first, low, high in zip(self.parts, ends, places, places[1:], strict=False)
             if low < high
         ]
-        for units in blocks(np.arange(self.parts[0][1].shape[0]), len(outputs)):
-            totals = np.zeros((len(units), len(outputs)))
+
+        def of_block(units: np.ndarray) -> np.ndarray:
+            totals = np.zeros((len(units), len(outputs)), order="F")
             for columns, at_cells, links in wanted:
                 block = links[units[0] : units[-1] + 1].tocoo()
                 cells, place = np.unique(block.col, return_inverse=True)
                 compact = sparse.csc_array((block.data, (block.row, place)), shape=(len(units), len(cells)))
+                if len(cells) == len(units) == block.nnz and (block.row == place).all():  # Each unit is one cell.
+                    totals[:, columns] = at_cells(cells) * block.data[:, None]
+                    continue
                 for chunk in blocks(np.arange(len(cells)), columns.stop - columns.start):
                     totals[:, columns] += compact[:, chunk[0] : chunk[-1] + 1] @ at_cells(cells[chunk])
-            yield np.where(np.isfinite(totals), totals, 0) if not np.isfinite(totals.sum()) else totals
+            return summary(totals if np.isfinite(totals.sum()) else np.where(np.isfinite(totals), totals, 0))
+
+        pieces = blocks(np.arange(self.parts[0][1].shape[0]), len(outputs))
+        return reduce(np.add, in_parallel(of_block, pieces, max(links.nnz for *_, links in wanted)))
 
 
 class Linearisation:
@@ -115,7 +123,7 @@ class Linearisation:
         total = np.zeros((len(rows), len(rows)))
         for source, touched, outputs, mapping in self._pieces(rows):
             if isinstance(source, _Units):
-                products = sum(block.T @ block for block in source.influences(outputs))
+                products = source.summed(outputs, lambda block: block.T @ block)
             else:
                 products = np.nan_to_num(source[np.ix_(outputs, outputs)])
             total[np.ix_(touched, touched)] += mapping @ (mapping @ products).T
@@ -126,15 +134,15 @@ class Linearisation:
         for first in range(0, len(rows), _BATCH):
             for source, touched, outputs, mapping in self._pieces(rows[first : first + _BATCH]):
                 if isinstance(source, _Units):
-                    own = sum(((mapping @ block.T) ** 2).sum(axis=1) for block in source.influences(outputs))
+                    own = source.summed(outputs, partial(_squares, mapping))
                 else:
                     own = (mapping * (mapping @ np.nan_to_num(source[np.ix_(outputs, outputs)]))).sum(axis=1)
                 variances[first + touched] += own
         return np.sqrt(np.maximum(variances, 0))
 
 
-def covariance_of(influence: Influence) -> np.ndarray:
-    return Linearisation([influence]).covariance(np.arange(influence.mapping.shape[0]))
+def _squares(mapping: sparse.csr_array, block: np.ndarray) -> np.ndarray:
+    return ((mapping @ block.T) ** 2).sum(axis=1)
 
 
 def errors_of(influence: Influence) -> np.ndarray:

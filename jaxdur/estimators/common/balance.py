@@ -7,15 +7,19 @@ from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.results.panel import Panel
 
 _SCORE_BINS = 30
+_BLOCK_ROWS = 2048
 
 
 def balance_table(
     names: list[str], values: np.ndarray, before: list[np.ndarray], after: list[np.ndarray]
 ) -> pd.DataFrame:
     """Differences in means between two weightings of the rows, in pooled standard deviations before weighting."""
-    means = [weights @ values / weights.sum() for weights in (*before, *after)]
-    variances = [weights @ (values - mean) ** 2 / weights.sum() for weights, mean in zip(before, means, strict=False)]
-    spread = np.sqrt((variances[0] + variances[1]) / 2)
+    shares = np.array([weights / weights.sum() for weights in (*before, *after)])
+    means, squares = shares @ values, np.zeros((2, len(names)))
+    for first in range(0, len(values), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        squares += shares[:2, rows] @ (values[rows] - means[1]) ** 2
+    spread = np.sqrt(np.maximum(squares.sum(axis=0) - (means[0] - means[1]) ** 2, 0) / 2)
     return pd.DataFrame(
         {
             "covariate": pd.Series(names, dtype=object),

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from jaxdur.core.logits import NEVER, Logits, Risks
 from jaxdur.engine.shapes import bucket, pad
+from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError, plural
 
 _NEWTON_STEPS = 100
@@ -15,6 +16,12 @@ _NEWTON_STEPS = 100
 _CERTAIN = 16.0
 _FEW_CERTAIN = 2
 _FEW_OF_ALL = 0.02
+_THIN_PER_COEFFICIENT = 3
+_RIDGE = 0.02
+# Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
+_MANY_ROWS = 30_000
+_THINNING = 16
+_BLOCK_ROWS = 2048
 # The design, the events, the weights, and for a rate the exposure.
 _Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
@@ -87,9 +94,12 @@ def fit_logits(
     places = [np.append(k, periods + np.arange(width - 1)) if pooled else np.arange(width) for k in range(periods)]
     coefficients, starts, inverses = np.zeros((periods, width)), [], []
     coefficients[:, 0] = NEVER
-    for group in [range(periods)] if pooled else [[period] for period in range(periods)]:
-        live = [period for period in group if events[period] > 0]
-        parameters, inverse = _newton([(_rows(risks, weights, period), places[period]) for period in live], size)
+    groups = [range(periods)] if pooled else [range(period, period + 1) for period in range(periods)]
+    lives = [[period for period in group if events[period] > 0] for group in groups]
+    fits = in_parallel(
+        lambda live: _newton([(_rows(risks, weights, k), places[k]) for k in live], size), lives, len(weights)
+    )
+    for live, (parameters, inverse) in zip(lives, list(fits), strict=True):
         for period in live:
             coefficients[period] = parameters[places[period]]
             design, _, mass, _ = _rows(risks, weights, period)
@@ -103,7 +113,9 @@ def fit_logits(
                 warn(f"{separated(period)} It concerns only {plural(certain, 'spell')}, so the fit goes on.")
         starts.append(parameters)
         inverses.append(inverse)
-    return Fitted(Logits(risks, np.array(starts), np.array(inverses)), coefficients, pooled)
+    thin = np.array([not pooled and central is not None and k not in central for k in range(len(starts))])
+    ridge = _RIDGE * (thin & (events[: len(starts)] < _THIN_PER_COEFFICIENT * width))
+    return Fitted(Logits(risks, np.array(starts), np.array(inverses), ridge), coefficients, pooled)
 
 
 def _rows(risks: Risks, weights: np.ndarray, period: int) -> _Rows:
@@ -118,33 +130,67 @@ def _rows(risks: Risks, weights: np.ndarray, period: int) -> _Rows:
 
 def _newton(pieces: list[tuple[_Rows, np.ndarray]], size: int) -> tuple[np.ndarray, np.ndarray]:
     """The maximum, or the limit in which a group without events has a probability of zero. NaN if neither is found."""
-    parameters, step, value = np.zeros(size), np.zeros(size), -np.inf
-    for (_, event, mass, exposure), place in pieces:
-        parameters[place[0]] = np.log(mass @ event / max(mass @ (~event if exposure is None else exposure), 1e-9))
+    large = sum(len(rows[1]) for rows, _ in pieces) > _MANY_ROWS
+    (parameters, inverse), step, value = _start(pieces, size, large), np.zeros(size), -np.inf
+    gains, enough = [np.inf, np.inf], 1e-7 if large else 1e-10
     for _ in range(_NEWTON_STEPS):
-        trial, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        for (design, event, mass, exposure), place in pieces:
-            index = design @ (parameters + step)[place]
-            if exposure is None:
-                chance = expit(index)
-                spread, loss = chance * (1 - chance), np.logaddexp(0, np.where(event, -index, index))
-            else:
-                spread = chance = exposure * np.exp(np.minimum(index, 100))
-                loss = chance - event * index
-            trial -= mass @ loss
-            gradient[place] += (mass * (event - chance)) @ design
-            scaled = design * np.sqrt(mass * spread)[:, None]
-            information[np.ix_(place, place)] += scaled.T @ scaled
+        # In a large sample the information is the dear part, and an old one serves while the steps shrink quickly.
+        afresh = not large or not inverse.any() or gains[-1] < 30 * enough or gains[-1] > gains[-2] / 10
+        trial, gradient, information = _derivatives(pieces, parameters + step, afresh)
         if trial < value - 1e-10 * abs(value):
             step = step / 2
             continue
         parameters, value = parameters + step, trial
-        curvature, directions = np.linalg.eigh(information)
-        inverse = _inverse(curvature, directions, max(1e-14 * curvature.max(), 1e-13))
+        if afresh:
+            curvature, directions = np.linalg.eigh(information)
+            inverse = _inverse(curvature, directions, max(1e-14 * curvature.max(), 1e-13))
         step = inverse @ gradient
-        if step @ gradient < 1e-10:
+        gains.append(step @ gradient)
+        if afresh and gains[-1] < enough:
             return parameters + step, _inverse(curvature, directions, 1e-6)
     return parameters * np.nan, np.zeros((size, size))
+
+
+def _start(pieces: list[tuple[_Rows, np.ndarray]], size: int, large: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters, and an inverse information that is zero if none is known."""
+    parameters, thinned = np.zeros(size), list[tuple[_Rows, np.ndarray]]()
+    for (design, event, mass, exposure), place in pieces:
+        parameters[place[0]] = np.log(mass @ event / max(mass @ (~event if exposure is None else exposure), 1e-9))
+        if large and event.mean() < 0.2:
+            rows = np.flatnonzero(event | (np.arange(len(event)) % _THINNING == 0))
+            weights = mass[rows] * np.where(event[rows], 1, _THINNING)
+            thinned.append(((design[rows], event[rows], weights, None if exposure is None else exposure[rows]), place))
+    if thinned and len(thinned) == len(pieces):
+        rough, inverse = _newton(thinned, size)
+        if np.abs(rough - parameters).max() < 3:
+            return rough, inverse
+    return parameters, np.zeros((size, size))
+
+
+def _derivatives(
+    pieces: list[tuple[_Rows, np.ndarray]], parameters: np.ndarray, second: bool
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log likelihood, its gradient, and if `second` the information."""
+    value, gradient, information = 0.0, np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
+    for (whole, events, masses, exposure), place in pieces:
+        own, products = parameters[place], np.zeros((len(place),) * 2)
+        for rows in (slice(first, first + _BLOCK_ROWS) for first in range(0, len(events), _BLOCK_ROWS)):
+            design, event, mass = whole[rows], events[rows], masses[rows]
+            index = design @ own
+            if exposure is None:
+                small = np.exp(-np.abs(index))
+                chance, spread = np.where(index > 0, 1, small) / (1 + small), small / (1 + small) ** 2
+                loss = np.log1p(small) + np.maximum(np.where(event, -index, index), 0)
+            else:
+                spread = chance = exposure[rows] * np.exp(np.minimum(index, 100))
+                loss = chance - event * index
+            value -= mass @ loss
+            gradient[place] += (mass * (event - chance)) @ design
+            if second:
+                scaled = design * np.sqrt(mass * spread)[:, None]
+                products += scaled.T @ scaled
+        information[np.ix_(place, place)] += products
+    return value, gradient, information
 
 
 def _inverse(curvature: np.ndarray, directions: np.ndarray, flat: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdur.core import survival as core
 from jaxdur.core.accumulate import take_rows
@@ -14,6 +14,8 @@ from jaxdur.core.logits import BLOCK_ROWS, Logits, refit_logits
 from jaxdur.engine.plan import Links, cell_weights
 from jaxdur.engine.problem import Statistic
 from jaxdur.estimators.common.risk_sets import split_cells
+
+_SPARSELY_REPORTED = 256
 
 
 class CurveArrays(NamedTuple):
@@ -29,6 +31,17 @@ class CurveStatistic:
     summaries: bool
 
     def __call__(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
+        if self.summaries or len(arrays.times) < _SPARSELY_REPORTED * len(arrays.reported):
+            return self._whole_curves(arrays, weights)
+        return lax.platform_dependent(arrays, weights, cpu=self._reported_alone, default=self._whole_curves)
+
+    @staticmethod
+    def _reported_alone(arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
+        exits, withdrawals = weights.reshape(2, -1, weights.shape[-1])
+        survival, hazard, seen = core.curves_at(exits, withdrawals, jnp.asarray(arrays.reported))
+        return jnp.concatenate([survival, hazard]), seen
+
+    def _whole_curves(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
         exits, at_risk = split_cells(weights)
         increments = core.hazard_increments(exits, at_risk)
         survival, times = core.product_limit(increments), jnp.asarray(arrays.times)

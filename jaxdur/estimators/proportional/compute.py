@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxdur.core.proportional import LikelihoodSample, Model
+from jaxdur.core.proportional import LikelihoodSample, Model, is_log_linear
 from jaxdur.data.formulas import standardised
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.problem import Cells, Part
@@ -65,6 +65,8 @@ class Proportional:
         # Along a nearly flat direction, a replicate's first step would otherwise leave the region of the solution.
         inverse = directions * np.clip(curvature, 1e-12, 1 if model.mass_points > 1 else np.inf) @ directions.T
         at_start = np.vstack([maximum.values, maximum.scores])
+        if is_log_linear(model):
+            at_start = np.vstack([maximum.scores, PlainLikelihood(model, sample).exit_scores(maximum.parameters)])
         return Refit(
             sample=sample,
             units=self.units,

@@ -38,6 +38,9 @@ class PlainLikelihood:
                 hessian + last.curvature(weights * slope),
             )
 
+    def exit_scores(self, parameters: np.ndarray) -> np.ndarray:
+        return self._terms(parameters)[1].slopes * np.asarray(self.sample.exited)
+
     def frailty_scores(self, parameters: np.ndarray) -> np.ndarray:
         """For the variance of a factor on the hazard: L″ / 2L, where the derivative is in that factor."""
         survived, last = (term.value for term in self._terms(parameters))

@@ -10,8 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray, xp
-from jaxdur.core.proportional import LikelihoodSample, Model, log_likelihoods, value_and_gradient
-from jaxdur.core.solvers import Solution, maximise
+from jaxdur.core.products import design_sums
+from jaxdur.core.proportional import (
+    LikelihoodSample,
+    Model,
+    expected_scores,
+    is_log_linear,
+    log_likelihoods,
+    value_and_gradient,
+)
+from jaxdur.core.solvers import Solution, maximise, tolerance_for
 from jaxdur.engine.compiling import program
 
 _TOLERANCE = 1e-5
@@ -32,7 +40,7 @@ class Refit(NamedTuple):
     sample: LikelihoodSample
     units: Units
     start: np.ndarray
-    at_start: np.ndarray  # [1 + parameters, cells]: each cell's log likelihood and scores
+    at_start: np.ndarray  # each cell's log likelihood and scores; if log-linear, its scores and its exit's part in them
     inverse_information: np.ndarray
     weight_scale: np.ndarray
     evidence: np.ndarray  # [estimates, cells]: a replicate that draws none of a row's cells cannot estimate it
@@ -44,16 +52,27 @@ class LikelihoodStatistic:
     heavy = True
 
     def __call__(self, arrays: Refit, weights: Array) -> tuple[Array, Array]:
-        parameters, converged = refit(self.model, arrays, weights, _TOLERANCE)
+        tolerance = tolerance_for(len(weights), _TOLERANCE) if self.model.mass_points == 1 else _TOLERANCE
+        parameters, converged = refit(self.model, arrays, weights, tolerance)
         return reported_where_estimable(self.model, arrays, weights, parameters), converged
 
 
 def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solution:
-    weights = weights * arrays.weight_scale
-    objective, first = partial(value_and_gradient, model, arrays.sample, weights), arrays.at_start @ weights
-    start = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1)
+    sample, weights = arrays.sample, weights * arrays.weight_scale
+    start, sums = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1), design_sums(arrays.at_start.T, weights)
+    if is_log_linear(model):
+        gradient, of_exits = jnp.split(sums, 2)
+        return maximise(
+            lambda point: (None, of_exits - expected_scores(model, sample, weights, point)),
+            start,
+            arrays.inverse_information,
+            tolerance,
+            100,
+            (None, gradient),
+        )
+    objective = partial(value_and_gradient, model, sample, weights)
     return maximise(
-        objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2, (first[0], first[1:])
+        objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2, (sums[0], sums[1:])
     )
 
 
@@ -82,7 +101,7 @@ def _log_sum(logs: Array) -> Array:
 
 
 def reported_where_estimable(model: Model, arrays: Refit, weights: Array, parameters: Array) -> Array:
-    return jnp.where(arrays.evidence @ weights > 0, reported(model, arrays.units, parameters), jnp.nan)
+    return jnp.where(design_sums(arrays.evidence.T, weights) > 0, reported(model, arrays.units, parameters), jnp.nan)
 
 
 @program(0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray
+from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.ranks.prepare import RankData
 
@@ -93,7 +94,7 @@ def _risk_sums(slot: AnyArray, opening: AnyArray | None, amounts: np.ndarray, si
 
 
 def regress(
-    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, covariance: np.ndarray, cells: int
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, covariance: np.ndarray, cells: int, thrift: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """The level and slope of a step function, by regression on random points about a standard error away.
 
@@ -101,12 +102,12 @@ def regress(
     Large samples get fewer points, since their score is nearly smooth.
     """
     size, (variances, axes) = len(point), np.linalg.eigh(covariance)
-    pairs = int(np.clip(_EVALUATION_BUDGET // cells, size + 1, 16 + 6 * size))
+    pairs = int(np.clip(_EVALUATION_BUDGET // (cells * thrift), size + 1, 16 + 6 * size))
     draws = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, size)))[0] * np.sqrt(pairs)
     lengths = np.clip(np.sqrt(np.abs(variances)), 1e-6, _LONGEST_REACH)
     # The symmetric root does not depend on the order or signs of the axes.
     steps = draws @ (axes * lengths @ axes.T)
-    ahead, behind = (np.array([function(point + sign * step) for step in steps]) for sign in (1, -1))
+    ahead, behind = np.split(np.array(list(in_parallel(function, point + np.vstack([steps, -steps]), cells))), 2)
     return (ahead + behind).mean(axis=0) / 2, np.linalg.lstsq(steps, (ahead - behind) / 2)[0].T
 
 

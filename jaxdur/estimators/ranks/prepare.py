@@ -181,13 +181,13 @@ class RankData:
         """Whether recensoring leaves exits in every piece. Where it does not, a score is zero for want of data."""
         if self.paths.potential is None:
             return True
+        if len(self.exit_pieces) == 1:
+            return bool(self.point_weights @ spells.exited > 0)
         kept, everyone = (
             np.bincount(self.paths.pattern, self.point_weights * each, len(self.paths.exited))
             for each in (spells.exited, 1)
         )
-        return bool(
-            (self.exit_pieces @ kept > LEAST_KEPT * (len(self.exit_pieces) > 1) * self.exit_pieces @ everyone).all()
-        )
+        return bool((self.exit_pieces @ kept > LEAST_KEPT * self.exit_pieces @ everyone).all())
 
     def weighting(self, efficient: bool = False) -> Weighting:
         """A piece's indicator is the difference of two thresholds' indicators."""

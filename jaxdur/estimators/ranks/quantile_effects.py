@@ -45,7 +45,7 @@ def quantile_effects(
     # The curve's error changes slowly along it, so it is computed at a few levels.
     anchors, size = np.unique(np.linspace(0, len(levels) - 1, _ANCHORS).round().astype(int)), len(parameters)
     slope = regress(
-        lambda point: _Curve(equations, point).at(logs[anchors]), parameters, state.covariance, 10 * data.points
+        lambda point: _Curve(equations, point).at(logs[anchors]), parameters, state.covariance, data.points, 10
     )[1]
     joint = data.covariance(np.vstack([state.influence, curve.influence(logs[anchors])]))
     explained = joint[size:, :size] @ np.linalg.pinv(joint[:size, :size], hermitian=True)

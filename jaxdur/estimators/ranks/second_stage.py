@@ -9,6 +9,7 @@ from jaxdur.core.proportional import Model
 from jaxdur.core.ranks import Weighting
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Part
+from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.proportional.compute import Proportional
 from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, regress
@@ -53,6 +54,7 @@ class SecondStage:
     def root(self, study: Study[TwoStageRank]) -> float:
         if self.data.points < MANY_POINTS:
             return principal_root(ScoreCurve(self.standardised, self.data.points), study)
+        list(in_parallel(self.score, {sign * effect for effect in WIDE_GRID for sign in (1, -1)}, self.data.points))
         return principal_root(ScoreCurve(self.score, self.data.points), study, 0.02 / self.bound)
 
     def exact_root(self, effect: float) -> float:

@@ -1,7 +1,6 @@
 """Dynamic weights at the observed data: common support, diagnostics, and the matching estimator."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,20 @@ from scipy.special import expit
 from jaxdur.core import weighting
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.logits import NEVER
+from jaxdur.engine.threads import cached
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.results.labels import labelled
+
+
+def _running_product(factors: np.ndarray) -> np.ndarray:
+    """Kept finite, since it may overflow for a spell that is not at risk, and zero times infinity is NaN."""
+    np.minimum(factors, 1e100, out=factors)
+    for k in range(1, len(factors)):
+        np.minimum(factors[k] * factors[k - 1], 1e100, out=factors[k])
+    return factors
 
 
 def common_range(data: PeriodData, coefficients: np.ndarray) -> np.ndarray:
@@ -41,90 +49,91 @@ class Comparison:
     bounds: AnyArray
     cells: np.ndarray | None = None  # by default all that are at risk at the start
 
-    @cached_property
+    @cached
     def rows(self) -> slice | np.ndarray:
-        return slice(self.data.reach(self.start)) if self.cells is None else self.cells
+        if self.cells is None:
+            return slice(self.data.reach(self.start))
+        unbroken = len(self.cells) and self.cells[-1] - self.cells[0] == len(self.cells) - 1
+        return slice(self.cells[0], self.cells[-1] + 1) if unbroken else self.cells
 
-    @cached_property
+    @cached
     def periods(self) -> np.ndarray:
         return self.data.followed(self.start)
 
-    @cached_property
+    @cached
     def histories(self) -> weighting.Histories:
         return weighting.Histories(*(values[self.rows] for values in self.data.histories))
 
-    @cached_property
+    @cached
     def design(self) -> np.ndarray:
         return self.data.design[self.rows]
 
-    @cached_property
+    @cached
     def leaving(self) -> list[np.ndarray]:
         """The index of censoring at the end of the period before, for the treated and the not yet treated."""
         design, earlier = self.data.censoring_design, np.maximum(self.periods - 1, 0)
         return [c[earlier] @ design[self.rows].T for c in self.censoring if design is not None]
 
-    @cached_property
+    @cached
     def waited(self) -> np.ndarray | None:
         return self.timing and np.asarray(weighting.period_shares(self.histories, self.timing, self.periods[:, None]))
 
-    @cached_property
+    @cached
     def exits(self) -> np.ndarray:
         return self.histories.exited & (self.histories.last == self.periods[:, None])
 
-    @cached_property
+    @cached
     def totals(self) -> np.ndarray:
         """[treated and controls, exits and at risk, periods followed]"""
         mass = self.data.weights[self.rows]
         return np.array([[weight * self.exits @ mass, weight @ mass] for weight in self.weights])
 
-    @cached_property
+    @cached
     def index(self) -> np.ndarray:
         return self.scores[self.periods] @ self.design.T
 
-    @cached_property
+    @cached
     def kept(self) -> np.ndarray:
         counted = self.periods <= (self.data.versus if self.method == "ipw" else self.start)
         return np.asarray(weighting.on_support(self.index[..., None], self.bounds[:, self.periods, None], counted))[
             :, 0
         ]
 
-    @cached_property
+    @cached
     def timing(self) -> weighting.Timing | None:
         return self.data.timing and weighting.Timing(*(values[self.rows] for values in self.data.timing))
 
-    @cached_property
+    @cached
     def at_risk(self) -> list[np.ndarray]:
         arms = weighting.arms_at_risk(self.histories, self.periods, self.data.versus, self.timing)
         return [np.asarray(arm) for arm in arms]
 
-    @cached_property
+    @cached
     def members(self) -> list[np.ndarray]:
         """The treated and the controls in the start period."""
         return [
             np.asarray(arm[0]) for arm in weighting.arms_at_risk(self.histories, self.periods[:1], self.data.versus)
         ]
 
-    @cached_property
+    @cached
     def score(self) -> np.ndarray:
         """The chance of a start in the period, for someone who does not leave in it."""
         return expit(self.index[0]) if self.timing is None else -np.expm1(-np.exp(np.minimum(self.index[0], 5)))
 
-    @cached_property
+    @cached
     def weights(self) -> list[np.ndarray]:
         """Of the treated and of the controls, as factors on a cell's own weight."""
         factors: list[AnyArray | float] = [
             1.0,
-            self._matched() if self.method == "matching" else np.exp(self.index[0]),
+            self._matched() if self.method == "matching" else np.exp(np.minimum(self.index[0], 200)),
         ]
         if self.method == "ipw":
             with np.errstate(over="ignore", invalid="ignore"):
                 both = weighting.weight_factors(
                     self.start, self.periods[:, None], self.data.versus, self.index, [*self.leaving], self.waited
                 )
-                factors = [1.0 if factor is None else factor.cumprod(axis=0) for factor in both]
-        return [
-            np.where((arm > 0) & self.kept, factor, 0) * arm for arm, factor in zip(self.at_risk, factors, strict=True)
-        ]
+                factors = [1.0 if factor is None else _running_product(np.asarray(factor)) for factor in both]
+        return [arm * self.kept * factor for arm, factor in zip(self.at_risk, factors, strict=True)]
 
     def _matched(self) -> np.ndarray:
         """Nearest neighbours on the score, with replacement. Equally near controls share the match."""
@@ -156,7 +165,7 @@ class Comparison:
             )
         return np.where(ended, np.nan, curves)
 
-    @cached_property
+    @cached
     def removed(self) -> dict[str, int]:
         people = self.data.people[self.rows]
         treated, controls = (int(people @ arm) for arm in self.members)
@@ -193,6 +202,7 @@ class Comparison:
     def _removed_means(self, treated: np.ndarray) -> pd.DataFrame:
         """Of the covariates, among the treated who are removed and those who are kept. Empty if none is removed."""
         sides = {"removed": treated * ~self.kept, "kept": treated * self.kept}
-        means = {name: ratio(side @ self.data.covariates[self.rows], side.sum()) for name, side in sides.items()}
+        rows = np.flatnonzero(treated)
+        means = {name: ratio(side[rows] @ self.data.covariates[rows], side.sum()) for name, side in sides.items()}
         table = pd.DataFrame({"covariate": pd.Series(self.data.names, dtype=object), **means})
         return table if sides["removed"].any() else table[:0]

@@ -14,6 +14,7 @@ from jaxdur.core.weighting import trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad
+from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
 from jaxdur.estimators.common.risk_sets import ratio
@@ -46,9 +47,8 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
         else trimmed(trim, treatment.coefficients[:, 0])
     )
     squared = data.cells.totals(study.people.squared_mass) * data.scale**2
-    outputs, stacks, comparisons, totals, fixed = [], [], [], [], list[CurveSlopes]()
-    for start in data.starts:
-        each = Comparison(
+    comparisons = [
+        Comparison(
             data=data,
             start=int(start),
             method=args.method,
@@ -56,15 +56,20 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
             censoring=[c.coefficients for c in censoring],
             bounds=bounds,
         )
-        curves = each.curves()
+        for start in data.starts
+    ]
+
+    def one_start(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, dict[str, pd.DataFrame], CurveSlopes | None]:
+        each = replace(comparison)  # so that the arrays which it caches are let go
+        curves, slopes = each.curves(), None
         if args.method != "ipw":
             averages, slopes = within_blocks(each, args.blocks if args.method == "blocking" else None)
-            curves, fixed = np.where(np.isnan(curves), np.nan, averages), [*fixed, slopes]
-        outputs.append(np.append(curves, starters(each) @ data.weights[each.rows]))
-        stacks.append(each.tables(squared))
-        comparisons.append(replace(each))  # without the arrays that it has cached
-        totals.append(each.totals)
-    observed, rates = np.array(outputs), WeightedRates(data, comparisons, totals, [treatment, *censoring])
+            curves = np.where(np.isnan(curves), np.nan, averages)
+        return np.append(curves, starters(each) @ data.weights[each.rows]), each.totals, each.tables(squared), slopes
+
+    outputs, totals, stacks, given = zip(*in_parallel(one_start, comparisons, data.cells.size), strict=True)
+    fixed = [slopes for slopes in given if slopes is not None]
+    observed, rates = np.array(outputs), WeightedRates(data, comparisons, list(totals), [treatment, *censoring])
     return Curves(
         observed=observed,
         slopes=Slopes(data.cells, observed.size, partial(select_fixed, data, fixed) if fixed else rates.select),
@@ -143,7 +148,7 @@ def _part(
     study: Study[DynamicIpw], data: PeriodData, treatment: Fitted, censoring: list[Fitted], trim: np.ndarray
 ) -> Part:
     args, blocking = study.args, study.args.method == "blocking"
-    starters = [np.flatnonzero(data.histories.start == start) for start in data.starts] if blocking else []
+    starters = [np.flatnonzero(data.histories.start == start) for start in data.starts]
     arrays = DynamicArrays(
         histories=data.histories,
         timing=data.timing,
@@ -161,6 +166,9 @@ def _part(
     statistic = DynamicStatistic(data.horizon, args.pooled, args.support, args.blocks if blocking else None)
     parameters = treatment.logits.start.shape[1]
     footprint = (
-        data.cells.size * (6 if blocking else 2 + len(censoring)) + 2 * BLOCK_ROWS * data.horizon + 6 * parameters**2
+        data.cells.size * (6 if blocking else 2 + len(censoring))
+        + BLOCK_ROWS * data.periods
+        + arrays.starters.shape[1] * data.horizon * 2
+        + 6 * parameters**2
     )
     return Part(statistic, arrays, data.cells, np.arange(len(data.starts) * (2 * data.horizon + 1)), footprint, _CHUNK)

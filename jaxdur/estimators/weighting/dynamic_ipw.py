@@ -20,7 +20,10 @@ def analyse(study: Study[DynamicIpw]) -> Analysis:
             "Matching has Greenwood-type errors, which take the matches as given: the bootstrap is not valid for "
             "nearest neighbours (Abadie and Imbens 2008)."
         )
-    return Analysis(fit_groups(study.groups(), _fit), effect_panels(), resampled=args.method != "matching")
+    advice = "With bootstrap=0 (--bootstrap 0), analytic errors take seconds, and bands=True adds bands."
+    return Analysis(
+        fit_groups(study.groups(), _fit), effect_panels(), resampled=args.method != "matching", if_slow=advice
+    )
 
 
 def _fit(study: Study[DynamicIpw]) -> Fit:

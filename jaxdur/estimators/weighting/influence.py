@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from jaxdur.core.weighting import log_weight_slopes
 from jaxdur.engine.influence.slopes import AtCells, blocks
+from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.logits import Fitted
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.comparison import Comparison
@@ -18,7 +19,12 @@ from jaxdur.estimators.weighting.prepare import PeriodData
 def own_slopes(each: Comparison, totals: np.ndarray) -> np.ndarray:
     """[both arms' periods followed, rows]: the derivative of the exit rates, with the weights as fixed."""
     rates, shares = ratio(totals[:, 0], totals[:, 1])[..., None], ratio(np.ones(1), totals[:, 1])[..., None]
-    return np.concatenate([each.weights[arm] * (each.exits - rates[arm]) * shares[arm] for arm in range(2)])
+    slopes = np.empty((2, *each.exits.shape))
+    for arm, weights in enumerate(each.weights):
+        np.multiply(
+            np.where(each.exits, (1 - rates[arm]) * shares[arm], -rates[arm] * shares[arm]), weights, out=slopes[arm]
+        )
+    return slopes.reshape(-1, slopes.shape[-1])
 
 
 def starters(each: Comparison) -> np.ndarray:
@@ -61,7 +67,9 @@ class WeightedRates:
         """For each model, [periods, 1 + covariates, outputs]: the derivative of the rates in its scores."""
         horizon, outputs = self.data.horizon, len(self.comparisons) * self.width
         moves = [np.zeros((*model.coefficients.shape, outputs)) for model in self.models]
-        for number, (whole, totals) in enumerate(zip(self.comparisons, self.totals, strict=True)):
+
+        def add_start(number: int) -> None:
+            whole, totals = self.comparisons[number], self.totals[number]
             for cells in blocks(np.arange(self.data.reach(whole.start)), 8 * self.width):
                 each = replace(whole, cells=cells)
                 terms = (own_slopes(each, totals) * self.data.weights[cells]).reshape(2, horizon, -1)
@@ -71,6 +79,8 @@ class WeightedRates:
                     for k in range(lag, end := followed.max(initial=-1) + 1):
                         later = terms[arm, k:end] * slopes[k]
                         moves[model][each.periods[k] - lag, :, first + k : first + end] += (later @ design).T
+
+        list(in_parallel(add_start, range(len(self.comparisons)), self.data.cells.size))
         return [model.solved(each) for model, each in zip(self.models, moves, strict=True)]
 
     def select(self, outputs: np.ndarray) -> AtCells:
@@ -93,7 +103,8 @@ class WeightedRates:
                 residuals = model.residuals(np.maximum(place[cells], 0), design) * (place[cells] >= 0)
                 for period in np.flatnonzero(residuals.any(axis=1)):
                     moved = np.flatnonzero(solved[period].any(axis=0))
-                    values[moved] += solved[period][:, moved].T @ design.T * residuals[period]
+                    count = len(cells) - np.argmax(residuals[period, ::-1] != 0)
+                    values[moved, :count] += solved[period][:, moved].T @ design[:count].T * residuals[period, :count]
             return values.T * self.data.scale
 
         return at_cells

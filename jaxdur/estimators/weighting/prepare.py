@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdur import limits
 from jaxdur.core.weighting import Histories, Timing
-from jaxdur.data.formulas import Design, standardised
+from jaxdur.data.formulas import standardised
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
@@ -33,7 +33,7 @@ class PeriodData:
     design: np.ndarray
     censoring_design: np.ndarray | None
     names: list[str]
-    covariates: np.ndarray  # in their own units
+    covariates: np.ndarray  # in their own units, without padding
     timing: Timing | None
     exposure: np.ndarray | None  # the share of its last period of waiting in which a spell could start
     first: int
@@ -76,17 +76,20 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     )
     ends, begins = (np.clip(values - first, -1, beyond).astype(np.int32) for values in (last, start))
     histories = Histories(ends, begins, exited)
-    design, own = _design(study, args.covariates, "covariates")
+    own = study.design(args.covariates, "covariates")
+    design = standardised(own, "covariates").values
     within = within_periods(study, last, start)
-    censoring = None if args.censoring is None else _design(study, args.censoring, "censoring")[0]
+    censoring = (
+        None if args.censoring is None else standardised(study.design(args.censoring, "censoring"), "censoring").values
+    )
     extra = [] if censoring is None or args.censoring == args.covariates else list(censoring.T)
     order = -np.minimum(histories.last, histories.start)
     cell, spell = distinct_rows([order, *histories, *within, *design.T, *extra], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells = Cells(cell[:, None], length)
-    design = pad(design[spell], length, 0)
+    design = _with_constant(design, spell, length)
     if censoring is not None:
-        censoring = design if args.censoring == args.covariates else pad(censoring[spell], length, 0)
+        censoring = design if args.censoring == args.covariates else _with_constant(censoring, spell, length)
     return PeriodData(
         histories=Histories(
             *(pad(values[spell], length, fill) for values, fill in zip(histories, (-1, -1, False), strict=True))
@@ -98,7 +101,7 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         design=design,
         censoring_design=censoring,
         names=own.names,
-        covariates=pad(own.values[spell], length, 0),
+        covariates=np.take(own.values, spell, axis=0),
         timing=Timing(*(pad(each[spell], length, 0) for each in within[1:])) if within else None,
         exposure=pad(within[0][spell], length, 0) if within else None,
         first=first,
@@ -108,9 +111,10 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     )
 
 
-def _design(study: Study[DynamicIpw], formula: str | None, argument: str) -> tuple[np.ndarray, Design]:
-    design = study.design(formula, argument)
-    return np.column_stack([np.ones(len(study.table)), standardised(design, argument)[0]]), design
+def _with_constant(covariates: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    design = np.zeros((length, 1 + covariates.shape[1]))
+    design[: len(rows), 0], design[: len(rows), 1:] = 1, covariates[rows]
+    return design
 
 
 def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np.ndarray:

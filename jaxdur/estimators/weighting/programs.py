@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +11,8 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.logits import BLOCK_ROWS, Cut, Logits, index_range, over_blocks, refit_logits
-from jaxdur.core.products import design_sums, linear_index
+from jaxdur.core.logits import BLOCK_ROWS, Logits, index_range, over_blocks, refit_logits
+from jaxdur.estimators.weighting.sums import Models, Rows
 
 # Controls whose odds add up to less than this share of the treated do not resemble them at all.
 _LEAST_OVERLAP = 1e-3
@@ -26,7 +27,7 @@ class DynamicArrays(NamedTuple):
     censoring: tuple[Logits, Logits] | None  # of the treated and the not yet treated
     starts: np.ndarray
     reach: np.ndarray  # [starts]: the leading rows that are at risk at each
-    starters: np.ndarray  # [starts, rows]: the cells of the treated, padded with −1; for blocking alone
+    starters: np.ndarray  # [starts, rows]: the cells of the treated, padded with −1
     versus: np.ndarray
     trim: np.ndarray  # bounds on the index
     scale: np.ndarray
@@ -53,71 +54,47 @@ class DynamicStatistic:
         if self.support == "minmax":
             bounds = index_range(arrays.treatment.risks, weights, scores, BLOCK_ROWS)
 
+        if self.blocks is None:
+            return self._weighted(arrays, weights, scores, censoring, bounds).reshape(-1, weights.shape[1]), ok
+
         def one_start(number: Array) -> Array:
             periods = arrays.starts[number] + jnp.arange(self.horizon)
-            if self.blocks is not None:
-                return self._blocked(
-                    arrays, weights, periods, scores[periods[0]], bounds[:, periods[:1]], arrays.starters[number]
-                )
-            earlier = [coefficients[jnp.maximum(periods - 1, 0)] for coefficients in censoring]
-            return self._weighted(
-                arrays, weights, periods, scores[periods], earlier, bounds[:, periods], arrays.reach[number]
+            return self._blocked(
+                arrays, weights, periods, scores[periods[0]], bounds[:, periods[:1]], arrays.starters[number]
             )
 
         return lax.map(one_start, jnp.arange(len(arrays.starts))).reshape(-1, weights.shape[1]), ok
 
     def _weighted(
-        self,
-        arrays: DynamicArrays,
-        weights: Array,
-        periods: Array,
-        scores: Array,
-        censoring: list[Array],
-        bounds: AnyArray,
-        reach: Array,
+        self, arrays: DynamicArrays, weights: Array, scores: Array, censoring: list[Array], bounds: AnyArray
     ) -> Array:
-        largest = jnp.sqrt(jnp.finfo(weights.dtype).max)
+        """[starts, outputs, replicates]. The few treated of each start are summed apart from the controls of all."""
+        followed = arrays.starts[:, None] + jnp.arange(self.horizon)
+        models = Models(arrays.versus, scores, censoring, bounds if self.support is not None else None)
+        rows = Rows(arrays.histories, arrays.timing, arrays.design, arrays.censoring_design, weights)
 
-        def visit(total: Array, cut: Cut) -> Array:
-            histories, timing, design, censoring_design, block = cut(
-                (arrays.histories, arrays.timing, arrays.design, arrays.censoring_design, weights)
-            )
-            index = linear_index(design, scores)
-            if self.support is not None:
-                block = block * weighting.on_support(index, bounds, periods <= arrays.versus)
-            at_risk = jnp.stack(weighting.arms_at_risk(histories, periods, arrays.versus, timing), axis=1)
-            exits = histories.exited & (histories.last == periods[:, None])
-            masks = jnp.stack([at_risk * exits[:, None], at_risk], axis=2).astype(block.dtype)
+        def treated_sums(each: tuple[Array, Array]) -> Array:
+            periods, starters = each
+            own = jax.tree.map(lambda values: values[starters], rows)
+            return models.treated_sums(own._replace(weights=own.weights * (starters >= 0)[:, None]), periods)
 
-            def one_period(k: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-                sums, running = carry
-                leaving = [
-                    censoring_design @ coefficients[k] for coefficients in censoring if censoring_design is not None
-                ]
-                waited = timing and weighting.period_shares(histories, timing, periods[k])[:, None].astype(block.dtype)
-                factors = weighting.weight_factors(periods[0], periods[k], arrays.versus, index[k], leaving, waited)
-                # A weight may overflow where the spell is not in the arm or not drawn, and zero times that is NaN.
-                running = [
-                    before if factor is None else jnp.minimum(before * jnp.minimum(factor, largest), largest)
-                    for before, factor in zip(running, factors, strict=True)
-                ]
-                return sums.at[k].add(
-                    jnp.stack([design_sums(masks[k, arm].T, running[arm]) for arm in range(2)])
-                ), running
-
-            # The last row of the sums holds the size of the treated group.
-            total = total.at[-1, 0, 0].add((histories.start == periods[0]).astype(block.dtype) @ block)
-            followed = jnp.where(at_risk.any(axis=(1, 2)), 1 + jnp.arange(self.horizon), 0).max()
-            return lax.fori_loop(0, followed, one_period, (total, [block, block]))[0]
-
-        empty = jnp.zeros((self.horizon + 1, 2, 2, weights.shape[1]), weights.dtype)
-        sums = over_blocks(visit, empty, len(weights), reach, BLOCK_ROWS // 4)
-        treated, controls = sums[:-1].swapaxes(0, 1)
-        size, untreated = sums[-1, 0, 0], _followed(controls[:, 0], controls[:, 1])
-        curves = jnp.concatenate([weighting.survival_from(treated[:, 0], treated[:, 1]), untreated])
-        return jnp.concatenate(
-            [jnp.where((size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size), curves, jnp.nan), size[None]]
+        treated = lax.map(treated_sums, (followed, arrays.starters))
+        empty = jnp.zeros((*followed.shape, 2, weights.shape[1]), weights.dtype)
+        controls = over_blocks(
+            lambda total, cut: models.add_controls(total, cut(rows), followed),
+            empty,
+            len(weights),
+            arrays.reach[0],
+            BLOCK_ROWS // 4,
         )
+
+        def outputs(treated: Array, controls: Array) -> Array:
+            size, own = treated[-1, 0], weighting.survival_from(treated[:-1, 0], treated[:-1, 1])
+            curves = jnp.concatenate([own, _followed(controls[:, 0], controls[:, 1])])
+            overlap = (size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size)
+            return jnp.concatenate([jnp.where(overlap, curves, jnp.nan), size[None]])
+
+        return jax.vmap(outputs)(treated, controls)
 
     def _blocked(
         self, arrays: DynamicArrays, weights: Array, periods: Array, scores: Array, bounds: AnyArray, starters: Array

@@ -183,3 +183,12 @@ def test_a_baseline_that_misses_a_long_tail_gives_a_warning(cuts, warns):
     data = jd.simulate.Claims("weeks").sample(4000)
     fit = jd.mph(data, time="time", event="event", covariates="log(wage)", grouped=1, cuts=cuts)
     assert bool(fit.diagnostics["warnings"]) == warns == (abs(fit.tidy().estimate[0] - 0.4) > 0.07)
+
+
+@pytest.mark.parametrize("more", [{}, {"cuts": [4, 11, 24], "treated_until": 11}, {"baseline": "weibull"}], ids=str)
+def test_a_large_samples_replicates_are_within_a_tenth_of_an_error_of_exact_refits(more):
+    data = jd.simulate.BonusExperiment().sample(6000).assign(rare=lambda d: 1 * (d.index % 200 == 0))
+    model = {"time": "time", "event": "event", "treated": "treated", "covariates": "x + rare", **more}
+    for weights in np.random.default_rng(0).poisson(1, (5, 6000)) * 1.0:
+        refit = jd.mph(data.assign(w=weights), counts="w", **model).tidy()
+        assert (abs(at_weights("mph", data, weights, **model) - refit.estimate) < 0.1 * refit.std_error).all()

@@ -49,3 +49,16 @@ def test_a_replicate_on_exact_days_is_the_fit_at_its_weights():
     assert (
         abs(at_weights("dynamic_ipw", data, data.w.to_numpy(), **model) - refit.estimate) < 0.01 * refit.std_error
     ).all()
+
+
+@pytest.mark.parametrize("more", [{}, {"period": 30, "support": "minmax"}], ids=str)
+def test_a_large_samples_replicates_are_within_a_tenth_of_an_error_of_exact_refits(more):
+    rng, n = np.random.default_rng(0), 40_000
+    noise = {f"z{k}": rng.lognormal(size=n) if k % 2 else 1 * (rng.random(n) < 0.03) for k in range(12)}
+    data = Programme("days" if more else "months").sample(n).assign(**noise)
+    model = MODEL | {"covariates": " + ".join([MODEL["covariates"], *noise]), "starts": [1, 3], "horizon": 5, **more}
+    for weights in rng.poisson(1, (2, n)) * 1.0:
+        refit = jd.dynamic_ipw(data.assign(w=weights), counts="w", bootstrap=0, **model).tidy()
+        assert (
+            0 < (abs(at_weights("dynamic_ipw", data, weights, **model) - refit.estimate) / refit.std_error).max() < 0.1
+        )

@@ -1,0 +1,115 @@
+"""The workloads that are timed against another commit. Each runs in a process of its own, with either commit's package.
+
+    python benchmarks/timed.py NAME
+
+It sets the workload up, says so, and then prints the seconds of one round for each line that it reads. It may use only
+what every release has.
+"""
+
+import os
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxdur as jd
+from jaxdur.api import ESTIMATORS
+from jaxdur.api.driver import prepare
+from jaxdur.jobs.throughput import WORKLOADS
+
+SPELLS = {"time": "time", "event": "event"}
+BONUS = {"covariates": "x", "treated": "treated", **SPELLS}
+ILLINOIS = {"time": "weeks", "event": "found_job", "assigned": "assigned", "treated": "treated", "censor_at": 26}
+APPLICATION = {"treated_at": "treated_at", "starts": range(4, 10), "horizon": 15, **SPELLS}
+
+Round = Callable[[], float]
+
+
+def timed(function: Callable[[], object], count: int = 1) -> float:
+    began = time.perf_counter()
+    function()
+    return (time.perf_counter() - began) / count
+
+
+def replicate(name: str, data: pd.DataFrame, count: int, **arguments: object) -> Round:
+    runner = prepare(ESTIMATORS[name], data, {"bootstrap": count, **arguments}).runner()
+    runner.run(0, 1)
+    return partial(timed, partial(runner.run, 0, count), count)
+
+
+def application(spells: int = 335_000) -> tuple[pd.DataFrame, dict[str, object]]:
+    """The size of Vikström's."""
+    data, rng = (
+        jd.simulate.DynamicAssignment(treatment_intercept=-5, periods=24).sample(spells),
+        np.random.default_rng(1),
+    )
+    names = [f"x{k}" for k in range(1, 46)]
+    return data.assign(**{name: rng.normal(size=spells) for name in names[2:]}), {
+        "covariates": " + ".join(names),
+        **APPLICATION,
+    }
+
+
+def application_call(spells: int = 335_000, **more: object) -> Round:
+    data, arguments = application(spells)
+    return partial(timed, partial(jd.dynamic_ipw, data, **arguments, **more))
+
+
+def application_refit() -> Round:
+    data, arguments = application()
+    return replicate("dynamic_ipw", data, 64, **arguments)
+
+
+def on_illinois(name: str) -> Round:
+    folder = Path(os.environ.get("JAXDUR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    data = pd.read_csv(folder / "illinois.csv").query("arm != 'employer'").eval("treated = assigned * agreed")
+    return replicate(name, data, 2048, covariates="log(age) + log(earnings) + black + male + log(benefit)", **ILLINOIS)
+
+
+def at_a_million(name: str, **more: object) -> Round:
+    call = partial(getattr(jd, name), assigned="assigned", treated_until=11, **BONUS, **more)
+    call(jd.simulate.BonusExperiment().sample(1000))
+    return partial(timed, partial(call, jd.simulate.BonusExperiment().sample(10**6)))
+
+
+def curve(count: int, at: np.ndarray | None, **design: float) -> Round:
+    data = jd.simulate.Register(**design).sample(100_000)
+    return replicate("kaplan_meier", data, count, time="days", event="found_job", at=at)
+
+
+def first_call(name: str) -> Round:
+    """Imports are left out."""
+    design, arguments = WORKLOADS[name]
+    for module in sorted(Path(jd.__file__).parent.glob("estimators/**/*.py")):
+        __import__(".".join(module.relative_to(Path(jd.__file__).parents[1]).with_suffix("").parts))
+    return partial(timed, partial(getattr(jd, name), design.sample(10_000, 0), bootstrap=999, **arguments))
+
+
+SETUPS: dict[str, Callable[[], Round]] = {
+    "application, analytic": partial(application_call, bootstrap=0, bands=True),
+    "application, analytic, tenfold": partial(application_call, 3_350_000, bootstrap=0, bands=True),
+    "application, default": application_call,
+    "application, refit": application_refit,
+    "iv_rank": partial(on_illinois, "iv_rank"),
+    "two_stage_rank": partial(on_illinois, "two_stage_rank"),
+    "mph": lambda: replicate("mph", jd.simulate.BonusExperiment().sample(10_000), 2048, **BONUS),
+    "distinct times": partial(curve, 1024, np.linspace(5, 700, 100), whole_days=False, follow_up=1e4),
+    "days": partial(curve, 50_000, None),
+    "iv_rank, million": partial(at_a_million, "iv_rank"),
+    "two_stage_rank, million": partial(at_a_million, "two_stage_rank", cuts=[4, 11, 24]),
+    **{f"first {name}": partial(first_call, name) for name in ESTIMATORS},
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    one_round = SETUPS[sys.argv[1]]()
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        seconds, peak = one_round(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), flush=True)

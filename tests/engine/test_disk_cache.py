@@ -1,0 +1,97 @@
+from functools import wraps
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdur as jd
+from jaxdur.engine import disk_cache, progress
+from jaxdur.engine.compiling import Program
+from jaxdur.jobs.throughput import WORKLOADS
+
+
+def scaled(factor, values):
+    traced.append(factor)
+    return factor * values
+
+
+traced = []
+
+
+def in_a_new_process(factor=2):
+    """A new Program remembers as little as one."""
+    traced.clear()
+    return Program(wraps(scaled)(lambda *given: scaled(*given)), (0,), False)(factor, np.arange(3.0)).tolist(), bool(
+        traced
+    )
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDUR_CACHE", str(tmp_path))
+    return tmp_path / "programs"
+
+
+def test_a_program_is_traced_once_and_jaxs_settings_are_left_alone(folder):
+    assert [in_a_new_process(k) for k in (2, 2, 3)] == [([0, 2, 4], True), ([0, 2, 4], False), ([0, 3, 6], True)]
+    assert len(list(folder.iterdir())) == 2 and jax.config.jax_compilation_cache_dir is None
+
+
+@pytest.mark.parametrize("damage", [lambda stored: b"", lambda stored: stored[:-9] + b"123456789"])
+def test_a_damaged_program_is_compiled_again(folder, damage):
+    in_a_new_process()
+    (path,) = folder.iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert [in_a_new_process() for _ in range(2)] == [([0, 2, 4], True), ([0, 2, 4], False)]
+
+
+@pytest.mark.parametrize("place", ["off", "a file", "writable by all"])
+def test_a_cache_that_is_off_or_unusable_costs_only_time(folder, monkeypatch, place):
+    if place == "off":
+        monkeypatch.setenv("JAXDUR_CACHE", "off")
+    elif place == "a file":
+        folder.write_text("")
+    else:
+        folder.mkdir()
+        folder.chmod(0o777)
+    assert [in_a_new_process() for _ in range(2)] == [([0, 2, 4], True)] * 2
+
+
+def test_the_programs_used_longest_ago_make_room(folder, monkeypatch):
+    in_a_new_process(2)
+    monkeypatch.setattr(disk_cache, "LARGEST_BYTES", 2.5 * next(folder.iterdir()).stat().st_size)
+    assert [in_a_new_process(k)[1] for k in (3, 2, 4, 2, 3)] == [True, False, True, False, True]
+
+
+def test_a_users_function_is_not_kept(folder):
+    for factor in (1.0, 2.0):
+        fit = jd.bootstrap(lambda x, weights, factor=factor: factor * weights @ x / weights.sum(), np.ones(50), 8)
+        assert np.allclose(fit.replicates, factor)
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_an_analytic_call_compiles_nothing(name, monkeypatch):
+    design, arguments = WORKLOADS[name]
+    data, seen = design.sample(1500, 0), []
+    monkeypatch.setattr(Program, "__call__", lambda *arguments: pytest.fail("A program was called"))
+
+    def listen(event, duration, **details):
+        seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        getattr(jd, name)(data, **arguments, bootstrap=0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not seen
+
+
+@pytest.mark.parametrize(("seconds", "told"), [(0.5, 0), (5, 1)])
+def test_a_long_run_gives_its_advice_once_and_early(seconds, told, monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    with progress.progress_bar(999, advice="Try bootstrap=0.") as advance:
+        for taken in (30, *[seconds] * 5):
+            now[0] += taken
+            advance(32)
+    assert capsys.readouterr().err.count("Try bootstrap=0.") == told
