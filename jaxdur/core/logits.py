@@ -111,10 +111,13 @@ def _over_events(
     )
 
 
-def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -> tuple[Array, Array]:
+def refit_logits(
+    logits: Logits, cell_weights: Array, pooled: bool, size: int, strict: bool = False
+) -> tuple[Array, Array]:
     """Coefficients [periods, 1 + covariates, replicates], and whether each fit converged, [periods, replicates].
 
-    A period in which a replicate has no event gets a probability of zero.
+    A period in which a replicate has no event gets a probability of zero. `strict` is for a use that magnifies small
+    errors, as the range of the scores does.
     """
     risks, replicates = logits.risks, cell_weights.shape[1]
     weights, periods = cell_weights[risks.cell] * risks.design[:, :1], jnp.arange(len(risks.reach))
@@ -129,7 +132,10 @@ def refit_logits(logits: Logits, cell_weights: Array, pooled: bool, size: int) -
         start, inverse = logits.start[number][:, None], logits.inverse_information[number]
         columns = jnp.repeat(start, replicates, axis=1)
         # An estimate feels one combination of the coefficients, and so a share of the error in them all.
-        tolerance, pull = tolerance_for(len(weights), _TOLERANCE, 0.2 * len(start) ** 0.5), logits.ridge[number]
+        tolerance, pull = (
+            tolerance_for(0 if strict else len(weights), _TOLERANCE, 0.2 * len(start) ** 0.5),
+            logits.ridge[number],
+        )
         return maximise(
             lambda at: (None, slope(at) - pull * (at - start)),
             columns,

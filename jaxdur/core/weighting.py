@@ -31,11 +31,14 @@ class Timing(NamedTuple):
 
     `offered` is the share of that period's starts that had come by then. `followed` counts a censored spell as the
     share of the period that it was seen for, from its own start or, for a control, from those that it stands for.
+    `earliness` is how much of its period a starter had left, against the period's average. The shares are those of the
+    whole sample, so the controls' first exit rate is scaled by its weighted mean.
     """
 
     offered: Annotated[np.ndarray, "rows"]
     followed: Annotated[np.ndarray, "rows"]
     followed_from_start: Annotated[np.ndarray, "rows"]
+    earliness: Annotated[np.ndarray, "rows"]
 
 
 def arms_at_risk(

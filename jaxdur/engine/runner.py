@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from itertools import repeat
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 from jaxdur.engine.weights.bits import Chunk, stream_key
 
-_Map = Callable[[Callable[[Task], Array], list[Task]], Iterator[Array]]
+_Map = Callable[..., Iterator[Array]]
 
 
 def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
@@ -121,7 +121,7 @@ class Runner:
         for key, stream in zip(self._keys, streams, strict=True):
             with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
                 draws = stream.sampler.draw(Chunk(key, replicates))
-            results = list(apply(partial(_at_draws, draws=draws, alone=len(stream.tasks) == 1), stream.tasks))
+            results = list(apply(_at_draws, stream.tasks, repeat(draws), repeat(len(stream.tasks) == 1)))
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1

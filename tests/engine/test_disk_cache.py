@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdur as jd
-from jaxdur.engine import disk_cache, progress
-from jaxdur.engine.compiling import Program
+from jaxdur.engine import progress
+from jaxdur.engine.compiling import Program, disk_cache
 from jaxdur.jobs.throughput import WORKLOADS
 
 

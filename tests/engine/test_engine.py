@@ -76,10 +76,10 @@ def test_chunks_halve_when_the_device_runs_out(spells, monkeypatch):
     prepared = prepare(ESTIMATORS["kaplan_meier"], spells, {**KM, "bootstrap": 600})
     expected, original = prepared.runner().run(0, 600), Runner._chunk
 
-    def cramped(self, streams, replicates):
+    def cramped(self, streams, replicates, apply):
         if len(replicates) > 128:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return original(self, streams, replicates)
+        return original(self, streams, replicates, apply)
 
     monkeypatch.setattr(Runner, "_chunk", cramped)
     runner = prepared.runner()

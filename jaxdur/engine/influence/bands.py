@@ -9,7 +9,7 @@ from jaxdur.engine.shapes import bucket
 
 # Along a curve, more points than these add nothing to the largest |t|.
 _MOST_POINTS = 500
-_DRAWS = 10_000
+_DRAWS = (10_000, 40_000)
 
 
 def band_points(rows: np.ndarray) -> np.ndarray:
@@ -23,11 +23,13 @@ def band_critical_value(covariance: np.ndarray, level: float) -> float:
     variances, axes = np.linalg.eigh(covariance[np.ix_(moves, moves)] / np.outer(spread[moves], spread[moves]))
     # The symmetric root does not depend on the order or signs of the axes.
     root = axes * np.sqrt(np.where(variances > 1e-10, variances, 0)) @ axes.T
-    largest = np.abs(root @ _normal_draws(bucket(len(root)))[: len(root)]).max(axis=0)
+    normal = _normal_draws(bucket(len(root)))
+    draws = normal[: min(len(normal) // len(root), _DRAWS[1]) * len(root)].reshape(len(root), -1)
+    largest = np.abs(root @ draws).max(axis=0)
     return max(float(np.quantile(largest, level)), critical_value(level))
 
 
 @lru_cache(1)
 def _normal_draws(rows: int) -> np.ndarray:
     """Always the same ones, so that a band depends on the data alone."""
-    return np.random.default_rng(0).standard_normal((rows, _DRAWS))
+    return np.random.default_rng(0).standard_normal(rows * _DRAWS[0])

@@ -45,7 +45,10 @@ class KernelSums:
     def spread(self, count: int) -> Spread:
         sets, window = self.sets, self._window(np.arange(count)[:, None])
         variances = ratio(sets.exit_totals(sets.people.squared_mass) * (1 - sets.increments), sets.at_risk**2)
-        variance = smooth(sets.times, xp.asarray(variances[:, None]), squared(window), self.statistic.span)[:, 0]
+        if count * len(variances) <= _TABLE_VALUES // 8:  # Running moments of a squared parabola lose some digits.
+            variance = kernel_weights(window, xp.asarray(sets.times)) ** 2 @ variances
+        else:
+            variance = smooth(sets.times, xp.asarray(variances[:, None]), squared(window), self.statistic.span)[:, 0]
         own_weight = np.asarray(kernel_weights(window, window.at))[:, 0]
         people = effective_people(sets, np.asarray(window.at[:, 0]))
         return Spread(np.maximum(variance, 0), _SKEW_PER_WEIGHT * own_weight / people)

@@ -25,6 +25,14 @@ def _running_product(factors: np.ndarray) -> np.ndarray:
     return factors
 
 
+def from_sums(sums: np.ndarray) -> np.ndarray:
+    """From columns of `Comparison.sums` to both curves and the number of treated."""
+    treated, controls = np.split(sums[:-2], 2)
+    first = controls[:1] * (sums[-1] / sums[-2])
+    controls = np.concatenate([np.where(first.real < 1, first, 1), controls[1:]])
+    return np.concatenate([np.cumprod(1 - treated, axis=0), np.cumprod(1 - controls, axis=0), sums[-2:-1]])
+
+
 def common_range(data: PeriodData, coefficients: np.ndarray) -> np.ndarray:
     """[2, periods]: the indexes that both the starters and the rest reach. A period without starters sets no bound."""
     bounds = np.tile([[-np.inf], [np.inf]], len(coefficients))
@@ -148,9 +156,22 @@ class Comparison:
             ]
         return factor
 
+    @cached
+    def starters(self) -> np.ndarray:
+        """[2, rows]: whether a row is among the treated, and that times its earliness."""
+        treated = self.members[0] & self.kept
+        return np.array([treated, treated * (1.0 if self.timing is None else self.timing.earliness)])
+
+    @cached
+    def sums(self) -> np.ndarray:
+        """The exit rates of both arms, then the totals of `starters`."""
+        return np.append(ratio(self.totals[:, 0], self.totals[:, 1]), self.starters @ self.data.weights[self.rows])
+
     def curves(self) -> np.ndarray:
         """[treated and untreated, periods followed]. The treated curve is missing once they are all censored."""
-        curves = np.array([weighting.survival_from(*arm) for arm in self.totals])
+        curves = (
+            from_sums(self.sums[:, None])[:-1].reshape(2, -1) if self.sums[-2] > 0 else np.ones((2, len(self.periods)))
+        )
         ended = (self.totals[:, 1] == 0) & (curves > 1e-12)
         start = self.start + self.data.first
         removed = "" if self.kept.all() else f" Common support removed {self.removed['removed']:,} spells: see support."

@@ -17,11 +17,10 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.alternatives import CurveSlopes, select_fixed, within_blocks
-from jaxdur.estimators.weighting.comparison import Comparison, common_range
-from jaxdur.estimators.weighting.influence import WeightedRates, starters
+from jaxdur.estimators.weighting.comparison import Comparison, common_range, from_sums
+from jaxdur.estimators.weighting.influence import WeightedRates
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.programs import DynamicArrays, DynamicStatistic
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -36,6 +35,14 @@ class Curves(NamedTuple):
     jacobian: np.ndarray  # from the outputs of `slopes` to `observed`
     part: Part
     tables: dict[str, pd.DataFrame]
+
+
+class _Start(NamedTuple):
+    observed: np.ndarray
+    totals: np.ndarray
+    sums: np.ndarray
+    tables: dict[str, pd.DataFrame]
+    fixed: CurveSlopes | None
 
 
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
@@ -59,29 +66,38 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
         for start in data.starts
     ]
 
-    def one_start(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, dict[str, pd.DataFrame], CurveSlopes | None]:
+    def one_start(comparison: Comparison) -> _Start:
         each = replace(comparison)  # so that the arrays which it caches are let go
         curves, slopes = each.curves(), None
         if args.method != "ipw":
             averages, slopes = within_blocks(each, args.blocks if args.method == "blocking" else None)
             curves = np.where(np.isnan(curves), np.nan, averages)
-        return np.append(curves, starters(each) @ data.weights[each.rows]), each.totals, each.tables(squared), slopes
+        return _Start(
+            observed=np.append(curves, each.sums[-2]),
+            totals=each.totals,
+            sums=each.sums,
+            tables=each.tables(squared),
+            fixed=slopes,
+        )
 
-    outputs, totals, stacks, given = zip(*in_parallel(one_start, comparisons, data.cells.size), strict=True)
-    fixed = [slopes for slopes in given if slopes is not None]
-    observed, rates = np.array(outputs), WeightedRates(data, comparisons, list(totals), [treatment, *censoring])
+    starts = list(in_parallel(one_start, comparisons, data.cells.size))
+    observed, fixed = np.array([each.observed for each in starts]), [each.fixed for each in starts if each.fixed]
+    if fixed:
+        jacobian, select = np.eye(observed.size), partial(select_fixed, data, fixed)
+    else:
+        jacobian = block_diag(*(jacobian_of(from_sums, each.sums) for each in starts))
+        select = partial(
+            WeightedRates(data, comparisons, [each.totals for each in starts], [treatment, *censoring]).select
+        )
     return Curves(
         observed=observed,
-        slopes=Slopes(data.cells, observed.size, partial(select_fixed, data, fixed) if fixed else rates.select),
-        jacobian=np.eye(observed.size) if fixed else block_diag(*map(_from_rates, totals)),
+        slopes=Slopes(data.cells, jacobian.shape[1], select),
+        jacobian=jacobian,
         part=_part(study, data, treatment, censoring, trim),
-        tables={name: pd.concat([stack[name] for stack in stacks], ignore_index=True) for name in stacks[0]},
+        tables={
+            name: pd.concat([each.tables[name] for each in starts], ignore_index=True) for name in starts[0].tables
+        },
     )
-
-
-def _from_rates(totals: np.ndarray) -> np.ndarray:
-    rates = ratio(totals[:, 0], totals[:, 1])
-    return block_diag(*(jacobian_of(lambda each: np.cumprod(1 - each, axis=0), arm) for arm in rates), 1)
 
 
 def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:

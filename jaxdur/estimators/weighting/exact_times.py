@@ -42,9 +42,17 @@ def within_periods(study: Study[DynamicIpw], last: np.ndarray, start: np.ndarray
     # A control stands for starts that are spread over its time in the period.
     share = np.clip(followed, 1e-6, 1 - 1e-12)
     for_controls = np.where(followed == 1, 1, 1 + (1 - share) / share * np.log1p(-share))
-    before = np.where(start == last, exits.by(np.minimum(began, time), last, "left"), 0)
+    passed = np.where(treated, exits.by(waited, period, "left"), 0)
+    before, group = np.where(start == last, passed, 0), np.unique(start, return_inverse=True)[1]
+    left = (np.bincount(group, people.count * (1 - passed)) / np.bincount(group, people.count))[group]
     from_start = np.where(treated, np.where(followed == 1, 1, ratio(followed - before, 1 - before)), for_controls)
-    return [exposure, np.where(treated, 1, offered), followed, from_start]
+    return [
+        exposure,
+        np.where(treated, 1, offered),
+        followed,
+        from_start,
+        np.where(left > 0, ratio(1 - passed, left), 1),
+    ]
 
 
 class _Progress:

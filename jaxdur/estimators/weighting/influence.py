@@ -27,13 +27,9 @@ def own_slopes(each: Comparison, totals: np.ndarray) -> np.ndarray:
     return slopes.reshape(-1, slopes.shape[-1])
 
 
-def starters(each: Comparison) -> np.ndarray:
-    return each.members[0] & each.kept
-
-
 @dataclass(frozen=True)
 class WeightedRates:
-    """For each start, the outputs are the exit rates of the treated and of the controls, and the number treated.
+    """For each start, the outputs are its `Comparison.sums`.
 
     Common support is taken as fixed. `models` are the logits of treatment and then of censoring.
     """
@@ -45,7 +41,7 @@ class WeightedRates:
 
     @property
     def width(self) -> int:
-        return 2 * self.data.horizon + 1
+        return 2 * self.data.horizon + 2
 
     def _design(self, model: int) -> np.ndarray:
         return self.data.design if model == 0 or self.data.censoring_design is None else self.data.censoring_design
@@ -96,7 +92,7 @@ class WeightedRates:
                 each, totals = self.comparisons[number], self.totals[number]
                 if count := np.searchsorted(cells, self.data.reach(each.start)):
                     each = replace(each, cells=cells[:count])
-                    slopes[number, :-1, :count], slopes[number, -1, :count] = own_slopes(each, totals), starters(each)
+                    slopes[number, :-2, :count], slopes[number, -2:, :count] = own_slopes(each, totals), each.starters
             values = slopes.reshape(-1, len(cells))[outputs]
             for number, (model, place, solved) in enumerate(zip(self.models, places, through, strict=True)):
                 design = self._design(number)[cells]

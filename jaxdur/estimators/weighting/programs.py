@@ -45,7 +45,9 @@ class DynamicStatistic:
 
     def __call__(self, arrays: DynamicArrays, weights: Array) -> tuple[Array, Array]:
         weights = weights * arrays.scale
-        scores, converged = refit_logits(arrays.treatment, weights, self.pooled, BLOCK_ROWS)
+        scores, converged = refit_logits(
+            arrays.treatment, weights, self.pooled, BLOCK_ROWS, self.support == "minmax" or self.blocks is not None
+        )
         ok, censoring = converged.all(axis=0), list[Array]()
         for logits in arrays.censoring or ():
             coefficients, converged = refit_logits(logits, weights, self.pooled, BLOCK_ROWS)
@@ -90,7 +92,8 @@ class DynamicStatistic:
 
         def outputs(treated: Array, controls: Array) -> Array:
             size, own = treated[-1, 0], weighting.survival_from(treated[:-1, 0], treated[:-1, 1])
-            curves = jnp.concatenate([own, _followed(controls[:, 0], controls[:, 1])])
+            exits = controls[:, 0].at[0].set(jnp.minimum(controls[0, 0] * (treated[-1, 1] / size), controls[0, 1]))
+            curves = jnp.concatenate([own, _followed(exits, controls[:, 1])])
             overlap = (size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size)
             return jnp.concatenate([jnp.where(overlap, curves, jnp.nan), size[None]])
 

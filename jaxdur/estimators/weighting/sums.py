@@ -39,11 +39,12 @@ class Models(NamedTuple):
         return weights * weighting.on_support(index, self.bounds[:, periods], periods <= self.versus)
 
     def treated_sums(self, rows: Rows, periods: Array) -> Array:
-        """[periods followed, exits and at risk, replicates], with a last row that holds their number."""
+        """[periods followed, exits and at risk, replicates], and last their number and their total earliness."""
         weights, masks = rows.weights, rows.masks(periods, self.versus, 0)
         if self.bounds is not None:
             weights = self._kept(weights, linear_index(rows.design, self.scores[periods]), periods)
-        size = jnp.broadcast_to(weights.sum(axis=0), (1, 2, weights.shape[1]))
+        early = weights if rows.timing is None else weights * rows.timing.earliness[:, None]
+        size = jnp.stack([weights.sum(axis=0), early.sum(axis=0)])[None]
         if rows.censoring_design is None:
             return jnp.concatenate([masks @ weights, size])
         odds = exp(linear_index(rows.censoring_design, self.censoring[0][jnp.maximum(periods - 1, 0)]))

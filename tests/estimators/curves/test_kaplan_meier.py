@@ -111,7 +111,8 @@ def test_medians():
     def median(time, event):
         data = pd.DataFrame({"time": time, "event": event})
         estimate = rows(jd.kaplan_meier(data, median=True, **COLUMNS), "median").estimate[0]
-        assert_allclose(at_weights("kaplan_meier", data, np.ones(len(data)), median=True, **COLUMNS)[-1], estimate)
+        replicate = at_weights("kaplan_meier", data, np.ones(len(data)), median=True, **COLUMNS)[-1]
+        assert_allclose(replicate, np.inf if np.isnan(estimate) else estimate)
         return estimate
 
     assert median([1, 2, 3], [1, 1, 1]) == 2

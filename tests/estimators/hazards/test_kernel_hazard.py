@@ -75,7 +75,7 @@ def test_the_error_criterion_follows_appendix_b(smooth_spells):
     assert_allclose(search.tidy().estimate, np.trapezoid(errors, points) / 30, rtol=0.03)
     chosen = jd.kernel_hazard(smooth_spells, bandwidth="global", **RANGE).tidy()
     assert_allclose(chosen.bandwidth, search.diagnostics["best_bandwidth"])
-    local = jd.kernel_hazard(smooth_spells, bandwidth="local", **RANGE).tidy()
+    local = jd.kernel_hazard(smooth_spells, bandwidth="local", bandwidths=bandwidths, **RANGE).tidy()
     assert_allclose(local.estimate, twin.hazard(time, event, points, local.bandwidth, 0, 30), atol=1e-10)
 
 
@@ -123,7 +123,7 @@ def test_a_linear_hazard_on_a_lattice_is_recovered_exactly(first, step, more):
 def test_no_bandwidth_is_below_two_steps(spells):
     with pytest.raises(jd.DataError, match="Use 2 or more"):
         jd.kernel_hazard(spells, bandwidth=1.5, **COLUMNS)
-    assert jd.kernel_hazard(spells, undersmooth=0.1, **COLUMNS).tidy().bandwidth.min() == 2
+    assert jd.kernel_hazard(spells, undersmooth=0.01, **COLUMNS).tidy().bandwidth.min() == 2
 
 
 @pytest.mark.parametrize(

@@ -162,7 +162,7 @@ def test_terms_are_named_as_the_formula_names_them(spells):
 def test_powers_of_a_calendar_year_fit():
     data = jd.simulate.BonusExperiment().sample(2000).assign(year=lambda d: 2010 + d.index % 9)
     raw, centred = (
-        jd.mph(data, time="time", event="event", treated="treated", covariates=f"{y} + I({y}**2) + I({y}**3)").tidy()
+        jd.mph(data, time="time", event="event", treated="treated", covariates=f"I({y}) + I({y}**2) + I({y}**3)").tidy()
         for y in ("year", "(year - 2014)")
     )
     assert_allclose(
@@ -182,7 +182,7 @@ def test_a_mixture_that_drifts_to_infinity_has_not_converged():
 def test_a_baseline_that_misses_a_long_tail_gives_a_warning(cuts, warns):
     data = jd.simulate.Claims("weeks").sample(4000)
     fit = jd.mph(data, time="time", event="event", covariates="log(wage)", grouped=1, cuts=cuts)
-    assert bool(fit.diagnostics["warnings"]) == warns == (abs(fit.tidy().estimate[0] - 0.4) > 0.07)
+    assert bool(fit.diagnostics["warnings"]) == warns == (not fit.tidy().conf_low[0] < 0.4 < fit.tidy().conf_high[0])
 
 
 @pytest.mark.parametrize("more", [{}, {"cuts": [4, 11, 24], "treated_until": 11}, {"baseline": "weibull"}], ids=str)

@@ -108,7 +108,7 @@ def test_quantile_effects_honour_counts_and_have_the_bootstraps_intervals():
     pd.testing.assert_frame_equal(counted, repeated, rtol=1e-6)
 
     def treated_quantile(seed):
-        fit = jd.iv_rank(BonusExperiment().sample(1500, seed), **TRIAL)
+        fit = jd.iv_rank(BonusExperiment().sample(800, seed), **TRIAL)
         return fit.diagnostics["quantile_effects"].set_index("survival").loc[0.7]
 
     table = pd.DataFrame(map(treated_quantile, range(40)))

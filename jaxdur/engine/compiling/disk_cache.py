@@ -43,7 +43,7 @@ def folder() -> Path | None:
 @cache
 def _setting() -> str:
     """All that a program depends on besides its arguments: the source, the compiler and the processor."""
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[2]
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()
     features = ""
     with suppress(OSError), open("/proc/cpuinfo") as lines:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Wrapped
 
-from jaxdur.engine import disk_cache
+from jaxdur.engine.compiling import disk_cache
 
 # On a CPU, XLA's own code beats its YNNPACK fusions on the thin products and sums here.
 _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
