@@ -43,7 +43,14 @@ def one_sample(task: Task, name: str, number: int) -> list[dict[str, object]]:
             if "start" in banded and banded.start.notna().all():
                 banded = banded[banded.start == banded.start.min()]
             record["band"] = float(banded.truth.between(banded.band_low, banded.band_high).all())
-        found.append({"sample": number, "term": term, "warning": " ".join(fit.diagnostics["warnings"]), **record})
+        found.append(
+            {
+                "sample": number,
+                "term": term,
+                "warning": " ".join(fit.diagnostics["warnings"] + fit.diagnostics.get("notes", [])),
+                **record,
+            }
+        )
     return found
 
 

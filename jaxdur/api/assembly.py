@@ -35,7 +35,9 @@ def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str,
     lower, upper = np.repeat([block.bounds for _, block in blocks], sizes, axis=0).T
     values[1:] = np.clip(values[1:], lower, upper)
     table = pd.DataFrame(_keys(blocks, sizes) | dict(zip(_VALUES, [estimate, *values], strict=False)))
-    warnings = {"warnings": known["warnings"] + uncertainty.warnings}
+    warnings = {"warnings": known["warnings"] + uncertainty.warnings} | (
+        {"notes": analysis.notes} if analysis.notes else {}
+    )
     return Result(
         _estimates=table,
         replicates=None if replicates is None else replicates.T,

@@ -55,8 +55,8 @@ def from_replicates(analysis: Analysis, replicates: np.ndarray, level: float, in
     for block, rows in blocks:
         if block.centre is not None and block.limits is not None:  # Replicates cannot show exits that did not happen.
             error, low, high = values[:3, rows]
-            values[1, rows] = _limits(block, np.maximum(centre[rows] - low, 0) / z, z)[0]
-            values[2, rows] = _limits(block, np.maximum(high - centre[rows], 0) / z, z)[1]
+            lowest, highest = _limits(block, error, z)
+            values[1:3, rows] = np.minimum(low, lowest), np.maximum(high, highest)
             values[3:, rows] = _limits(block, error, summary.band_critical[rows])
     warnings = _failure_warnings(summary, replicates.shape[1], np.repeat([block.term for block, _ in blocks], sizes))
     return Uncertainty(

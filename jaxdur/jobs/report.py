@@ -91,6 +91,7 @@ def _result_html(result: Result) -> str:
     listing = "\n".join(f"{name} = {value!r}" for name, value in settings.items())
     return (
         "".join(map(markup.note, text.heading(metadata, diagnostics)))
+        + "".join(map(markup.note, diagnostics.get("notes", [])))
         + markup.warnings_html(diagnostics["warnings"])
         + f'<div class="plots">{"".join(_plot_html(result, kind) for kind in result.plots)}</div>'
         + markup.estimates_html(result.tidy(), metadata, _ROWS // 2)

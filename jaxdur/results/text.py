@@ -46,6 +46,7 @@ def summary(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict
     shown = thinned(estimates, [*metadata["arguments"].get("by", []), "term"], rows)
     blocks = ["\n".join(heading(metadata, diagnostics))]
     blocks += [_fitted(diagnostics[name]) for name in _SHOWN_TABLES if len(diagnostics.get(name, ()))]
+    blocks += diagnostics.get("notes", [])
     blocks.append(as_text(shown))
     if len(shown) < len(estimates):
         blocks[-1] += f"\n({len(shown)} of {len(estimates):,} rows; tidy() has them all)"

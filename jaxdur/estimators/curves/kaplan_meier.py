@@ -5,7 +5,7 @@ from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.curves.compute import Curve, fit_curve
 from jaxdur.estimators.curves.logrank import logrank_test
 from jaxdur.estimators.curves.prepare import prepare_arms
-from jaxdur.estimators.curves.report import curve_panels, differences, score_tables
+from jaxdur.estimators.curves.report import curve_panels, differences, score_tables, thin_ends
 from jaxdur.estimators.curves.settings import KaplanMeier
 
 
@@ -20,4 +20,10 @@ def analyse(study: Study[KaplanMeier]) -> Analysis:
     tests = {"tests": logrank_test(study, arms.groups)} if len(arms.groups) > 1 else {}
     if arms.scored:
         fits = [fit for k, each in enumerate(arms.scored) for fit in each.share_sample(fits[2 * k : 2 * k + 2])]
-    return Analysis(fits, curve_panels(study.args), differences(arms, curves), tests | score_tables(arms.scored))
+    return Analysis(
+        fits,
+        curve_panels(study.args),
+        differences(arms, curves),
+        tests | score_tables(arms.scored),
+        notes=thin_ends(arms, curves),
+    )

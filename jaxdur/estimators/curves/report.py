@@ -14,6 +14,8 @@ from jaxdur.estimators.curves.propensity import Weighted
 from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
 from jaxdur.results.panel import Panel
 
+_FEW = 10
+
 
 def curve_panels(args: KaplanMeier) -> list[Panel]:
     like = partial(_panel, args)
@@ -74,3 +76,23 @@ def _difference_error(arms: Arms, curves: list[Curve], pair: tuple[int, int], bl
     if score is not None and score is arms.score_of(pair[1]):
         variance = variance - 2 * score.covariance(*((arms.groups[k], curves[k].running[block]) for k in pair))
     return np.sqrt(np.maximum(variance, 0))
+
+
+def thin_ends(arms: Arms, curves: list[Curve]) -> list[str]:
+    """A note on the reported durations that rest on few exits or few at risk."""
+    early, late = [], []
+    for group, curve in zip(arms.groups, curves, strict=True):
+        (sets, _, slot, _), survival = curve.running[0], curve.fit.blocks[0]
+        at, known = np.asarray(survival.index["time"]), np.isfinite(survival.estimate)
+        exits, order = np.cumsum(sets.exit_totals(sets.people.count)), _longest(group.spells.time)
+        last = np.searchsorted(np.cumsum(group.people.count[order]), _FEW)
+        early += at[known & (exits[slot] < _FEW) & (at > 0)].tolist()
+        late += at[known & (at > (group.spells.time[order[last]] if last < len(order) else 0))].tolist()
+    places = [f"up to {max(early):.6g}, with under {_FEW} exits so far"] if early else []
+    places += [f"from {min(late):.6g} on, with under {_FEW} at risk"] if late else []
+    return [f"Intervals and bands cover too rarely {', and '.join(places)}."] if places else []
+
+
+def _longest(time: np.ndarray) -> np.ndarray:
+    rows = np.argpartition(-time, min(_FEW, len(time) - 1))[:_FEW]
+    return rows[np.argsort(-time[rows])]

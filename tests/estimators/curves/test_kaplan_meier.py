@@ -186,3 +186,11 @@ def test_two_clusters_in_each_stratum_give_the_whole_variance(scheme):
     settings = jd.Bootstrap(2000, scheme=scheme, cluster="office", strata="region")
     fit = jd.kaplan_meier(data.assign(region=data.office // 2), time="time", event="event", at=0.5, bootstrap=settings)
     assert fit.tidy().std_error[0] == pytest.approx((0.25 / 6000) ** 0.5, rel=0.1)
+
+
+def test_the_result_says_where_its_intervals_rest_on_few():
+    data = pd.DataFrame({"time": np.arange(1, 101), "event": 1})
+    assert "up to 9, with under 10 exits so far, and from 92 on, with under 10 at risk" in str(
+        jd.kaplan_meier(data, **COLUMNS)
+    )
+    assert "notes" not in jd.kaplan_meier(data, at=[10, 91], **COLUMNS).diagnostics
