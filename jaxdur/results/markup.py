@@ -37,5 +37,9 @@ def warnings_html(warnings: list[str]) -> str:
 def notebook_html(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any]) -> str:
     title, *details = text.heading(metadata, diagnostics)
     tests = [table_html(diagnostics["tests"], 20)] if len(diagnostics.get("tests", ())) else []
-    parts = [f"<b>{escape(title)}</b>", *map(note, [*details, *diagnostics.get("notes", [])]), warnings_html(diagnostics["warnings"])]
+    parts = [
+        f"<b>{escape(title)}</b>",
+        *map(note, [*details, *diagnostics.get("notes", [])]),
+        warnings_html(diagnostics["warnings"]),
+    ]
     return f"<div>{''.join([*parts, estimates_html(estimates, metadata, 24), *tests])}</div>"

@@ -5,7 +5,7 @@ Units are visited in blocks, so that memory never holds all of them for all esti
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from jaxdur.engine.problem import Cells, People, distinct_rows
 from jaxdur.engine.threads import in_parallel
 
 # Variances alone are computed for this many estimates at a time.
-_BATCH = 2048
+_BATCH = 256
 
 
 def unit_links(people: People, parts: Sequence[Cells], clusters: int | None = None) -> list[sparse.csr_array]:
@@ -63,8 +63,8 @@ class _Units:
             )
         ]
 
-    def summed(self, outputs: np.ndarray, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The sum of a `summary` of each block of influences, [units, outputs]."""
+    def _influences(self, outputs: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From a run of units to their influences, [units, outputs]."""
         ends = np.cumsum([0, *(part.outputs for part, _ in self.parts)])
         places = np.searchsorted(outputs, ends)
         wanted = [
@@ -84,10 +84,27 @@ class _Units:
                     continue
                 for chunk in blocks(np.arange(len(cells)), columns.stop - columns.start):
                     totals[:, columns] += compact[:, chunk[0] : chunk[-1] + 1] @ at_cells(cells[chunk])
-            return summary(totals if np.isfinite(totals.sum()) else np.where(np.isfinite(totals), totals, 0))
+            return totals if np.isfinite(totals.sum()) else np.where(np.isfinite(totals), totals, 0)
 
-        pieces = blocks(np.arange(self.parts[0][1].shape[0]), len(outputs))
-        return reduce(np.add, in_parallel(of_block, pieces, max(links.nnz for *_, links in wanted)))
+        return of_block
+
+    def _summed(self, summary: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        pieces = blocks(np.arange(self.parts[0][1].shape[0]), width)
+        return reduce(np.add, in_parallel(summary, pieces, max(links.nnz for _, links in self.parts)))
+
+    def products(self, outputs: np.ndarray) -> np.ndarray:
+        influences = self._influences(outputs)
+        return self._summed(lambda units: (block := influences(units)).T @ block, len(outputs))
+
+    def squares(self, outputs: np.ndarray, mapping: sparse.csr_array) -> np.ndarray:
+        """Of the rows of `mapping`. An average over many outputs gathers them a batch at a time."""
+        batches = [slice(first, first + _BATCH) for first in range(0, len(outputs), _BATCH)]
+        terms = [(mapping[:, batch], self._influences(outputs[batch])) for batch in batches]
+
+        def of_block(units: np.ndarray) -> np.ndarray:
+            return (reduce(np.add, (own @ influences(units).T for own, influences in terms)) ** 2).sum(axis=1)
+
+        return self._summed(of_block, _BATCH)
 
 
 class Linearisation:
@@ -123,26 +140,25 @@ class Linearisation:
         total = np.zeros((len(rows), len(rows)))
         for source, touched, outputs, mapping in self._pieces(rows):
             if isinstance(source, _Units):
-                products = source.summed(outputs, lambda block: block.T @ block)
+                products = source.products(outputs)
             else:
                 products = np.nan_to_num(source[np.ix_(outputs, outputs)])
             total[np.ix_(touched, touched)] += mapping @ (mapping @ products).T
         return (total + total.T) / 2
 
     def errors(self, rows: np.ndarray) -> np.ndarray:
-        variances = np.zeros(len(rows))
+        # Rows that read the same outputs share a batch.
+        own = self._mapping[rows].sorted_indices()
+        order = np.argsort(np.append(own.indices, 0)[np.maximum(own.indptr[1:] - 1, 0)], kind="stable")
+        variances, rows = np.zeros(len(rows)), rows[order]
         for first in range(0, len(rows), _BATCH):
             for source, touched, outputs, mapping in self._pieces(rows[first : first + _BATCH]):
                 if isinstance(source, _Units):
-                    own = source.summed(outputs, partial(_squares, mapping))
+                    squares = source.squares(outputs, mapping)
                 else:
-                    own = (mapping * (mapping @ np.nan_to_num(source[np.ix_(outputs, outputs)]))).sum(axis=1)
-                variances[first + touched] += own
+                    squares = (mapping * (mapping @ np.nan_to_num(source[np.ix_(outputs, outputs)]))).sum(axis=1)
+                variances[order[first + touched]] += squares
         return np.sqrt(np.maximum(variances, 0))
-
-
-def _squares(mapping: sparse.csr_array, block: np.ndarray) -> np.ndarray:
-    return ((mapping @ block.T) ** 2).sum(axis=1)
 
 
 def errors_of(influence: Influence) -> np.ndarray:

@@ -31,24 +31,26 @@ class Fitted(NamedTuple):
     coefficients: np.ndarray  # [periods, 1 + covariates]
     pooled: bool
 
-    def solved(self, moves: np.ndarray) -> np.ndarray:
-        """From derivatives in the coefficients, [periods, 1 + covariates, outputs], to those in the scores."""
-        inverse = np.asarray(self.logits.inverse_information)
-        if not self.pooled:
-            return inverse @ moves
-        effects, slopes = np.split(inverse[0] @ np.vstack([moves[:, 0], moves[:, 1:].sum(axis=0)]), [len(moves)])
-        return np.concatenate([effects[:, None], np.broadcast_to(slopes, moves[:, 1:].shape)], axis=1)
+    def solved(self, first: int, moves: np.ndarray) -> np.ndarray:
+        """From derivatives in the coefficients of the periods from `first` on to those in the scores.
 
-    def residuals(self, rows: np.ndarray, design: np.ndarray) -> np.ndarray:
+        `moves` is [periods, 1 + covariates, outputs]. A pooled logit gives [period effects + covariates, outputs].
+        """
+        inverse, periods = np.asarray(self.logits.inverse_information), slice(first, first + len(moves))
+        if not self.pooled:
+            return inverse[periods] @ moves
+        return inverse[0][:, periods] @ moves[:, 0] + inverse[0][:, len(self.coefficients) :] @ moves[:, 1:].sum(axis=0)
+
+    def residuals(self, rows: np.ndarray, design: np.ndarray, chosen: slice) -> np.ndarray:
         """[periods, rows]: the event less its expectation, which times `design` is a row's score."""
-        risks, periods = self.logits.risks, np.arange(len(self.coefficients))[:, None]
-        index, last = self.coefficients @ design.T, risks.last[rows] == periods
+        risks, periods = self.logits.risks, np.arange(len(self.coefficients))[chosen, None]
+        index, last = self.coefficients[chosen] @ design.T, risks.last[rows] == periods
         expected = (
             expit(index)
             if risks.exposure is None
             else np.exp(np.minimum(index, 100)) * np.where(last, risks.exposure[rows], 1)
         )
-        at_risk = (risks.first[rows] <= periods) & (rows < risks.reach[:, None])
+        at_risk = (risks.first[rows] <= periods) & (rows < risks.reach[chosen, None])
         return at_risk * ((last & risks.happens[rows]) - expected)
 
 

@@ -58,11 +58,14 @@ def within_blocks(each: Comparison, count: int | None) -> tuple[np.ndarray, Curv
 
 
 def select_fixed(data: PeriodData, slopes: list[CurveSlopes], outputs: np.ndarray) -> AtCells:
+    width = 2 * data.horizon + 1
+    numbers, which = np.unique(outputs // width, return_inverse=True)
+
     def at_cells(cells: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(slopes), 2 * data.horizon + 1, len(cells)))
-        for own, start, of_cells in zip(values, data.starts, slopes, strict=True):
-            count = np.searchsorted(cells, data.reach(start))
-            own[:, :count] = of_cells(cells[:count])
-        return values.reshape(-1, len(cells))[outputs].T * data.scale
+        values = np.zeros((len(numbers), width, len(cells)))
+        for own, number in zip(values, numbers, strict=True):
+            count = np.searchsorted(cells, data.reach(data.starts[number]))
+            own[:, :count] = slopes[number](cells[:count])
+        return values[which, outputs % width].T * data.scale
 
     return at_cells

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
+from scipy import sparse
 from scipy.special import logit
 
 from jaxdur.core.logits import BLOCK_ROWS
@@ -32,7 +32,7 @@ _CHUNK = 32
 class Curves(NamedTuple):
     observed: np.ndarray  # [starts, treated curve + untreated curve + size]
     slopes: Slopes
-    jacobian: np.ndarray  # from the outputs of `slopes` to `observed`
+    jacobian: sparse.csr_array  # from the outputs of `slopes` to `observed`
     part: Part
     tables: dict[str, pd.DataFrame]
 
@@ -83,9 +83,9 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     starts = list(in_parallel(one_start, comparisons, data.cells.size))
     observed, fixed = np.array([each.observed for each in starts]), [each.fixed for each in starts if each.fixed]
     if fixed:
-        jacobian, select = np.eye(observed.size), partial(select_fixed, data, fixed)
+        jacobian, select = sparse.eye_array(observed.size, format="csr"), partial(select_fixed, data, fixed)
     else:
-        jacobian = block_diag(*(jacobian_of(from_sums, each.sums) for each in starts))
+        jacobian = sparse.csr_array(sparse.block_diag([jacobian_of(from_sums, each.sums) for each in starts]))
         select = partial(
             WeightedRates(data, comparisons, [each.totals for each in starts], [treatment, *censoring]).select
         )

@@ -58,49 +58,59 @@ class WeightedRates:
                 (2, 1, 1, waiting * (period <= versus)),
             )
 
+    def _through_scores(self, number: int) -> list[np.ndarray]:
+        """For one start and each model, the derivative of the outputs in its scores."""
+        whole, horizon = self.comparisons[number], self.data.horizon
+        moves = [np.zeros((horizon, model.coefficients.shape[1], self.width)) for model in self.models]
+        for cells in blocks(np.arange(self.data.reach(whole.start)), 8 * self.width):
+            each = replace(whole, cells=cells)
+            terms = (own_slopes(each, self.totals[number]) * self.data.weights[each.rows]).reshape(2, horizon, -1)
+            for model, arm, lag, slopes in self._log_slopes(each):
+                design, first = self._design(model)[each.rows], arm * horizon
+                for k in range(lag, end := np.flatnonzero(terms[arm].any(axis=1)).max(initial=-1) + 1):
+                    moves[model][k - lag, :, first + k : first + end] += (terms[arm, k:end] * slopes[k] @ design).T
+        return [model.solved(whole.start, each) for model, each in zip(self.models, moves, strict=True)]
+
     @cached_property
-    def _through_scores(self) -> list[np.ndarray]:
-        """For each model, [periods, 1 + covariates, outputs]: the derivative of the rates in its scores."""
-        horizon, outputs = self.data.horizon, len(self.comparisons) * self.width
-        moves = [np.zeros((*model.coefficients.shape, outputs)) for model in self.models]
+    def _solved(self) -> list[list[np.ndarray]]:
+        return list(in_parallel(self._through_scores, range(len(self.comparisons)), self.data.cells.size))
 
-        def add_start(number: int) -> None:
-            whole, totals = self.comparisons[number], self.totals[number]
-            for cells in blocks(np.arange(self.data.reach(whole.start)), 8 * self.width):
-                each = replace(whole, cells=cells)
-                terms = (own_slopes(each, totals) * self.data.weights[cells]).reshape(2, horizon, -1)
-                for model, arm, lag, slopes in self._log_slopes(each):
-                    design = self._design(model)[cells[0] : cells[-1] + 1]
-                    first, followed = number * self.width + arm * horizon, np.flatnonzero(terms[arm].any(axis=1))
-                    for k in range(lag, end := followed.max(initial=-1) + 1):
-                        later = terms[arm, k:end] * slopes[k]
-                        moves[model][each.periods[k] - lag, :, first + k : first + end] += (later @ design).T
-
-        list(in_parallel(add_start, range(len(self.comparisons)), self.data.cells.size))
-        return [model.solved(each) for model, each in zip(self.models, moves, strict=True)]
-
-    def select(self, outputs: np.ndarray) -> AtCells:
-        through = [each[..., outputs] for each in self._through_scores]
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        """For each model, every cell's row in it, or −1."""
         places = [np.full(self.data.cells.size, -1) for _ in self.models]
         for place, model in zip(places, self.models, strict=True):
             used = np.flatnonzero(model.logits.risks.design[:, 0])
             place[model.logits.risks.cell[used]] = used
+        return places
+
+    def select(self, outputs: np.ndarray) -> AtCells:
+        numbers, which = np.unique(outputs // self.width, return_inverse=True)
+        solved, places, starts = self._solved, self._places, self.data.starts[numbers]
+        first, last = (0, None) if self.models[0].pooled else (starts[0], starts[-1] + self.data.horizon)
 
         def at_cells(cells: np.ndarray) -> np.ndarray:
-            slopes = np.zeros((len(self.comparisons), self.width, len(cells)))
-            for number in np.unique(outputs // self.width):
-                each, totals = self.comparisons[number], self.totals[number]
-                if count := np.searchsorted(cells, self.data.reach(each.start)):
-                    each = replace(each, cells=cells[:count])
-                    slopes[number, :-2, :count], slopes[number, -2:, :count] = own_slopes(each, totals), each.starters
-            values = slopes.reshape(-1, len(cells))[outputs]
-            for number, (model, place, solved) in enumerate(zip(self.models, places, through, strict=True)):
-                design = self._design(number)[cells]
-                residuals = model.residuals(np.maximum(place[cells], 0), design) * (place[cells] >= 0)
-                for period in np.flatnonzero(residuals.any(axis=1)):
-                    moved = np.flatnonzero(solved[period].any(axis=0))
-                    count = len(cells) - np.argmax(residuals[period, ::-1] != 0)
-                    values[moved, :count] += solved[period][:, moved].T @ design[:count].T * residuals[period, :count]
-            return values.T * self.data.scale
+            slopes = np.zeros((len(numbers), self.width, len(cells)))
+            for own, number, start in zip(slopes, numbers, starts, strict=True):
+                if count := np.searchsorted(cells, self.data.reach(start)):
+                    each = replace(self.comparisons[number], cells=cells[:count])
+                    own[:-2, :count], own[-2:, :count] = own_slopes(each, self.totals[number]), each.starters
+            for k, (model, place) in enumerate(zip(self.models, places, strict=True)):
+                design, rows = self._design(k)[cells], place[cells]
+                residuals = model.residuals(np.maximum(rows, 0), design, slice(first, last)) * (rows >= 0)
+                for own, number, start in zip(slopes, numbers, starts, strict=True):
+                    if model.pooled:
+                        own += solved[number][k].T @ np.vstack([residuals, design[:, 1:].T * residuals.sum(axis=0)])
+                    else:
+                        _add_scores(own, solved[number][k], design, residuals[start - first :])
+            return slopes[which, outputs % self.width].T * self.data.scale
 
         return at_cells
+
+
+def _add_scores(slopes: np.ndarray, solved: np.ndarray, design: np.ndarray, residuals: np.ndarray) -> None:
+    """A period's logit moves only later rates, and only the leading cells are still in it."""
+    for moves, residual in zip(solved, residuals, strict=False):
+        if len(moved := np.flatnonzero(moves.any(axis=0))) and residual.any():
+            outputs, rows = slice(moved[0], moved[-1] + 1), slice(len(residual) - np.argmax(residual[::-1] != 0))
+            slopes[outputs, rows] += moves[:, outputs].T @ design[rows].T * residual[rows]

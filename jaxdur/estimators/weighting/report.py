@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from jaxdur.engine.influence.slopes import Influence, jacobian_of
+from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Block, Fit
 from jaxdur.estimators.common.balance import overlap_panel
@@ -21,7 +22,7 @@ _HEAVY_SHARE = 0.2
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
     _warn(study, curves.tables, curves.observed)
     support, combine = curves.tables["support"], partial(_rows, starts=len(data.starts))
-    jacobian = jacobian_of(combine, np.nan_to_num(curves.observed).ravel()) @ curves.jacobian
+    jacobian = _row_slopes(np.nan_to_num(curves.observed), data.horizon) @ curves.jacobian
     return Fit(
         blocks=_blocks(data, curves.observed),
         sample=Sample(study.people, [curves.part]),
@@ -55,6 +56,21 @@ def _rows(outputs: np.ndarray, starts: int) -> np.ndarray:
     (treated, untreated), size = np.split(by_start[:, :-1], 2, axis=1), by_start[:, -1:]
     average = np.where(size > 0, (treated - untreated) * size, 0).sum(axis=0) / size.sum(axis=0)
     return np.concatenate([*(treated - untreated), *treated, *untreated, average])
+
+
+def _row_slopes(observed: np.ndarray, horizon: int) -> sparse.csr_array:
+    """The derivative of `_rows`, which is sparse where starts are many."""
+    treated, untreated, size = np.split(np.eye(observed.shape[1]), [horizon, 2 * horizon])
+    effects, shares = observed @ (treated - untreated).T, observed[:, -1] / observed[:, -1].sum()
+    gaps = (effects - shares @ effects) / observed[:, -1].sum()
+    average = np.hstack(
+        [share * (treated - untreated) + gap[:, None] * size for share, gap in zip(shares, gaps, strict=True)]
+    )
+    each = [
+        sparse.kron(sparse.eye_array(len(observed)), sparse.csr_array(part), format="csr")
+        for part in (treated - untreated, treated, untreated)
+    ]
+    return sparse.csr_array(sparse.vstack([*each, sparse.csr_array(average)]))
 
 
 def _blocks(data: PeriodData, observed: np.ndarray) -> list[Block]:
