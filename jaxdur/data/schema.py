@@ -99,7 +99,7 @@ class _Typing:
         if isinstance(values.dtype, pd.ArrowDtype):
             values = arrow_series(pa.chunked_array([pa.array(values)]))
         if isinstance(values.dtype, pd.PeriodDtype):
-            monthly = values.dtype.freq.name[0] in "MQYA"
+            monthly = values.dtype.freq.rule_code[0] in "MQYA"
             self.raw, values = self.raw._replace(grain="month" if monthly else None), values.dt.to_timestamp()
         return values.infer_objects() if values.dtype == object else values
 

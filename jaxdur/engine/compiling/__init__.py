@@ -11,6 +11,7 @@ import numpy as np
 from jax.stages import Compiled, Wrapped
 
 from jaxdur.engine.compiling import disk_cache
+from jaxdur.engine.compiling.disk_cache import jax_setting
 
 # On a CPU, XLA's own code beats its YNNPACK fusions on the thin products and sums here.
 _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -52,7 +53,7 @@ class Program:
             inputs = [each for k, each in enumerate(arguments) if k not in self.static]
             leaves, tree = jax.tree.flatten(inputs)
             shapes = tuple((np.shape(x), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)) for x in leaves)
-            key = tuple(arguments[k] for k in self.static), tree, shapes, device
+            key: tuple[object, ...] = tuple(arguments[k] for k in self.static), tree, shapes, device
             with self._locks.setdefault(key, Lock()):
                 if key not in self._compiled:
                     self._compiled[key] = self._load_or_compile(key, device, arguments)
@@ -71,16 +72,16 @@ class Program:
             return compiled
         compiled = self._jit(arguments).lower(*arguments).compile()
         # A program that JAX's own cache has supplied cannot be written out again.
-        if path and not jax.config.jax_compilation_cache_dir:
+        if path and not jax_setting("compilation_cache_dir"):
             disk_cache.store(path, compiled)
         return compiled
 
 
 def _only_device() -> jax.Device | None:
     """With several, a program would be tied to one of them, so `jit` places it."""
-    default = jax.config.jax_default_device
+    default = jax_setting("default_device")
     local = jax.local_devices(backend=getattr(default, "platform", default))
-    return local[0] if len(local) == 1 and not jax.config.jax_disable_jit else None
+    return local[0] if len(local) == 1 and not jax_setting("disable_jit") else None
 
 
 def program(*static: int, heavy: bool = False) -> Callable[[Callable[..., Any]], Program]:

@@ -11,6 +11,7 @@ import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -25,10 +26,15 @@ _SUFFIX = ".program"
 _DIGEST_BYTES = 32
 
 
+def jax_setting(name: str) -> Any:
+    """JAX adds its settings as it is imported, so type checkers do not know them."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def folder() -> Path | None:
     """None if the cache is turned off or cannot be used. Programs are code, so only the user may write there."""
     stated = os.environ.get("JAXDUR_CACHE", "")
-    if stated.lower() in ("0", "off", "false", "no") or not jax.config.jax_enable_compilation_cache:
+    if stated.lower() in ("0", "off", "false", "no") or not jax_setting("enable_compilation_cache"):
         return None
     try:
         path = Path(stated or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdur") / "programs"
@@ -64,8 +70,10 @@ def load(path: Path, device: jax.Device) -> Compiled | None:
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() != stored[:_DIGEST_BYTES]:
             return None
-        parts = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
-        compiled = serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+        code, inputs, outputs = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
+        compiled = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
     except Exception:  # Whatever is wrong with it, compiling again is the cure.
         return None
     with suppress(OSError):

@@ -68,10 +68,8 @@ class PlainLikelihood:
             )
             slopes = np.array([np.ones(len(bend)), 1 + bend])
         else:
-            level, slopes = (
-                parts.baseline[edges.piece[0]],
-                edges.piece[0][sample.pattern] == np.arange(self.model.pieces)[:, None],
-            )
+            level = parts.baseline[edges.piece[0]]
+            slopes = np.asarray(edges.piece[0][sample.pattern] == np.arange(self.model.pieces)[:, None])
         value = index + (level + parts.effects @ treated)[sample.pattern]
         slopes = np.vstack([treated[:, sample.pattern], sample.covariates.T, slopes])
         return survived, _Term(value, slopes, lambda weights: np.pad([[weights @ bend]], (len(parameters) - 1, 0)))
