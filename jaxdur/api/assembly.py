@@ -12,7 +12,7 @@ from jaxdur.estimators.common.analysis import Analysis, Labelled
 from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result
 
-_INDEX_ORDER = ("start", "time", "horizon", "bandwidth")
+_INDEX_ORDER = ("start", "time", "horizon", "bandwidth", "share")
 _VALUES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
 
@@ -95,4 +95,5 @@ def _diagnostics(analysis: Analysis, replicates: np.ndarray | None) -> dict[str,
     stacked = {
         name: pd.concat([t for t in tables if len(t)] or tables, ignore_index=True) for name, tables in stacks.items()
     }
-    return ({} if fits[0].label else fits[0].facts) | {"groups": groups} | stacked | analysis.tables
+    models = {"models": [dict(fit.model) for fit in fits if fit.model]} if fits[0].model else {}
+    return ({} if fits[0].label else fits[0].facts) | {"groups": groups} | stacked | analysis.tables | models

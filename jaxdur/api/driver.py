@@ -100,7 +100,12 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object])
     (study, facts, digest), bootstrap = open_study(data, settings), settings.bootstrap
     if bootstrap is not None:
         cure = "A cluster must lie within one stratum: give clusters in different strata different names."
-        study.table.reject(str(bootstrap.cluster), straddling_rows(study.people), "spans several strata", cure)
+        study.table.reject(
+            str(bootstrap.cluster or getattr(settings, "id", None)),
+            straddling_rows(study.people),
+            "spans several strata",
+            cure,
+        )
     study.warnings.extend(design_warnings(study.people))
     with jax.enable_x64(True), jax.default_device(local[0]):
         analysis = as_spelled(estimator.analyse(study), study.clock)

@@ -8,7 +8,7 @@ from jaxdur.api.functions import estimator
 from jaxdur.estimators.cohorts.settings import DynamicIv, PolicyDiscontinuity
 from jaxdur.estimators.curves.settings import KaplanMeier
 from jaxdur.estimators.hazards.settings import BandwidthSearch, KernelHazard
-from jaxdur.estimators.proportional.settings import Mph
+from jaxdur.estimators.proportional.settings import Cox, Mph
 from jaxdur.estimators.ranks.settings import IvRank, TwoStageRank
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "bandwidth_search",
+    "cox",
     "dynamic_ipw",
     "dynamic_iv",
     "iv_rank",
@@ -53,6 +54,13 @@ def bandwidth_search(study: Study[BandwidthSearch]) -> Analysis:
 @estimator(Mph)
 def mph(study: Study[Mph]) -> Analysis:
     from jaxdur.estimators.proportional.mph import analyse
+
+    return analyse(study)
+
+
+@estimator(Cox)
+def cox(study: Study[Cox]) -> Analysis:
+    from jaxdur.estimators.proportional.cox import analyse
 
     return analyse(study)
 

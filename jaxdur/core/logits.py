@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.exponential import exp, logistic
-from jaxdur.core.products import design_sums, linear_index
+from jaxdur.core.fast.exponential import exp, logistic
+from jaxdur.core.fast.products import design_sums, linear_index
 from jaxdur.core.solvers import maximise, tolerance_for
 
 # An index that stands for a probability of zero.
@@ -37,6 +37,7 @@ class Risks(NamedTuple):
     """Row i is at risk from period `first[i]` to `last[i]`, and has the event in the last one if it `happens`.
 
     With `exposure`, the share of its last period that a row is at risk for, the index is a log rate and not a logit.
+    A covariate that changes has a column of the design for each period, and `columns` lists those of each logit.
     """
 
     design: Annotated[np.ndarray, "rows 1+covariates"]  # with ones first
@@ -46,6 +47,7 @@ class Risks(NamedTuple):
     happens: Annotated[np.ndarray, "rows"]
     reach: Annotated[np.ndarray, "periods"]  # how many leading rows hold the period's risk set
     exposure: Annotated[np.ndarray, "rows"] | None = None
+    columns: Annotated[np.ndarray, "periods parameters"] | None = None
 
 
 class Logits(NamedTuple):
@@ -125,8 +127,14 @@ def refit_logits(
     events = lax.map(lambda k: _over_events(risks, k, lambda sums, x, w: sums + x.T @ w, empty, weights, size), periods)
     occurs = events[:, 0] > 0
 
+    def widened(period: Array, coefficients: Array) -> Array:
+        if risks.columns is None:
+            return coefficients
+        return jnp.zeros((len(empty), coefficients.shape[1]), empty.dtype).at[risks.columns[period]].set(coefficients)
+
     def gradient(period: Array, coefficients: Array) -> Array:
-        return (events[period] - expected_sums(risks, weights, period, coefficients, size)) * occurs[period]
+        sums = events[period] - expected_sums(risks, weights, period, widened(period, coefficients), size)
+        return (sums if risks.columns is None else sums[risks.columns[period]]) * occurs[period]
 
     def fit(number: Array | int, slope: Callable[[Array], Array]) -> tuple[Array, Array]:
         start, inverse = logits.start[number][:, None], logits.inverse_information[number]
@@ -157,6 +165,7 @@ def refit_logits(
         coefficients, converged = spread(parameters), jnp.broadcast_to(converged, occurs.shape)
     else:
         coefficients, converged = lax.map(lambda period: fit(period, partial(gradient, period)), periods)
+    coefficients = jax.vmap(widened)(periods, coefficients)
     never = jnp.zeros_like(coefficients[0, :, :1]).at[0].set(NEVER)
     return jnp.where(occurs[:, None], coefficients, never), converged
 
@@ -174,8 +183,8 @@ def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: in
             )
 
         def others(highest: Array, cut: Cut) -> Array:
-            design, last, happens, block = cut((risks.design, risks.last, risks.happens, weights))
-            return widen(highest, design, block * (last >= period + happens)[:, None])
+            design, first, last, happens, block = cut((risks.design, risks.first, risks.last, risks.happens, weights))
+            return widen(highest, design, block * ((first <= period) & (last >= period + happens))[:, None])
 
         events = _over_events(risks, period, widen, empty, weights, size)
         shared = jnp.minimum(events, over_blocks(others, empty, len(weights), risks.reach[period], size))

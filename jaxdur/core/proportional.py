@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxdur.core.accumulate import computed_once, look_up
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.exponential import exp
-from jaxdur.core.products import design_sums, linear_index
+from jaxdur.core.fast.exponential import exp
+from jaxdur.core.fast.products import design_sums, linear_index
 
 # Up to here, a product with the time spent in each piece is faster than looking the pieces up.
 _MOST_DENSE_PIECES = 12
@@ -43,6 +43,8 @@ class LikelihoodSample(NamedTuple):
     survived: Stretch
     last: Stretch  # the recording interval of a grouped exit; for an exact one, its instant
     before_entry: Stretch | None
+    # Where a person's rows share a frailty, the first of them. It gets their whole likelihood, and the others none.
+    leader: Annotated[AnyArray, "spells"] | None = None
 
 
 class Parameters(NamedTuple):
@@ -51,7 +53,7 @@ class Parameters(NamedTuple):
     effects: Annotated[AnyArray, "treatments replicates"]
     coefficients: Annotated[AnyArray, "covariates replicates"]
     baseline: Annotated[AnyArray, "pieces replicates"]  # log hazards, or a Weibull's log scale and log shape
-    log_points: Annotated[AnyArray, "mass_points-1 replicates"]
+    log_points: Annotated[AnyArray, "mass_points-1 replicates"]  # or the variance of gamma frailty
     log_odds: Annotated[AnyArray, "mass_points-1 replicates"]
 
 
@@ -63,10 +65,16 @@ class Model:
     weibull: bool
     grouped: bool
     mass_points: int = 1
+    gamma: bool = False
+
+    @property
+    def has_frailty(self) -> bool:
+        return self.gamma or self.mass_points > 1
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return self.treatments, self.covariates, 2 if self.weibull else self.pieces, *[self.mass_points - 1] * 2
+        extra = self.mass_points - 1
+        return self.treatments, self.covariates, 2 if self.weibull else self.pieces, extra + self.gamma, extra
 
     def unpack(self, parameters: AnyArray) -> Parameters:
         ends = [sum(self.sizes[: k + 1]) for k in range(5)]
@@ -103,6 +111,19 @@ def log_likelihoods(
     else:
         last = index + look_up(_log_hazard(model, parts, sample.last), sample.pattern)
 
+    if model.has_frailty and sample.leader is not None:
+        survived, last, exits = (
+            jax.ops.segment_sum(each, sample.leader, len(each)) for each in (survived, last * exited, 1 * exited)
+        )
+        exited, last = exits > 0, jnp.where(exits > 0, last, 1)
+    if model.gamma:
+        variance = parts.log_points[0]
+        # Those who last until a delayed entry have a gamma frailty with a lower mean.
+        mean = 1.0 if sample.before_entry is None else 1 / (1 + variance * integrated(sample.before_entry))
+        left = mean / (1 + variance * mean * survived)
+        leaving = jnp.log(-jnp.expm1(-_averaged(variance, left * last))) if model.grouped else jnp.log(left) + last
+        return jnp.where(exited, leaving, 0) - _averaged(variance, mean * survived)
+
     def given(log_point: Array | float) -> Array:
         point = jnp.exp(log_point).astype(parameters.dtype)
         leaving = jnp.log(-jnp.expm1(-point * last)) if model.grouped else log_point + last
@@ -115,6 +136,14 @@ def log_likelihoods(
     if sample.before_entry is not None:
         log_odds = log_odds - jnp.exp(log_points) * integrated(sample.before_entry)
     return _log_sum(log_odds + given(log_points)) - _log_sum(log_odds)
+
+
+def _averaged(variance: Array, integrated: Array) -> Array:
+    """Minus the log of survival under gamma frailty. It runs smoothly through a variance of zero."""
+    product = variance * integrated
+    small = jnp.abs(product) < 1e-4
+    safe = jnp.where(small, 1, product)
+    return integrated * jnp.where(small, 1 - product / 2 + product**2 / 3, jnp.log1p(safe) / safe)
 
 
 def _log_sum(logs: Array) -> Array:
@@ -158,7 +187,7 @@ def value_and_gradient(
 
 def is_log_linear(model: Model) -> bool:
     """Whether `expected_scores` applies: the likelihood is then that of a Poisson regression."""
-    return model.mass_points == 1 and not model.weibull and not model.grouped and model.pieces <= _MOST_DENSE_PIECES
+    return not (model.has_frailty or model.weibull or model.grouped) and model.pieces <= _MOST_DENSE_PIECES
 
 
 def expected_scores(model: Model, sample: LikelihoodSample, weights: Array, parameters: Array) -> Array:

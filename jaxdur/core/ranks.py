@@ -6,6 +6,7 @@ running sums. These functions take one replicate, and work on NumPy arrays as we
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
-from jaxdur.core.products import MOST_UNROLLED
+from jaxdur.core.fast.products import MOST_UNROLLED
 
 _TINY = 1e-30
 LOG_ZERO = -100.0
@@ -30,10 +31,25 @@ class Spread(NamedTuple):
     treated: Annotated[AnyArray, "patterns pieces"]
 
 
+class Changes(NamedTuple):
+    """Covariates that change during a spell. One with fewer changes than the most has idle ones at its end."""
+
+    columns: Annotated[AnyArray, "covariates changing"]  # 0 or 1
+    gaps: Annotated[AnyArray, "changes changing spells"]  # the values before each change, less the last ones
+    spent: Annotated[AnyArray, "changes spells pieces"]  # the time up to each change
+    treated: Annotated[AnyArray, "changes spells pieces"]  # the part of it in treatment
+
+
+class Strata(NamedTuple):
+    numbers: Annotated[AnyArray, "strata"]
+    of_spell: Annotated[AnyArray, "spells"]
+
+
 class Paths(NamedTuple):
     """Spells on a grid of pieces, within which neither the baseline nor the effect changes.
 
-    Parameters are the effects, then the covariates' coefficients, then the baseline's logs.
+    Parameters are the effects, then the covariates' coefficients, then the baseline's logs. `covariates` are a spell's
+    last values, which are carried forward.
     """
 
     covariates: Annotated[AnyArray, "covariates spells"]
@@ -47,6 +63,8 @@ class Paths(NamedTuple):
     baseline_pieces: Annotated[AnyArray, "baseline pieces"]
     typical: Annotated[AnyArray, "pieces"]  # the shares of a typical duration, which pin the scale of U
     spread: Spread | None = None
+    changes: Changes | None = None
+    strata: Strata | None = None
 
 
 class Weighting(NamedTuple):
@@ -66,6 +84,7 @@ class Transformed(NamedTuple):
     linear_index: Annotated[AnyArray, "spells"]
     untreated_rate: Annotated[AnyArray, "pieces"]
     treated_rate: Annotated[AnyArray, "pieces"]
+    before_changes: Annotated[AnyArray, "changes spells"] | None = None  # the risk, as a multiple of the last
 
 
 class Ranking(NamedTuple):
@@ -103,18 +122,26 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     treated = untreated * xp.exp(parameters[:effects] @ paths.effect_pieces)
     duration, exited = paths.untreated @ untreated + paths.treated @ treated, paths.exited
     limit = None if paths.potential is None else paths.potential @ xp.minimum(untreated, treated)
-    if (spread := paths.spread) is not None:
-        within = spread.untreated @ untreated + spread.treated @ treated
-        duration = _take(duration, paths.pattern) - spread.earlier * _take(within, paths.pattern)
-        exited, limit = _take(exited, paths.pattern), None if limit is None else _take(limit, paths.pattern)
+    coefficients, spread, changes = parameters[effects : effects + covariates], paths.spread, paths.changes
+    by_pattern, risks = spread is None and changes is None, None
+    if not by_pattern:
+        duration, exited = _take(duration, paths.pattern), _take(exited, paths.pattern)
+        limit = None if limit is None else _take(limit, paths.pattern)
+    if spread is not None:
+        duration -= spread.earlier * _take(spread.untreated @ untreated + spread.treated @ treated, paths.pattern)
+    if changes is not None:
+        drops = _drops(risks := xp.exp(coefficients @ changes.columns @ changes.gaps))
+        duration += (drops * (changes.spent @ untreated + changes.treated @ (treated - untreated))).sum(axis=0)
+        limit = (
+            None if limit is None else limit + (drops * (changes.spent @ xp.minimum(untreated, treated))).sum(axis=0)
+        )
     if limit is not None:
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
     with np.errstate(divide="ignore"):  # A duration of zero is zero on every scale.
-        logs = xp.log(duration if spread is None else xp.maximum(duration, 0))
-    if spread is None:
+        logs = xp.log(duration if by_pattern else xp.maximum(duration, 0))
+    if by_pattern:
         logs, exited = _take(logs, paths.pattern), _take(exited, paths.pattern)
-    coefficients = parameters[effects : effects + covariates]
     # Written out, a short product fuses with what follows.
     unrolled = xp is jnp and 0 < covariates <= MOST_UNROLLED
     index: Any = sum(map(jnp.multiply, coefficients, paths.covariates)) if unrolled else coefficients @ paths.covariates
@@ -124,7 +151,44 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
         linear_index=index,
         untreated_rate=untreated,
         treated_rate=treated,
+        before_changes=risks,
     )
+
+
+def _drops(values: AnyArray) -> AnyArray:
+    """By how much something that ends at one falls at each change."""
+    xp = namespace(values)
+    return values - xp.concatenate([values[1:], xp.ones_like(values[:1])])
+
+
+def _reached(paths: Paths, spells: Transformed, spent: AnyArray, rate: AnyArray) -> AnyArray:
+    """[thresholds, spells]: log U at the times that `spent` [thresholds, pieces] gives, had `rate` held throughout."""
+    xp, plain = namespace(spells.log_duration), (spent @ rate)[:, None]
+    if paths.changes is not None and spells.before_changes is not None:
+        plain = plain + (_drops(spells.before_changes) * xp.minimum(paths.changes.spent @ rate, plain[:, None])).sum(
+            axis=1
+        )
+    return xp.log(plain) + spells.linear_index
+
+
+def _covariate_terms(paths: Paths, spells: Transformed, loadings: AnyArray, shape: AnyArray | None) -> list[Term]:
+    """A change counts from the latest transformed time at which any path of treatment would have reached it."""
+    if (changes := paths.changes) is None or spells.before_changes is None:
+        return [Term(loadings, paths.covariates, None, shape)]
+    xp = namespace(spells.log_duration)
+    fastest = changes.spent @ xp.maximum(spells.untreated_rate, spells.treated_rate)
+    stretches = spells.before_changes * xp.diff(fastest, axis=0, prepend=xp.zeros_like(fastest[:1]))
+    threshold = xp.log(xp.maximum(xp.cumsum(stretches, axis=0), _TINY)) + spells.linear_index
+    steps = [
+        Term(
+            xp.repeat(loadings @ column[:, None], len(threshold), axis=1),
+            -_drops(1 + changes.gaps[:, k]),
+            threshold,
+            shape,
+        )
+        for k, column in enumerate(changes.columns.T)
+    ]
+    return [Term(loadings, paths.covariates + changes.columns @ changes.gaps[0], None, shape), *steps]
 
 
 def spread_weights(paths: Paths, weights: AnyArray) -> AnyArray:
@@ -198,6 +262,18 @@ def rounded_ranking(log_duration: np.ndarray, exited: AnyArray, weights: np.ndar
     return Ranking(slot=slot, increments=increments, log_times=low + step * np.arange(size), slot_of=slot_of, share=1.0)
 
 
+def reweighted(ranking: Ranking, exited: AnyArray, weights: AnyArray) -> Ranking:
+    return ranking._replace(
+        increments=_increments(ranking.slot, exited, weights, len(ranking.increments), ranking.share)
+    )
+
+
+def weight_at_risk(ranking: Ranking, exited: AnyArray, weights: AnyArray) -> AnyArray:
+    """At each spell's own slot."""
+    leaving = _exits_and_leaving(ranking.slot, exited, weights, len(ranking.increments))[1]
+    return _take(_running(leaving, reverse=True) - (1 - ranking.share) * leaving, ranking.slot)
+
+
 def binned_log_rank(paths: Paths, spells: Transformed, weights: AnyArray, bins: Bins) -> AnyArray:
     """The score of the instrument alone. Totals by arm give it without going back to the spells."""
     slot = 2 * bins.slot_of(spells.log_duration) + (paths.assigned > 0)
@@ -237,10 +313,12 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
     on_effects = basis[:, :effects] @ weighting.effect_loadings
     on_baseline = basis[:, effects + covariates :] @ weighting.baseline_loadings
     on_covariates = basis[:, effects : effects + covariates]
-    reach = [xp.log(weighting.before[1:] @ rate)[:, None] + spells.linear_index for rate in spells[-2:]]
+    reach = [
+        _reached(paths, spells, weighting.before[1:], rate) for rate in (spells.untreated_rate, spells.treated_rate)
+    ]
     if weighting.shapes is None:
         listed = [
-            Term(on_covariates, paths.covariates, None, None),
+            *_covariate_terms(paths, spells, on_covariates, None),
             Term(on_effects[:, :1], paths.assigned[None], None, None),
         ]
         threshold = xp.where(paths.assigned > 0, reach[1], reach[0])
@@ -249,7 +327,7 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
             Term(on_baseline[:, 1:], one, threshold, None),
         ]
     else:
-        listed = [Term(on_covariates, paths.covariates, None, weighting.shapes[:, 0].sum(axis=0))]
+        listed = _covariate_terms(paths, spells, on_covariates, weighting.shapes[:, 0].sum(axis=0))
         untreated, treated = weighting.shapes
         average = treated[:, :1] + weighting.assigned_share * (treated[:, 1:] - treated[:, :1])
         states = [(on_effects, reach[1], treated - average)] * bool(effects)
@@ -289,6 +367,24 @@ def residuals(paths: Paths, weighting: Weighting, spells: Transformed, ranking: 
 
 
 def score(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, weights: AnyArray) -> AnyArray:
+    def within(member: AnyArray) -> AnyArray:
+        return _score(paths, weighting, spells, reweighted(ranking, spells.exited, weights * member), weights * member)
+
+    return (
+        _score(paths, weighting, spells, ranking, weights)
+        if paths.strata is None
+        else over_strata(paths.strata, within)
+    )
+
+
+def over_strata(strata: Strata, function: Callable[[AnyArray], AnyArray]) -> AnyArray:
+    """The sum of a function of which spells are in a stratum."""
+    if isinstance(strata.of_spell, np.ndarray):
+        return reduce(np.add, (function(strata.of_spell == number) for number in strata.numbers))
+    return lax.map(lambda number: function(strata.of_spell == number), strata.numbers).sum(axis=0)
+
+
+def _score(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, weights: AnyArray) -> AnyArray:
     total, known = namespace(weights).zeros((), weights.dtype), {}
     for term in terms(paths, weighting, spells):
         key = id(term.log_threshold), id(term.shape)

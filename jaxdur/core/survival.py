@@ -42,6 +42,11 @@ def nelson_aalen(increments: Curve) -> Curve:
     return cumulative_sum(increments)
 
 
+def aalen_johansen(survival: Curve, increments: Curve) -> Curve:
+    """The cumulative incidence of one kind of exit, from its own `increments` and the `survival` from all kinds."""
+    return cumulative_sum(xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]]) * increments)
+
+
 def curves_at(exits: Curve, withdrawals: Curve, slots: Array) -> tuple[Curve, Curve, Array]:
     """Survival and the cumulative hazard at a few of many `slots`, and whether anyone is at risk at all.
 
@@ -72,8 +77,13 @@ def median_duration(times: Times, survival: Curve) -> Array:
 
     Where the curve rests at exactly one half, the middle of that stretch is taken, as R's survival does.
     """
+    return quantile_duration(times, survival, 0.5)
+
+
+def quantile_duration(times: Times, survival: Curve, share: Array | float) -> Array:
+    """`median_duration` for any `share` that has left."""
     slack = 1000 * xp.finfo(survival.dtype).eps
-    reached, passed = survival <= 0.5 + slack, survival < 0.5 - slack
+    reached, passed = survival <= 1 - share + slack, survival < 1 - share - slack
     first = times[xp.argmax(reached, axis=0)]
     last = xp.where(passed.any(axis=0), times[xp.argmax(passed, axis=0)], first)
     return xp.where(reached.any(axis=0), (first + last) / 2, xp.nan)

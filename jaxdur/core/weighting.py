@@ -10,20 +10,38 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxdur.core import exponential
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.fast import exponential
 from jaxdur.core.logits import NEVER
 
 _MOST_UNROLLED = 24
 _HIGHEST_RATE = 30.0
+# In the place of a period `versus`: the controls are all who wait at the start, whatever they do later.
+WAITING = -2
 
 
 class Histories(NamedTuple):
-    """Periods are counted from the first that is analysed. A spell that is never treated starts after all of them."""
+    """Periods are counted from the first that is analysed. A spell that is never treated starts after all of them.
+
+    With delayed entry, a spell is seen from the period `first` on. With competing exits, some are `wanted`.
+    """
 
     last: Annotated[np.ndarray, "rows"]
     start: Annotated[np.ndarray, "rows"]
     exited: Annotated[np.ndarray, "rows"]
+    first: Annotated[np.ndarray, "rows"] | None = None
+    wanted: Annotated[np.ndarray, "rows"] | None = None
+
+    def exits(self, periods: AnyArray) -> list[AnyArray]:
+        """[periods, rows]: of any kind, and then any wanted ones."""
+        return [each & (self.last == periods[:, None]) for each in (self.exited, self.wanted) if each is not None]
+
+    def seen_in(self, period: AnyArray | int) -> AnyArray | bool:
+        return True if self.first is None else self.first <= period
+
+    def controls_start(self, versus: AnyArray | int) -> AnyArray:
+        """The period in which a control's own treatment starts."""
+        return (versus == WAITING) * (self.start - versus) + versus
 
 
 class Timing(NamedTuple):
@@ -45,8 +63,9 @@ def arms_at_risk(
     histories: Histories, periods: AnyArray, versus: AnyArray | int, timing: Timing | None = None
 ) -> tuple[AnyArray, AnyArray]:
     """The treated and the controls at risk, each [periods followed, rows]: true or false, or with `timing` a share."""
-    period, present = periods[:, None], histories.last >= periods[:, None]
+    period, present = periods[:, None], (histories.last >= periods[:, None]) & histories.seen_in(periods[0])
     controls = ((period < versus) & (histories.start > period)) | ((period >= versus) & (histories.start == versus))
+    controls = controls | ((versus == WAITING) & (histories.start > periods[0]))
     treated = present & (histories.start == periods[0])
     if timing is None:
         return treated, present & controls
@@ -88,18 +107,21 @@ def weight_factors(
     versus: AnyArray | int,
     index: AnyArray,
     censoring: list[AnyArray],
+    own_start: AnyArray,
     waited: AnyArray | None = None,
 ) -> tuple[AnyArray | None, AnyArray]:
     """What `period` multiplies the weights by: of the treated (None without a model of censoring) and of the controls.
 
     `censoring` is the index of censoring at the end of the period before, for the treated and the not yet treated.
+    A control is one of the first after its `own_start`.
     With `waited`, from `period_shares`, the index is a log rate λ. A control then stands for the e^(λ · waited) − 1
     who started while it was there, each followed from their own start.
     """
     xp = namespace(index)
     exp: Callable[..., AnyArray] = np.exp if xp is np else exponential.exp
     # The odds in the start period, 1 / (1 − p) while waiting, 1 / p in the period `versus`, and 1 afterwards.
-    later, sign, acts = (x.astype(index.dtype) for x in (period > start, 1 - 2 * (period == versus), period <= versus))
+    modelled = (period <= versus) | (period == start)
+    later, sign, acts = (x.astype(index.dtype) for x in (period > start, 1 - 2 * (period == versus), modelled))
     if waited is None:
         factor = later + acts * exp(sign * acts * index)
     else:
@@ -109,7 +131,7 @@ def weight_factors(
     if not censoring:
         return None, factor
     treated, waiting = (1 + later * exp(each) for each in censoring)
-    return treated, factor * xp.where(period > versus, treated, waiting)
+    return treated, factor * xp.where(period > own_start, treated, waiting)
 
 
 def log_weight_slopes(
@@ -127,10 +149,16 @@ def log_weight_slopes(
 
     starting = np.where(waited < 0, 0, of_log_share(rate * (1 - waited))) - of_log_share(rate)
     waiting = rate * waited + (period == start) * of_log_share(rate * waited)
-    return (period <= versus) * np.where(period == versus, starting, waiting)
+    return ((period <= versus) | (period == start)) * np.where(period == versus, starting, waiting)
 
 
 def survival_from(exits: AnyArray, at_risk: AnyArray) -> AnyArray:
     """The product limit over the first axis. It stays level where nobody is at risk."""
     xp = namespace(exits)
     return xp.cumprod(1 - exits / xp.where(at_risk > 0, at_risk, 1), axis=0)
+
+
+def incidence_from(survival: AnyArray, rates: AnyArray) -> AnyArray:
+    """Over the first axis, from the `survival` from all exits and the `rates` of the wanted ones."""
+    xp = namespace(survival)
+    return xp.cumsum(xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]]) * rates, axis=0)

@@ -2,9 +2,10 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,13 @@ from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table, matching_labels
 from jaxdur.data.time.rounding import as_single
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, suggest
 
 _NEARLY_EXPLAINED = 1e-3
+
+
+# The categories of each variable that has any, the base first.
+Levels = Mapping[str, list[str]]
 
 
 class Design(NamedTuple):
@@ -31,6 +36,7 @@ class Design(NamedTuple):
     names: list[str]
     values: np.ndarray
     counts: np.ndarray
+    levels: Levels = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,9 @@ class _Variable:
 class Covariates:
     """The right-hand side of a formula."""
 
-    def __init__(self, text: str, argument: str) -> None:
-        self.argument = argument
+    def __init__(self, text: str, argument: str, known: Levels | None = None) -> None:
+        """With the `known` categories of a fitted model, new rows get that model's columns."""
+        self.argument, self._known = argument, known
         # Formulaic would reprint a function's argument as Python, in which ^ binds loosely, and drop its brackets.
         text = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda m: m[1] or "**", text.strip().removeprefix("~"))
         try:
@@ -80,7 +87,8 @@ class Covariates:
                 raise DataError(
                     f"{self.argument}: '/' nests {inner} in {outer}. For their ratio, write I({outer} / {inner})."
                 )
-        widths = {name: len(v.cat.categories) if v.dtype == "category" else 1 for name, v in frame.items()}
+        levels = {name: list(v.cat.categories) for name, v in frame.items() if v.dtype == "category"}
+        widths = {name: len(levels[name]) if name in levels else 1 for name in frame}
         width = sum(prod(widths[factor.expr] for factor in term) for term in self._terms)
         limits.require(width, limits.COVARIATES, f"The number of columns in {self.argument}", "Use fewer interactions.")
         cure = "Use fewer categories or interactions."
@@ -88,7 +96,7 @@ class Covariates:
         terms = [Term([Factor("1", eval_method="literal")])]
         terms += [Term([Factor(factor.expr, eval_method="lookup") for factor in term]) for term in self._terms]
         matrix = SimpleFormula(terms).get_model_matrix(frame, output="numpy", na_action="ignore", context={})
-        return Design(list(matrix.model_spec.column_names[1:]), np.asarray(matrix, float)[:, 1:], counts)
+        return Design(list(matrix.model_spec.column_names[1:]), np.asarray(matrix, float)[:, 1:], counts, levels)
 
     def _variable(self, factor: Factor) -> _Variable:
         text = factor.expr
@@ -106,7 +114,8 @@ class Covariates:
         if not expression.columns:
             raise DataError(f"{self.argument}: {variable.label!r} uses no column. Leave it out.")
         first = expression.columns[0]
-        if expression.is_column and (variable.categorical or _holds_categories(table, first)):
+        labelled = _holds_categories(table, first) if self._known is None else variable.label in self._known
+        if expression.is_column and (variable.categorical or labelled):
             return self._categories(variable, *table.levels(first))
         if expression.is_column:
             return table.numbers(first)
@@ -118,6 +127,14 @@ class Covariates:
         return numbers
 
     def _categories(self, variable: _Variable, codes: np.ndarray, levels: Sequence[object]) -> pd.Categorical:
+        if self._known is not None:
+            known = self._known[variable.label]
+            places = [matching_labels(known, level) for level in levels]
+            for level in (level for level, place in zip(levels, places, strict=True) if not place):
+                raise DataError(
+                    f"The model has no category {level!r} of {variable.label}. {suggest(str(level), known)}"
+                )
+            return pd.Categorical.from_codes(np.array([place[0] for place in places])[codes], known)
         cure = "Is it an identifier or a continuous variable? Leave it out, or group it."
         limits.require(len(levels), limits.CATEGORIES, f"The number of categories in {variable.label}", cure)
         if len(levels) < 2:

@@ -14,11 +14,21 @@ _MOST_PEOPLE = 10**11
 
 @dataclass(frozen=True)
 class Spells:
-    """A spell is at risk on (entry, time]. Without delayed entry, `entry` is None and it is at risk at zero too."""
+    """A spell is at risk on (entry, time]. Without delayed entry, `entry` is None and it is at risk at zero too.
+
+    With competing exits, `exited` marks exits of any kind and `wanted` those under study. Where some people have
+    several rows, `person` numbers them, and `continued` marks the rows that are not a person's last.
+    """
 
     time: np.ndarray
     exited: np.ndarray
     entry: np.ndarray | None = None
+    wanted: np.ndarray | None = None
+    person: np.ndarray | None = None
+    continued: np.ndarray | None = None
+
+    def at_risk_at(self, time: float) -> np.ndarray:
+        return (self.time >= time) & (True if self.entry is None else (self.entry < time) | (self.entry == 0))
 
 
 def read_exits(table: Table, event: str | None, event_value: Sequence[str | float] | None) -> np.ndarray:
@@ -42,13 +52,13 @@ def read_spells(table: Table, time: str, exited: np.ndarray, entry: str | None =
     return Spells(durations, exited, entries)
 
 
-def check_event_values(table: Table, event: str, event_value: Sequence[str | float]) -> None:
+def check_event_values(table: Table, event: str, values: Sequence[str | float], keyword: str) -> None:
     """On all the rows that were read: a subgroup may well have no exits."""
     table = table.readable_rows(event)
-    for value in event_value:
+    for value in values:
         if not table.equals_any(event, [value]).any():
             found = table.values_found(event)
-            raise DataError(f"event_value {value!r} never occurs in column {event!r}. Choose from {found}.")
+            raise DataError(f"{keyword} {value!r} never occurs in column {event!r}. Choose from {found}.")
 
 
 def read_weights(table: Table, column: str | None) -> np.ndarray:

@@ -17,7 +17,7 @@ def straddling_rows(people: People) -> np.ndarray:
 
 
 def few_clusters(people: People) -> list[str]:
-    if people.cluster is None:
+    if people.cluster is None or people.copies is not None:
         return []
     sizes = np.bincount(people.cluster, people.mass)
     count, effective = int((sizes > 0).sum()), sizes.sum() ** 2 / (sizes**2).sum()
@@ -34,8 +34,9 @@ def design_warnings(people: People) -> list[str]:
     warnings, size, stratum, unit = [], people.count, people.stratum, "person"
     if people.cluster is not None:
         _, example = distinct_rows([people.cluster], len(size))
-        size, stratum, unit = np.ones(len(example)), None if stratum is None else stratum[example], "cluster"
-        if len(example) < 2:
+        size, unit = (np.ones(len(example)), "cluster") if people.copies is None else (size[example], unit)
+        stratum = None if stratum is None else stratum[example]
+        if size.sum() < 2:
             raise DataError("All rows are in one cluster, so there is nothing to resample. Use finer clusters.")
         warnings += few_clusters(people)
     if stratum is not None and (single := (np.bincount(stratum, size) == 1).sum()):

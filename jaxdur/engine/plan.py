@@ -99,12 +99,14 @@ def _by_cluster(samples: Sequence[Sample], scheme: str) -> Stream:
     unit, example = distinct_rows([stratum, cluster], len(cluster))
     unit_stratum = np.unique(stratum[example], return_inverse=True)[1] if strata else None
     by_sample = np.split(unit, np.cumsum([len(sample.people.weight) for sample in samples])[:-1])
+    copies = [sample.people.copies for sample in samples if sample.people.copies is not None]
     tasks = [
         task
         for sample, units in zip(samples, by_sample, strict=True)
-        for task in _tasks(sample, np.arange(len(units)), units, sample.people.mass)
+        for task in _tasks(sample, np.arange(len(units)), units, sample.people.weight if copies else sample.people.mass)
     ]
-    return Stream(make_sampler(scheme, np.ones(len(example)), unit_stratum, clusters=True), len(example), tasks)
+    sizes = np.concatenate(copies)[example] if copies else np.ones(len(example))
+    return Stream(make_sampler(scheme, sizes, unit_stratum, clusters=not copies), len(example), tasks)
 
 
 def _tasks(sample: Sample, rows: np.ndarray, unit: np.ndarray, mass: np.ndarray) -> list[Task]:

@@ -20,12 +20,16 @@ _PROBED = 20_000
 
 @dataclass(frozen=True)
 class People:
-    """The sampling design, one entry per row."""
+    """The sampling design, one entry per row.
+
+    With `copies`, a cluster is just the rows of one person, and stands for that many independent people.
+    """
 
     weight: np.ndarray
     count: np.ndarray
     cluster: np.ndarray | None = None
     stratum: np.ndarray | None = None
+    copies: np.ndarray | None = None
 
     @property
     def mass(self) -> np.ndarray:
@@ -34,6 +38,11 @@ class People:
     @property
     def squared_mass(self) -> np.ndarray:
         return self.weight**2 * self.count
+
+    @property
+    def cluster_mass(self) -> np.ndarray:
+        """The factor on each row's influence, before those of a cluster are added up and squared."""
+        return self.mass if self.copies is None else self.weight * np.sqrt(self.count)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,15 @@ class Result:
             self._estimates, self.replicates, self._covariance, None if named is None else list(named)
         )
 
+    def predict(self, profiles: object = None, at: float | Sequence[float] | None = None) -> pd.DataFrame:
+        """Survival, the cumulative hazard and the hazard of `cox` or `mph`, with intervals, at the durations `at`.
+
+        `profiles` is a DataFrame, a mapping or a file, with a row for each profile and the model's own columns.
+        """
+        from jaxdur.results.prediction import predict
+
+        return predict(self.diagnostics, self.metadata, profiles, at)
+
     def summary(self, rows: int | None = None) -> str:
         """A readable account, with long curves thinned to about `rows` rows in all. None shows every row."""
         return text.summary(self._estimates, self.diagnostics, self.metadata, rows)

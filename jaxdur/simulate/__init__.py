@@ -4,6 +4,7 @@ from jaxdur.simulate.claims import ClaimantTrial, Claims
 from jaxdur.simulate.cohorts import Offer, Reform
 from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.dynamic import DynamicAssignment
+from jaxdur.simulate.episodes import Episodes
 from jaxdur.simulate.programme import Programme
 from jaxdur.simulate.register import Register
 
@@ -12,6 +13,7 @@ __all__ = [
     "ClaimantTrial",
     "Claims",
     "DynamicAssignment",
+    "Episodes",
     "Offer",
     "Programme",
     "Reform",

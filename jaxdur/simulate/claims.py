@@ -84,7 +84,7 @@ class Claims:
     def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, object]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         if "time" not in rows:
-            return np.where((rows["term"] == "log(wage)") & (estimator == "mph"), _WAGE_EFFECT, np.nan)
+            return np.where((rows["term"] == "log(wage)") & (estimator in ("mph", "cox")), _WAGE_EFFECT, np.nan)
         time = rows["time"].fillna(0).to_numpy()
         steps = np.arange(1 + max(int(time.max()), int(10 * self.median)))
         values = {

@@ -101,6 +101,8 @@ class Reform:
             "exit_treated": treated,
             "exit_comparison": untreated,
             "exit_difference": treated - untreated,
+            "exit_ratio": treated / untreated if untreated else np.nan,
+            "hazard_difference_before": 0.0,
             "hazard_treated": exposed,
             "hazard_comparison": unexposed,
             "hazard_difference": exposed - unexposed,

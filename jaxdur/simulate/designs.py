@@ -11,6 +11,7 @@ from jaxdur.simulate.claims import ClaimantTrial, Claims
 from jaxdur.simulate.cohorts import Offer, Reform
 from jaxdur.simulate.compliance import BonusExperiment
 from jaxdur.simulate.dynamic import DynamicAssignment
+from jaxdur.simulate.episodes import Episodes
 from jaxdur.simulate.programme import Programme
 from jaxdur.simulate.register import Register
 
@@ -28,6 +29,7 @@ DESIGNS: dict[str, type] = {
     "claims": Claims,
     "claimant-trial": ClaimantTrial,
     "programme": Programme,
+    "episodes": Episodes,
 }
 
 

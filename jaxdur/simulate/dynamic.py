@@ -76,7 +76,11 @@ class DynamicAssignment:
     def truth(self, rows: pd.DataFrame, estimator: str, arguments: Mapping[str, Any]) -> np.ndarray:
         """The true value for each row of an estimator's table, or NaN where the design does not know it."""
         values = np.full(len(rows), np.nan)
-        for row in np.flatnonzero(rows["term"] == "effect") if estimator == "dynamic_ipw" else ():
+        for row in (
+            np.flatnonzero(rows["term"] == "effect")
+            if estimator == "dynamic_ipw" and arguments["versus"] != "waiting"
+            else ()
+        ):
             values[row] = self.true_effect(
                 int(rows["start"].iloc[row]), int(rows["horizon"].iloc[row]), arguments["versus"]
             )

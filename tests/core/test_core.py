@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from jaxdur import core
-from jaxdur.core import exponential, products
+from jaxdur.core.fast import exponential, products
 from jaxdur.core.smoothing import smooth_exposure
 from jaxdur.core.survival import curves_at
 from tests.twins import curves as twin

@@ -15,7 +15,7 @@ from jaxdur.engine.influence import slopes, sums
 from jaxdur.engine.influence.bands import band_critical_value
 from jaxdur.estimators.hazards import influence as kernel_influence
 from jaxdur.jobs.throughput import WORKLOADS
-from jaxdur.simulate import ClaimantTrial, Claims, DynamicAssignment, Programme, Reform
+from jaxdur.simulate import ClaimantTrial, Claims, DynamicAssignment, Episodes, Programme, Reform
 from tests.support import rows
 
 COLUMNS = {"time": "time", "event": "event"}
@@ -27,6 +27,9 @@ EXACT = TRIAL.assign(
 REFORM = Reform(take_up=0.7, whole_days=False).sample(6000).assign(region=lambda d: d.index % 3)
 DYNAMIC = DynamicAssignment("time-varying", 0.5, -2, censoring=1).sample(2500)
 DAILY = Programme("days", follow_up=150, start_rate=0.004).sample(2500)
+RIVALS = TRIAL.assign(event=TRIAL.event * (1 + (TRIAL.index % 3 == 0)))
+STARTS, STOCK = (Episodes(kind, rival_rate=0.02, turnover=0.1, stock=4).sample(2500) for kind in ("dynamic", "cohorts"))
+STARTS = STARTS.assign(event=STARTS.event * (STARTS.id % 4 > 0))
 
 CURVE = {"at": [10, 60, 200], "entry": "entry", "restricted_mean": 100}
 SMOOTH = {"at": [0, 30, 150], "start": 0, "stop": 150, "bandwidth": 40}
@@ -34,6 +37,8 @@ COHORTS = {"t0": 100, "cohort_width": 30, "horizons": [20, 50], "bandwidth": 40,
 PERIODS = {"treated_at": "treated_at", "covariates": "x1 + x2", "starts": [2, 3], "horizon": 4, "bootstrap": 0}
 MONTHS = PERIODS | {"covariates": "age + female", "starts": [1, 2], "horizon": 3, "period": 30}
 MODEL = {"covariates": "log(wage)", "treated": "treated", "entry": "entry"}
+EPISODES = PERIODS | {"covariates": "boom", "id": "id", "entry": "entry", "competing": 2}
+WEEKS = {"t0": 10, "horizons": [4, 12], "bandwidth": None, "entry": "entry", "competing": 2}
 SMOOTH_CALLS = [
     ("kaplan_meier", TRIAL, CURVE | {"by": "assigned", "reference": 0}),
     ("kaplan_meier", TRIAL, CURVE | {"propensity": "treated ~ wage", "reference": 0}),
@@ -62,12 +67,23 @@ SMOOTH_CALLS = [
         REFORM,
         COHORTS | {"offered_at": "exposed_at", "treated": "treated", "given": {"x": 1}, "given_bandwidth": 2},
     ),
+    ("kaplan_meier", RIVALS, CURVE | {"competing": 2, "by": "assigned", "reference": 0}),
+    ("kaplan_meier", RIVALS, CURVE | {"competing": 2, "propensity": "treated ~ wage", "reference": 0}),
+    ("cox", TRIAL, MODEL | {"treated_until": 60, "stratify": "assigned", "ties": "breslow"}),
+    ("cox", TRIAL, MODEL),
+    ("dynamic_ipw", STARTS, EPISODES | {"versus": "waiting", "censoring": "boom"}),
+    ("dynamic_ipw", STARTS, EPISODES | {"pooled": True}),
+    ("dynamic_ipw", STARTS, EPISODES),
+    ("dynamic_iv", STOCK, WEEKS | {"offered_at": "exposed_at", "treated": "treated", "average_over": "boom"}),
 ]
 
 
 def weighted(data):
     rng = np.random.default_rng(1)
-    return data.assign(w=rng.uniform(0.5, 2, len(data)), firm=rng.integers(0, CLUSTERS, len(data)), own=data.index)
+    own = np.asarray(data.get("id", data.index))
+    return data.assign(
+        w=rng.uniform(0.5, 2, own.max() + 1)[own], firm=rng.integers(0, CLUSTERS, own.max() + 1)[own], own=own
+    )
 
 
 @pytest.mark.parametrize(("name", "data", "arguments"), SMOOTH_CALLS, ids=[name for name, *_ in SMOOTH_CALLS])

@@ -85,3 +85,10 @@ def cross_validation(time, event, bandwidth, start, stop, weight=None):
     pairs = np.array([kernel("epanechnikov", t, times, bandwidth, start, stop) for t in times])
     np.fill_diagonal(pairs, 0)
     return squares - 2 * steps @ pairs @ steps / (stop - start)
+
+
+def incidence(time, event, at, weight=None, entry=None):
+    """Of exit 1, where any other positive `event` competes."""
+    times, steps, _ = increments(time, 1 * (event == 1), weight, entry)
+    before = survival(time, 1 * (event > 0), times, weight, entry, before=True)
+    return np.array([(before * steps)[times <= t].sum() for t in at])

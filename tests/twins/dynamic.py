@@ -3,11 +3,15 @@ import statsmodels.api as sm
 
 
 def logits(x, weight, risk_sets, pooled):
-    """Everyone's fitted probability by period. `risk_sets` maps a period to who is at risk and who has the event."""
+    """Everyone's fitted probability by period. `risk_sets` maps a period to who is at risk and who has the event.
+
+    `x` is [rows, covariates], or a function of the period.
+    """
+    at = x if callable(x) else lambda _: x
     live = [k for k, (risk, event) in risk_sets.items() if weight @ (risk & event) > 0]
-    chance = {k: np.zeros(len(x)) for k in risk_sets}
+    chance = {k: np.zeros(len(weight)) for k in risk_sets}
     for group in [live] if pooled else [[k] for k in live]:
-        designs = {k: np.column_stack([x, np.tile(np.equal(group, k), (len(x), 1))]) for k in group}
+        designs = {k: np.column_stack([at(k), np.tile(np.equal(group, k), (len(weight), 1))]) for k in group}
         rows = {k: risk_sets[k][0] & (weight > 0) for k in group}
         stacked = [
             np.concatenate([pick(k)[rows[k]] for k in group])
@@ -33,24 +37,32 @@ def dynamic(
     support="trim",
     trim=(0, 0.9),
     blocks=10,
+    competing=None,
 ):
-    """Effects, treated curves, untreated curves and the average effect, in the order of the tidy table."""
-    time, event, start = data.time.to_numpy(), data.event.to_numpy() == 1, data.treated_at.fillna(np.inf).to_numpy()
+    """The rows of the tidy table. `data` may have an `entry`, and with `competing` the wanted exit is 1."""
+    time, event, start = data.time.to_numpy(), data.event.to_numpy() > 0, data.treated_at.fillna(np.inf).to_numpy()
     periods = range(min(starts), max(starts) + horizon)
-    scored = [k for k in periods if k <= versus] if method == "ipw" else starts
-    p = logits(x, weight, {k: ((time >= k) & (start >= k), start == k) for k in scored}, pooled)
-    stay = {arm: {k: np.ones(len(x)) for k in periods} for arm in (True, False)}
+    entry, waiting = np.asarray(data.get("entry", 0)), versus == "waiting"
+    kinds = [event, data.event.to_numpy() == 1][: 2 if competing else 1]
+    scored = starts if method != "ipw" or waiting else [k for k in periods if k <= versus]
+    p = logits(x, weight, {k: ((time >= k) & (start >= k) & (entry < k), start == k) for k in scored}, pooled)
+    stay = {arm: {k: np.ones(len(data)) for k in periods} for arm in (True, False)}
     for arm in (True, False) if censoring is not None else ():
-        sets = {k: (((time > k) | ((time == k) & ~event)) & ((start <= k) == arm), time == k) for k in periods[:-1]}
+        sets = {
+            k: (((time > k) | ((time == k) & ~event)) & ((start <= k) == arm) & (entry < k), time == k)
+            for k in periods[:-1]
+        }
         stay[arm] = {k: 1 - c for k, c in logits(censoring, weight, sets, pooled).items()}
 
     def curve(followed, weights_at):
-        return np.cumprod([1 - np.average(event & (time == k), weights=weights_at(k) * (time >= k)) for k in followed])
+        rates = [[np.average(e & (time == k), weights=weights_at(k) * (time >= k)) for k in followed] for e in kinds]
+        survival = np.cumprod(1 - np.array(rates[0]))
+        return np.array([survival, *(np.cumsum(np.append(1, survival[:-1]) * each) for each in rates[1:])])
 
     def one_start(s):
-        followed, w = range(s, s + horizon), weight.copy()
-        for k in [k for k in followed if k in p] if method == "ipw" else [s]:
-            groups = [p[k][(time >= k) & arm & (weight > 0)] for arm in (start == k, start > k)]
+        followed, w = range(s, s + horizon), weight * (entry < s)
+        for k in [k for k in followed if k in p] if method == "ipw" and not waiting else [s]:
+            groups = [p[k][(time >= k) & (entry < k) & arm & (weight > 0)] for arm in (start == k, start > k)]
             if support and len(groups[0]):
                 low, high = trim if support == "trim" else (max(map(min, groups)), min(map(max, groups)))
                 w *= (p[k] >= low - 1e-12) & (p[k] <= high + 1e-12)
@@ -68,7 +80,7 @@ def dynamic(
                 for b in range(blocks)
             ]
             return *np.average(pairs, axis=0, weights=np.bincount(block, treated)), treated.sum()
-        matched = np.zeros(len(x))
+        matched = np.zeros(len(data))
         for i in np.flatnonzero(treated) if method == "matching" else ():
             matched[np.argmin(np.where(controls > 0, abs(p[s] - p[s][i]), np.inf))] += treated[i]
 
@@ -76,6 +88,8 @@ def dynamic(
             if method == "matching":
                 return matched * (start > k)
             u = controls * p[s] / (1 - p[s])
+            if waiting:
+                return u / np.prod([np.where(start <= m, stay[True][m], stay[False][m]) for m in range(s, k)], axis=0)
             for m in range(s + 1, k + 1):
                 u = u / stay[m - 1 >= versus][m - 1] / (1 - p[m] if m < versus else p[m] if m == versus else 1)
             return u * (start > k if k < versus else start == versus)
@@ -84,6 +98,8 @@ def dynamic(
         return own, curve(followed, control_weight), treated.sum()
 
     treated, untreated, size = map(np.array, zip(*map(one_start, starts), strict=True))
-    return np.concatenate(
-        [*(treated - untreated), *treated, *untreated, np.average(treated - untreated, axis=0, weights=size)]
-    )
+    rows = []
+    for own, other in zip(treated.swapaxes(0, 1), untreated.swapaxes(0, 1), strict=True):
+        rows += [*(own - other), *own, *other, np.average(own - other, axis=0, weights=size)]
+    means = (treated - untreated)[:, 0].sum(axis=1)
+    return np.concatenate([*rows, means, [np.average(means, weights=size)]])

@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import roots_genlaguerre
 
 
 def integral(until, rate_at, knots):
@@ -61,3 +62,48 @@ def mixture_log_likelihood(data, effect, slope, baseline, cuts, points, shares, 
     return np.log(
         np.where(event[:, None], leaving, survival(time)) @ shares / (survival(data.entry.to_numpy()) @ shares)
     ).sum()
+
+
+def score_of_rows(rows, effect, coefficient, baseline, cut, limit):
+    """With a covariate x that changes. `rows` has id, entry, time, event, assigned, treated, x and stratum."""
+
+    def integral(person, end, gain):
+        """Up to `end`, with the last x carried forward. `gain` is the treatment's factor in each row."""
+        edges = np.minimum([*person.entry, np.inf], end)
+        spent = np.diff(np.minimum(edges, cut)) * np.exp(baseline) + np.diff(np.maximum(edges, cut))
+        return spent @ (np.exp(coefficient * person.x.to_numpy()) * gain)
+
+    people = []
+    for _, person in rows.groupby("id"):
+        last, factor = person.iloc[-1], np.exp(effect)
+        u, least = (
+            integral(person, last.time, factor ** person.treated.to_numpy()),
+            integral(person, limit, min(factor, 1)),
+        )
+        changes = [integral(person, end, max(factor, 1)) for end in person.time[:-1]]
+        edge = integral(person, cut, factor**last.assigned)
+        people.append(
+            (min(u, least), last.event and u <= least * (1 + 1e-12), last, changes, person.x.to_numpy(), edge)
+        )
+    total = 0
+    for k, (u, exited, own, *_) in enumerate(people):
+        weights = np.array(
+            [[last.assigned, x[np.searchsorted(changes, u)], u <= edge] for _, _, last, changes, x, edge in people]
+        )
+        at_risk = [end >= u * (1 - 1e-12) and last.stratum == own.stratum for end, _, last, *_ in people]
+        total = total + exited * (weights[k] - weights[at_risk].mean(axis=0))
+    return total
+
+
+def gamma_log_likelihood(rows, slope, log_rate, variance):
+    """By quadrature over each person's frailty, given that they lasted until their first row."""
+    nodes, weights = roots_genlaguerre(60, 1 / variance - 1)
+    frailty, total = variance * nodes, 0
+    for _, person in rows.groupby("id"):
+        rates = np.exp(log_rate + slope * person.x.to_numpy())
+        before = weights * np.exp(-frailty * rates[0] * person.entry.iloc[0])
+        during = (
+            np.exp(-frailty * (rates @ (person.time - person.entry))) * (frailty * rates[-1]) ** person.event.iloc[-1]
+        )
+        total += np.log(before @ during / before.sum())
+    return total

@@ -26,7 +26,7 @@ def unit_links(people: People, parts: Sequence[Cells], clusters: int | None = No
     distinct = list({id(cells): cells for cells in parts}.values())
     rows: slice | np.ndarray
     if people.cluster is not None:
-        rows, unit, amount = slice(None), people.cluster, people.mass
+        rows, unit, amount = slice(None), people.cluster, people.cluster_mass
         units = int(unit.max()) + 1 if clusters is None else clusters
     else:
         traits = [cells.index.T for cells in distinct] + [
@@ -169,5 +169,5 @@ def covariance_by_row(people: People, values: np.ndarray) -> np.ndarray:
     """From each row's influence on a few estimates, [estimates, rows]."""
     if people.cluster is None:
         return values * people.squared_mass @ values.T
-    totals = np.array([np.bincount(people.cluster, row * people.mass) for row in values])
+    totals = np.array([np.bincount(people.cluster, row * people.cluster_mass) for row in values])
     return totals @ totals.T

@@ -12,6 +12,7 @@ from jaxdur.errors import DataError, plural
 from jaxdur.estimators.cohorts.derived import Derived, Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, common_range
 from jaxdur.estimators.cohorts.programs import total_weight
+from jaxdur.estimators.common.incidence import Incidence
 from jaxdur.estimators.common.risk_sets import RiskSets, Running
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -25,21 +26,34 @@ _FEW_EXITS = 10
 
 def staying(cohort: Cohort, begin: float, ends: np.ndarray) -> Quantity:
     """P(T ≥ end | T ≥ begin), the ratio of two left limits of the Kaplan–Meier curve."""
+    sets, slot, part = _curve(cohort, begin, ends, False)
+    survival = sets.survival[slot]
+    return Quantity(part, survival, Running(sets, sets.log_survival_slopes, slot, -survival).on(part.cells))
+
+
+def incidence(cohort: Cohort, t0: float, horizons: np.ndarray) -> Quantity:
+    """The probability of a wanted exit in [t0, t0 + horizon), for those who last until t0."""
+    sets, slot, part = _curve(cohort, t0, t0 + horizons, True)
+    return Quantity(part, (own := Incidence(sets)).curve[slot], own.running(slot).on(part.cells))
+
+
+def _curve(cohort: Cohort, begin: float, ends: np.ndarray, competing: bool) -> tuple[RiskSets, np.ndarray, Part]:
+    """The risk sets of the exits from `begin` on, the last slot before each end, and the statistic there."""
     spells, begin, ends = cohort.spells, float(cohort.clock.settle(begin)), cohort.clock.settle(ends)
     counted = spells.exited & (spells.time >= begin) & (spells.time < ends.max())
-    sets = RiskSets.of(
-        replace(spells, exited=counted), replace(cohort.people, weight=cohort.people.weight * cohort.factor)
+    people = replace(cohort.people, weight=cohort.people.weight * cohort.factor)
+    sets = replace(RiskSets.of(replace(spells, exited=counted), people), wanted=spells.wanted if competing else None)
+    slot, cells, length = sets.slot(ends, "left"), sets.cells, bucket(len(ends), least=16)
+    if cohort.closeness is not None:
+        cells = replace(cells, share=cohort.closeness[:, None] * cells.share)
+    arrays, outputs = (
+        CurveArrays(sets.padded_times, pad(slot.astype(np.int32), length), np.array(0.0)),
+        np.arange(len(slot)),
     )
-    slot, survival, slopes = sets.slot(ends, "left"), sets.survival, sets.log_survival_slopes
-    cells = (
-        sets.cells
-        if cohort.closeness is None
-        else replace(sets.cells, share=cohort.closeness[:, None] * sets.cells.share)
+    part = Part(
+        CurveStatistic(competing), arrays, cohort.spread(cells), outputs + 2 * length * competing, 5 * sets.size
     )
-    arrays = CurveArrays(sets.padded_times, pad(slot.astype(np.int32), bucket(len(slot), least=16)), np.array(0.0))
-    part = Part(CurveStatistic(False), arrays, cohort.spread(cells), np.arange(len(slot)), 5 * sets.size)
-
-    return Quantity(part, survival[slot], Running(sets, slopes, slot, -survival[slot]).on(part.cells))
+    return sets, slot, part
 
 
 def total(cohort: Cohort) -> Quantity:
@@ -106,8 +120,3 @@ def hazards(
             raise
         study.warn(f"No hazards are given for t0={t0:g}. {error}")
         return None
-
-
-def survival_gap(cohorts: list[Cohort], times: np.ndarray) -> Derived:
-    """The difference in P(T ≥ time)."""
-    return Derived.of(lambda first, second: first - second, *(staying(cohort, 0, times) for cohort in cohorts))

@@ -1,5 +1,6 @@
 """The dynamic Wald estimator and the effect on the hazard (van den Berg, Bonev and Mammen 2020)."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +8,19 @@ import pandas as pd
 
 from jaxdur.core.kernels import POWERS
 from jaxdur.errors import DataError
-from jaxdur.estimators.cohorts.compute import hazards, leaving, survival_gap, total, warn_if_few
+from jaxdur.estimators.cohorts.compute import hazards, leaving, total
+from jaxdur.estimators.cohorts.contests import Contest, near_point, prepare_starts
 from jaxdur.estimators.cohorts.derived import Derived
-from jaxdur.estimators.cohorts.likeness import Before, compare_cohorts
-from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, survivors
-from jaxdur.estimators.cohorts.report import CohortTables, Report, effect_panel, with_rows
+from jaxdur.estimators.cohorts.effects import Effects, averaged, compute_start
+from jaxdur.estimators.cohorts.likeness import Before
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, present, survivors
+from jaxdur.estimators.cohorts.report import CohortTables, Report, check_panels, effect_panel, with_rows
 from jaxdur.estimators.cohorts.settings import DynamicIv
 from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Analysis, Block, Fit
-from jaxdur.estimators.common.hypotheses import chi_squared_test
-from jaxdur.estimators.common.study import Study, describe, fit_groups
-from jaxdur.estimators.hazards.conditioning import bandwidth_facts, neighbourhoods, with_given_values
+from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.hazards.conditioning import bandwidth_facts, with_given_values
+from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
 
 _LOW_COMPLIANCE = 0.1
@@ -27,6 +31,8 @@ def analyse(study: Study[DynamicIv]) -> Analysis:
     args, given = study.args, with_given_values(study)
     if args.comparison == "before":
         raise DataError("comparison='before' belongs to policy_discontinuity. Give a range of offer times here.")
+    if args.average_over is not None and args.rd_bandwidth is not None:
+        raise DataError("rd_bandwidth cannot be averaged over strata. Pass by instead of average_over.")
     fits = fit_groups(study.groups(), lambda group: _fit(group, given))
     return Analysis(fits, with_rows(_panels(args, list(given)), fits))
 
@@ -39,24 +45,29 @@ def _panels(args: DynamicIv, given: list[str]) -> list[Panel]:
         replace(effect, kind="naive", terms=["naive_effect", "effect"], series=["term", *series]),
         effect_panel("selection_bias", "selection_bias", horizon, "Effect less naive effect", series),
         effect_panel("hazard_effect", "hazard_effect", time, "Effect on the hazard", series),
-        effect_panel("before", "survival_difference", time, "Offered less comparison survival", series),
+        *check_panels(args.time, "Offered", series),
+        effect_panel("incidence", "incidence_effect", horizon, "Effect on incidence", series),
+        effect_panel(
+            "placebo", "placebo_exit_difference", horizon, "Placebo effect of the offer", ["placebo", *series]
+        ),
     ]
 
 
 def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
     args, report, tables = study.args, Report(study), CohortTables()
-    assert args.comparison != "before"
-    balance = study.design(args.balance, "balance")
     exposures = Exposures(study, study.table.numbers(args.offered_at, never=True), repr(args.offered_at))
-    for t0 in args.t0:
-        cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
-        before = Before.of(exposures, cohorts, t0)
-        tables.add(**compare_cohorts(study, before, balance))
-        for point, closeness in neighbourhoods(study, given):
-            try:
-                _add_effects(study, report, tables, exposures, before, closeness, point | {"start": t0})
-            except DataError as error:
-                raise DataError(f"Near {describe(point)}: {error}" if point else str(error)) from None
+    for start in prepare_starts(study, exposures, args.placebo or [], given):
+        findings = compute_start(study, start, with_checks=True)
+        tables.add(**findings.tables)
+        if findings.before is not None and findings.before.until > 0:
+            tables.add(tests=labelled({"start": start.t0}, test_table(_refuser_tests(study, findings.before))))
+        for effects in findings.effects:
+            with near_point(effects.contest.point):
+                if effects.contest.placebo is None:
+                    _add_effects(study, report, tables, effects)
+                else:
+                    _add_placebo(report, effects)
+        report.add_checks(findings.checks)
     fit, known = report.finish(), tables.finish()
 
     def tests(errors: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -88,68 +99,95 @@ def _zero_tests(blocks: list[Block], errors: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _compliers(study: Study[DynamicIv], offered: Cohort, t0: float) -> np.ndarray:
+def _refuser_tests(study: Study[DynamicIv], before: Before) -> list[Test]:
+    """Equation (5.5). It needs to know who would have refused, also among those who left before the offer."""
+    (offered, comparison), column = before.cohorts, study.args.treated
+    table = study.table.take(offered.rows)
+    complies = table.flags(column)
+    if (
+        table.is_missing(column).any()
+        or complies.all()
+        or not complies[study.spells.time[offered.rows] < before.t0].any()
+    ):
+        return []
+    refusers = before._replace(cohorts=[offered.take(~complies), comparison])
+    return [refusers.survival_test("refusers' survival to t0", study.people)]
+
+
+def _complies(study: Study[DynamicIv], offered: Cohort, t0: float) -> np.ndarray:
     table, column = study.table.take(offered.rows), study.args.treated
     cure = f"It is needed for everyone in the offered cohort who lasts until t0={t0:g}: fill it in."
     table.reject(column, table.is_missing(column), "is missing", cure)
-    complies = table.flags(column)
+    return table.flags(column)
+
+
+def _compliance(study: Study[DynamicIv], offered: Cohort, t0: float) -> Derived:
+    complies = _complies(study, offered, t0)
     rate = np.average(complies, weights=offered.people.mass * offered.factor)
     if rate == 0:
         raise DataError(
-            f"Compliance is zero: {column!r} is 0 for all {len(complies):,} rows that are offered treatment at "
-            f"t0={t0:g} and last until then. Use a wider cohort, or policy_discontinuity for the effect of the "
-            "offer itself."
+            f"Compliance is zero: {study.args.treated!r} is 0 for all {len(complies):,} rows that are offered "
+            f"treatment at t0={t0:g} and last until then. Use a wider cohort, or policy_discontinuity for the effect "
+            "of the offer itself."
         )
     if rate < _LOW_COMPLIANCE:
         study.warn(
             f"Compliance at t0={t0:g} is only {rate:.1%}, so the effect is imprecise and its intervals are unreliable."
         )
-    return complies
+    return Derived.of(operator.truediv, total(offered.take(complies)), total(offered))
 
 
 def _wald(offered: np.ndarray, comparison: np.ndarray, compliance: np.ndarray) -> np.ndarray:
     return (offered - comparison) / compliance
 
 
-def _add_effects(
-    study: Study[DynamicIv],
-    report: Report,
-    tables: CohortTables,
-    exposures: Exposures,
-    before: Before,
-    closeness: np.ndarray | None,
-    index: dict[str, float],
-) -> None:
-    t0, whole = index["start"], [cohort.near(closeness) for cohort in before.whole]
-    offered, comparison = (survivors(cohort, t0) for cohort in whole)
-    complies, horizons = _compliers(study, offered, t0), horizons_for(exposures, [offered, comparison], t0)
-    warn_if_few(study, [offered, comparison], t0, horizons)
-    compliance = Derived.of(lambda some, everyone: some / everyone, total(offered.take(complies)), total(offered))
-    effect = Derived.of(_wald, leaving(offered, t0, horizons), leaving(comparison, t0, horizons), compliance)
-    report.add("effect", effect, index | {"horizon": horizons})
-    if complies.all():
-        study.warn(f"Everyone complies at t0={t0:g}, so there is no naive effect and no selection bias to estimate.")
-    else:
-        sides = [offered.take(rows) for rows in (complies, ~complies)]
-        naive = Derived.of(
-            lambda takers, refusers: takers - refusers,
-            *(_leaving_while_observed(exposures, side, t0, horizons) for side in sides),
-        )
-        report.add("naive_effect", naive, index | {"horizon": horizons}, DIFFERENCE)
-        report.add("selection_bias", Derived.of(lambda a, b: a - b, effect, naive), index | {"horizon": horizons})
+def _naive_effect(study: Study[DynamicIv], contest: Contest) -> Derived | None:
+    """Those who accept against those who refuse. Strata count by their compliers, as they do in the effect."""
+    t0, pairs, sizes = contest.t0, [], []
+    for offered, _ in contest.pairs:
+        if (complies := _complies(study, offered, t0)).all():
+            where = f" in the {offered.name}" * contest.stratified
+            study.warn(
+                f"Everyone complies at t0={t0:g}{where}, so there is no naive effect and no selection bias to estimate."
+            )
+            return None
+        if complies.any():
+            sides = [offered.take(rows) for rows in (complies, ~complies)]
+            pairs.append([_leaving_while_observed(contest.exposures, side, t0, contest.horizons) for side in sides])
+            sizes += [total(present(sides[0], t0))] if contest.stratified else []
+    return Derived.of(operator.sub, *averaged(pairs, sizes))
+
+
+def _add_effects(study: Study[DynamicIv], report: Report, tables: CohortTables, effects: Effects) -> None:
+    contest, t0, index = effects.contest, effects.contest.t0, effects.contest.index
+    compliance = _compliance(study, present(contest.exposures.treated(t0).near(contest.closeness), t0), t0)
+    effect, by_horizon = Derived.of(_wald, *effects.exits, compliance), index | {"horizon": contest.horizons}
+    report.add("effect", effect, by_horizon)
+    if (naive := _naive_effect(study, contest)) is not None:
+        report.add("naive_effect", naive, by_horizon, DIFFERENCE)
+        report.add("selection_bias", Derived.of(operator.sub, effect, naive), by_horizon)
     report.add("compliance", compliance, index, PROBABILITY)
-    offsets = offsets_for(study, [offered, comparison], t0, horizons)
-    if found := hazards(exposures, [offered, comparison], t0, offsets):
-        times = study.clock.settle(t0 + offsets)
-        report.add("hazard_effect", Derived.of(_wald, *found, compliance), index | {"time": times, "horizon": offsets})
-        tables.bandwidths(index | {"time": times}, found)
+    if effects.hazards is not None:
+        times = study.clock.settle(t0 + contest.offsets)
+        by_time = index | {"time": times, "horizon": contest.offsets}
+        report.add("hazard_effect", Derived.of(_wald, *effects.hazards, compliance), by_time)
+        for pair in effects.hazards_by_stratum:
+            tables.bandwidths(index | {"time": times}, pair)
     if study.args.rd_bandwidth is not None:
-        _add_discontinuity(
-            report, exposures, [offered, comparison], closeness, compliance, index, study.args.rd_bandwidth
-        )
-    if before.until > 0:
-        gap = survival_gap([cohort.near(closeness) for cohort in before.cohorts], before.times)
-        report.add("survival_difference", gap, index | {"time": before.times}, DIFFERENCE)
+        _add_discontinuity(report, contest, compliance, study.args.rd_bandwidth)
+    if effects.incidence is not None:
+        report.add("incidence_effect", Derived.of(_wald, *effects.incidence, compliance), by_horizon)
+
+
+def _add_placebo(report: Report, effects: Effects) -> None:
+    """Nobody can accept an offer that was not made, so these are differences between the cohorts."""
+    contest = effects.contest
+    for name, pair in (("exit", effects.exits), ("incidence", effects.incidence)):
+        if pair is not None:
+            report.add_pair(name, pair, contest, contest.index | {"horizon": contest.horizons})
+    if effects.hazards is not None:
+        times = contest.exposures.study.clock.settle(contest.t0 + contest.offsets)
+        report.add_pair("hazard", effects.hazards, contest, contest.index | {"time": times, "horizon": contest.offsets})
 
 
 def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:
@@ -158,17 +196,10 @@ def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, hor
     return replace(each, inputs=[replace(stays, estimate=np.where(known, stays.estimate, np.nan))])
 
 
-def _add_discontinuity(
-    report: Report,
-    exposures: Exposures,
-    cohorts: list[Cohort],
-    closeness: np.ndarray | None,
-    compliance: Derived,
-    index: dict[str, float],
-    reach: float,
-) -> None:
+def _add_discontinuity(report: Report, contest: Contest, compliance: Derived, reach: float) -> None:
     """Equations (3.13) and (5.3), with the cohorts just after t0 weighted by a kernel in their distance from it."""
-    args, t0, now = exposures.study.args, index["start"], np.zeros(1)
+    exposures, cohorts, closeness, index = contest.exposures, contest.pairs[0], contest.closeness, contest.index
+    args, t0, now = exposures.study.args, contest.t0, np.zeros(1)
     if args.bandwidth is None:
         raise DataError("rd_bandwidth gives an effect on the hazard, so it needs a bandwidth too.")
     furthest = exposures.study.clock.add(t0, reach)

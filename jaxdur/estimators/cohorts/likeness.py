@@ -1,64 +1,96 @@
 """Whether two cohorts were alike before t0, and whether their survivors are."""
 
+import operator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
+from scipy.special import fdtrc, ndtr
 
 from jaxdur.data.formulas import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.problem import People
-from jaxdur.estimators.cohorts.compute import survival_gap
-from jaxdur.estimators.cohorts.derived import std_error
-from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, survivors, while_untreated
+from jaxdur.estimators.cohorts.compute import hazards, staying
+from jaxdur.estimators.cohorts.derived import Derived, std_error
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, present, survivors, while_untreated
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
+from jaxdur.estimators.common.logrank import compare_hazards
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.curves.logrank import compare_hazards
+from jaxdur.estimators.hazards.ranges import hazard_range, well_observed
 from jaxdur.results.labels import labelled
 
 
 class Before(NamedTuple):
-    """Two cohorts without their treated time, well observed `until`, and the same two `whole`."""
+    """Two cohorts without their treated time, well observed `since` and `until`, and the same two `whole`."""
 
     cohorts: list[Cohort]
     whole: list[Cohort]
     t0: float
+    since: float
     until: float
     all_untreated: float
 
     @classmethod
     def of(cls, exposures: Exposures, cohorts: list[Cohort], t0: float) -> "Before":
         early, until = while_untreated(exposures, cohorts[0], t0)
+        since = 0.0
+        if early.spells.entry is not None and until > 0:
+            since = max((well_observed(each.spells, each.people.count) or (until,))[0] for each in (early, cohorts[1]))
         return cls(
             cohorts=[early, cohorts[1]],
             whole=cohorts,
             t0=t0,
-            until=until,
-            all_untreated=float(exposures.exposure[early.rows].min()),
+            since=since,
+            until=until if until > since else 0.0,
+            all_untreated=float(exposures.exposure[cohorts[0].rows].min()),
         )
 
     @property
     def times(self) -> np.ndarray:
-        times = self.cohorts[0].clock.grid(0, self.t0, 21)[1:]
+        times = self.cohorts[0].clock.grid(self.since, self.t0, 21)[1:]
         return np.append(times[times < self.until], self.until)
+
+    def near(self, closeness: np.ndarray | None) -> "Before":
+        return self._replace(cohorts=[each.near(closeness) for each in self.cohorts])
+
+    def survival_gap(self, times: np.ndarray) -> Derived:
+        """The difference in P(T ≥ time), for those who last until both cohorts are seen."""
+        return Derived.of(operator.sub, *(staying(cohort, self.since, times) for cohort in self.cohorts))
+
+    def survival_test(self, name: str, people: People) -> Test:
+        gap = self.survival_gap(np.array([self.until]))
+        return chi_squared_test(name, gap.estimate, std_error(people, gap)[None] ** 2)
+
+    def hazard_gap(self, exposures: Exposures) -> Derived | None:
+        """At `times`: figure 6 of van den Berg, Bozio and Costa Dias (2020)."""
+        first = self.cohorts[0]
+        span = hazard_range(first.spells, first.people, first.clock, exposures.lattice, self.since, self.until, None)
+        span = replace(span, points=span.points[span.clock.settle(span.points) < self.until])
+        early = [
+            replace(c, spells=replace(c.spells, exited=c.spells.exited & (c.spells.time < self.until)))
+            for c in self.cohorts
+        ]
+        found = hazards(exposures, early, self.t0, np.minimum(self.times, span.stop) - self.t0, span)
+        return None if found is None else Derived.of(operator.sub, *found)
+
+    def present_at(self, time: float) -> list[Cohort]:
+        """None of them, if either cohort has nobody."""
+        cohorts = [present(cohort, time) for cohort in self.whole]
+        return cohorts if all(len(each.rows) for each in cohorts) else []
 
 
 def tests_before(study: Study[Settings], before: Before, balance: Design) -> list[Test]:
     tests, cohorts = [], before.cohorts
     if before.until > 0:
-        gap = survival_gap(cohorts, np.array([before.until]))
-        tests.append(chi_squared_test("survival to t0", gap.estimate, std_error(study.people, gap)[None] ** 2))
+        tests.append(before.survival_test("survival to t0", study.people))
         early = [replace(c.spells, exited=c.spells.exited & (c.spells.time < before.t0)) for c in cohorts]
         tests.append(compare_hazards("hazards before t0", early, [c.people for c in cohorts], study.weighted, "equal"))
-    if balance.names:
-        tests.append(
-            hotelling(
-                study.people, [survivors(cohort, before.all_untreated) for cohort in before.whole], balance.values
-            )
-        )
+    for name, time in (("covariates of survivors", before.all_untreated), ("covariates at inflow", 0.0)):
+        if balance.names and (compared := before.present_at(time)):
+            tests.append(hotelling(study.people, compared, balance.values)._replace(test=name))
     return tests
 
 
@@ -80,24 +112,24 @@ def hotelling(people: People, cohorts: list[Cohort], values: np.ndarray) -> Test
     """Hotelling's T², with the p-value from the F distribution. With clusters, Wald's test."""
     (first, spread_1, n_1), (second, spread_2, n_2) = (_moments(cohort, values) for cohort in cohorts)
     if people.cluster is not None:
-        return chi_squared_test("covariates of survivors", first - second, _gap_covariance(people, cohorts, values))
+        return chi_squared_test("covariates", first - second, _gap_covariance(people, cohorts, values))
     pooled = (n_1 * spread_1 + n_2 * spread_2) / max(n_1 + n_2 - 2, 1)
-    test = chi_squared_test("covariates of survivors", first - second, pooled * (1 / n_1 + 1 / n_2))
+    test = chi_squared_test("covariates", first - second, pooled * (1 / n_1 + 1 / n_2))
     left = n_1 + n_2 - test.df - 1
     if test.df == 0 or left <= 0:
         return test._replace(p_value=np.nan)
     return test._replace(p_value=float(fdtrc(test.df, left, test.statistic * left / (test.df * (n_1 + n_2 - 2)))))
 
 
-def survivor_means(people: People, before: Before, balance: Design) -> pd.DataFrame:
-    cohorts, t0 = [survivors(cohort, before.all_untreated) for cohort in before.whole], before.t0
+def covariate_means(people: People, cohorts: list[Cohort], t0: float, balance: Design) -> pd.DataFrame:
+    """Tables 1 and 2 of van den Berg, Bozio and Costa Dias (2020)."""
     (first, spread_1, n_1), (second, spread_2, n_2) = (_moments(c, balance.values) for c in cohorts)
     error = np.sqrt(np.diag(spread_1) / n_1 + np.diag(spread_2) / n_2)
     if people.cluster is not None:
         error = np.sqrt(np.diag(_gap_covariance(people, cohorts, balance.values)))
-    return pd.DataFrame(
-        {"start": t0, "covariate": balance.names, "treated": first, "comparison": second, "std_error": error}
-    )
+    means = {"start": t0, "covariate": balance.names, "treated": first, "comparison": second, "std_error": error}
+    p_value = np.where(error > 0, 2 * ndtr(-ratio(np.abs(first - second), error)), np.nan)
+    return pd.DataFrame(means | {"difference": first - second, "p_value": p_value})
 
 
 def rank_candidates(
@@ -117,10 +149,13 @@ def rank_candidates(
         means = dict(zip((f"mean {name}" for name in balance.names), _moments(left, balance.values)[0], strict=True))
         size = {
             "survivors": int(left.people.count.sum()),
-            "survival_gap": survival_gap(pair.cohorts, np.array([before.until])).estimate[0],
+            "survival_gap": pair.survival_gap(np.array([before.until])).estimate[0],
         }
         rows.append(
-            {"start": t0, "low": low, "high": high} | size | {short[test.test]: test.p_value for test in tests} | means
+            {"start": t0, "low": low, "high": high}
+            | size
+            | {short[test.test]: test.p_value for test in tests if test.test in short}
+            | means
         )
     table = pd.DataFrame(rows)
     table.insert(
@@ -131,8 +166,10 @@ def rank_candidates(
     return table.sort_values("rank", ignore_index=True)
 
 
-def compare_cohorts(study: Study[Settings], before: Before, balance: Design) -> dict[str, pd.DataFrame]:
-    """The tables of sizes, tests and balance."""
+def compare_cohorts(
+    study: Study[Settings], before: Before, candidates: dict[tuple[float, float], Cohort], balance: Design
+) -> dict[str, pd.DataFrame]:
+    """The tables of sizes, tests, balance and candidates."""
     cohorts, t0 = before.whole, before.t0
     sizes = {
         f"{name}{suffix}": int(each.people.count.sum())
@@ -141,4 +178,7 @@ def compare_cohorts(study: Study[Settings], before: Before, balance: Design) -> 
     }
     tests = test_table(tests_before(study, before, balance))
     tables = {"cohorts": pd.DataFrame([{"start": t0} | sizes]), "tests": labelled({"start": t0}, tests)}
-    return tables | ({"balance": survivor_means(study.people, before, balance)} if balance.names else {})
+    for name, time in (("balance", before.all_untreated), ("balance_at_inflow", 0.0)):
+        if balance.names and (compared := before.present_at(time)):
+            tables[name] = covariate_means(study.people, compared, t0, balance)
+    return tables | ({"candidates": rank_candidates(study, before, candidates, balance)} if candidates else {})

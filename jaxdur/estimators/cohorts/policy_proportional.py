@@ -21,6 +21,8 @@ def proportional_effect(
     """A Weibull model of both cohorts, with an effect on the treated one from t0."""
     study, rows = exposures.study, np.concatenate([cohort.rows for cohort in cohorts])
     time, exited = (np.concatenate([getattr(c.spells, name) for c in cohorts]) for name in ("time", "exited"))
+    entries = [c.spells.entry for c in cohorts if c.spells.entry is not None]
+    entry = np.concatenate(entries) if entries else None
     start, step = np.where(np.arange(len(rows)) < len(cohorts[0].rows), t0, np.inf), None
     if (lattice := exposures.lattice) is not None:
         # Each lattice point stands for the step up to it, and the first for the step from zero.
@@ -28,8 +30,13 @@ def proportional_effect(
         first = np.floor(lattice.position(0)) + (not at_zero)
         position = lattice.position(time)
         time = (np.where(exited, np.ceil(position), np.floor(position)) - first + 1) * step
+        entry = (
+            None
+            if entry is None
+            else study.clock.settle(np.maximum(np.floor(lattice.position(entry)) - first + 1, 0) * step)
+        )
         start = np.where(start < np.inf, (np.ceil(lattice.position(t0)) - first) * step, np.inf)
-    both = replace(study.take(rows), spells=Spells(study.clock.settle(time), exited))
+    both = replace(study.take(rows), spells=Spells(study.clock.settle(time), exited, entry))
     treatment = Treatment("exposure", study.clock.settle(np.maximum(start, 0)), np.full(len(rows), np.inf))
     design = both.design(covariates, "covariates")
     fitted = fit_proportional(both, Specification(design=design, treatments=[treatment], grouped=step, weibull=True))

@@ -2,65 +2,64 @@
 
 import operator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jaxdur.engine.intervals import critical_value
-from jaxdur.estimators.cohorts.derived import Derived
-from jaxdur.estimators.cohorts.policy_compute import Effects, Findings, Pair
-from jaxdur.estimators.cohorts.report import CohortTables, Report, effect_panel
+from jaxdur.estimators.cohorts.derived import Derived, Quantity
+from jaxdur.estimators.cohorts.effects import Effects, Findings
+from jaxdur.estimators.cohorts.report import CohortTables, Report, check_panels, effect_panel
 from jaxdur.estimators.cohorts.settings import PolicyDiscontinuity
-from jaxdur.estimators.common.analysis import DIFFERENCE, POSITIVE, PROBABILITY, Block, Bounds, Fit, Index
+from jaxdur.estimators.common.analysis import POSITIVE, Block, Fit, Index
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.curves.compute import log_limits
 from jaxdur.results.panel import Panel
 
 
-def report_starts(study: Study[PolicyDiscontinuity], starts: list[Findings]) -> Fit:
+def report_starts(
+    study: Study[PolicyDiscontinuity], starts: list[Findings], proportional: tuple[Block, Quantity] | None
+) -> Fit:
     report, tables = Report(study), CohortTables()
     for findings in starts:
         for effects in findings.effects:
             _add_effects(study.args, report, tables, effects)
         tables.add(**findings.tables)
-        if findings.before is not None:
-            times, gap = findings.before
-            report.add("survival_difference", gap, {"start": findings.t0, "time": times}, DIFFERENCE)
-        if findings.proportional is not None:
-            report.add_part(*findings.proportional)
+        report.add_checks(findings.checks)
+    if proportional is not None:
+        report.add_part(*proportional)
+    for effects in (effects for findings in starts for effects in findings.effects):
+        index: Index = {**effects.contest.index, "horizon": effects.contest.horizons}
+        if effects.contest.placebo is None:
+            block = report.add("exit_ratio", Derived.of(operator.truediv, *effects.exits), index, POSITIVE)
+            report.exchange(block, replace(block, limits=partial(log_limits, block.estimate), open_ended=True))
+        if effects.incidence is not None:
+            report.add_pair("incidence", effects.incidence, effects.contest, index)
     return replace(report.finish(), tables=tables.finish())
 
 
 def _add_effects(args: PolicyDiscontinuity, report: Report, tables: CohortTables, effects: Effects) -> None:
     contest, real = effects.contest, effects.contest.placebo is None
-    prefix = "" if real else "placebo_"
-    place = ({} if contest.placebo is None else {"placebo": contest.placebo}) | {"start": contest.t0}
-
-    def add_pair(name: str, pair: Pair, index: Index, limits: Bounds, bounds: Bounds) -> list[Block]:
-        blocks = [report.add(f"{prefix}{name}_difference", Derived.of(operator.sub, *pair), index, limits)]
-        for side, value in zip(("treated", "comparison"), pair, strict=True):
-            # The hazard just before t0 is one number, which stands beside each later one.
-            repeated = Derived.of(lambda own, other: own + 0 * other, value, pair[0]) if contest.within else value
-            blocks.append((report.add if real else report.block)(f"{name}_{side}", repeated, index, bounds))
-        return blocks
-
-    add_pair("exit", effects.exits, {**place, "horizon": contest.horizons}, DIFFERENCE, PROBABILITY)
+    prefix, place = "" if real else "placebo_", contest.index
+    report.add_pair("exit", effects.exits, contest, {**place, "horizon": contest.horizons})
     if effects.hazards is None:
         return
     times = contest.exposures.study.clock.settle(contest.t0 + contest.offsets)
     index: Index = {**place, "time": times, "horizon": contest.offsets}
     for pair in effects.hazards_by_stratum if real else ():
         tables.bandwidths(index, pair)
-    blocks = add_pair("hazard", effects.hazards, index, (-np.inf, np.inf), POSITIVE)
+    blocks = report.add_pair("hazard", effects.hazards, contest, index)
     quotient = report.add(f"{prefix}hazard_ratio", Derived.of(operator.truediv, *effects.hazards), index, POSITIVE)
     if args.bootstrap is not None:
-        report.set_limits(quotient, None)
+        report.exchange(quotient, replace(quotient, limits=None))
         return
     if real:
         low, high = fieller(blocks, critical_value(args.level))
         tables.add(fieller=pd.DataFrame({**index, "estimate": quotient.estimate, "conf_low": low, "conf_high": high}))
     if quotient.centre is not None or (real and args.ratio_interval == "fieller"):
-        report.set_limits(quotient, lambda _, z: fieller(blocks, z))
+        report.exchange(quotient, replace(quotient, limits=lambda _, z: fieller(blocks, z)))
 
 
 def fieller(blocks: list[Block], z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -88,10 +87,10 @@ def _centre_and_reaches(block: Block, z: np.ndarray | float) -> tuple[np.ndarray
     return centre, centre - low, np.maximum(high, block.estimate) - centre
 
 
-def policy_panels(args: PolicyDiscontinuity) -> list[Panel]:
-    time, exits, series = ("time", args.time), ("horizon", "Horizon"), []
+def policy_panels(args: PolicyDiscontinuity, given: list[str]) -> list[Panel]:
+    time, exits, series = ("time", args.time), ("horizon", "Horizon"), given
     if len(args.t0) > 1:
-        time, exits, series = ("start", "t0"), ("start", "t0"), ["horizon"]
+        time, exits, series = ("start", "t0"), ("start", "t0"), [*given, "horizon"]
     return [
         effect_panel("hazard_difference", "hazard_difference", time, "Effect on the hazard", series),
         effect_panel("hazard_ratio", "hazard_ratio", time, "Hazard ratio", series, null=1.0),
@@ -100,5 +99,7 @@ def policy_panels(args: PolicyDiscontinuity) -> list[Panel]:
         effect_panel(
             "placebo", "placebo_exit_difference", exits, "Placebo effect on the exit probability", ["placebo", *series]
         ),
-        effect_panel("before", "survival_difference", ("time", args.time), "Treated less comparison survival", []),
+        *check_panels(args.time, "Treated", given),
+        effect_panel("exit_ratio", "exit_ratio", exits, "Ratio of exit probabilities", series, null=1.0),
+        effect_panel("incidence", "incidence_difference", exits, "Effect on incidence", series),
     ]

@@ -57,12 +57,16 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Exposures:
-    """When each spell is exposed, or would have been. For a placebo, `actual` is when it really was."""
+    """When each spell is exposed, or would have been. For a placebo, `actual` is when it really was.
+
+    The treated cohort is censored at any `enrolment`.
+    """
 
     study: Study[CohortSettings]
     exposure: np.ndarray
     name: str
     actual: np.ndarray | None = None
+    enrolment: np.ndarray | None = None
 
     @cached_property
     def lattice(self) -> Lattice | None:
@@ -85,10 +89,9 @@ class Exposures:
             return cohort
         limit, time = cohort.untreated_until, cohort.spells.time
         cut = time >= limit
-        return replace(
-            cohort,
-            spells=Spells(np.where(cut, self.just_before(np.where(cut, limit, 0)), time), cohort.spells.exited & ~cut),
-        )
+        time, entry = np.where(cut, self.just_before(np.where(cut, limit, 0)), time), cohort.spells.entry
+        cohort = replace(cohort, spells=replace(cohort.spells, time=time, exited=cohort.spells.exited & ~cut))
+        return cohort if entry is None else cohort.take(entry < time)
 
     def just_before(self, times: np.ndarray) -> np.ndarray:
         if self.lattice is None:
@@ -112,7 +115,8 @@ class Exposures:
                 f"The treated cohort is empty: no spell has {self.name} at "
                 f"{t0:g}{'' if width is None else f' or less than {width:g} before'}. {cure}"
             )
-        return self.cohort(chosen, "treated cohort", self.actual)
+        limits = [each for each in (self.actual, self.enrolment) if each is not None]
+        return self.cohort(chosen, "treated cohort", np.min(limits, axis=0) if limits else None)
 
     def comparison(self, t0: float, bounds: list[float] | None) -> Cohort:
         low, high = bounds or (t0, self.study.clock.add(t0, self.study.args.comparison_width or np.inf))
@@ -148,7 +152,17 @@ def survivors(cohort: Cohort, t0: float) -> Cohort:
     if not chosen.any():
         longest = f"Its longest spell lasts {cohort.spells.time.max():g}" if len(chosen) else "It has no spells here"
         raise DataError(f"The {cohort.name} is empty at t0={t0:g}. {longest}: use an earlier t0 or wider cohorts.")
+    if not cohort.spells.at_risk_at(t0).any():
+        raise DataError(
+            f"Nobody in the {cohort.name} is at risk at t0={t0:g}: those who last that long enter later. A sample from "
+            "a stock must be drawn before the exposure."
+        )
     return cohort.take(chosen)
+
+
+def present(cohort: Cohort, time: float) -> Cohort:
+    """Without those who enter later, who are no fair sample of the survivors."""
+    return cohort.take(cohort.spells.at_risk_at(time))
 
 
 def while_untreated(exposures: Exposures, treated: Cohort, t0: float) -> tuple[Cohort, float]:
@@ -158,6 +172,8 @@ def while_untreated(exposures: Exposures, treated: Cohort, t0: float) -> tuple[C
     rows = np.zeros(treated.size, bool)
     rows[treated.rows] = True
     early = exposures.cohort(rows, treated.name, exposures.exposure)
+    if not len(early.rows):
+        return early, 0.0
     crowded = well_observed(early.spells, early.people.count)
     return early, min(t0, exposures.reach(early), *([crowded[1]] if crowded else []))
 

@@ -1,17 +1,21 @@
 """The rows and diagnostic tables that both cohort estimators give."""
 
+import operator
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxdur.engine.problem import Sample
+from jaxdur.estimators.cohorts.contests import Contest
 from jaxdur.estimators.cohorts.derived import Derived, Quantity, influence_on, std_error
-from jaxdur.estimators.common.analysis import Block, Bounds, Fit, Index, Limits
+from jaxdur.estimators.cohorts.effects import Check, Pair
+from jaxdur.estimators.common.analysis import DIFFERENCE, POSITIVE, PROBABILITY, Block, Bounds, Fit, Index
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.results.panel import Panel
+
+UNBOUNDED = (-np.inf, np.inf)
 
 
 class Report:
@@ -29,18 +33,37 @@ class Report:
         block = Block(term, derived.estimate, error, index, bounds=bounds, curve=True, band=term)
         return derived.corrected(block, linear=self.study.analytic)
 
-    def add(self, term: str, value: Derived | Quantity, index: Index, bounds: Bounds = (-np.inf, np.inf)) -> Block:
+    def add(self, term: str, value: Derived | Quantity, index: Index, bounds: Bounds = UNBOUNDED) -> Block:
         self._derived.append(Derived.of(lambda same: same, value))
         self.blocks.append(self.block(term, value, index, bounds))
         return self.blocks[-1]
+
+    def add_pair(self, name: str, pair: Pair, contest: Contest, index: Index) -> list[Block]:
+        """The difference, and then each side. Of a placebo, only the difference gets rows."""
+        real, (limits, bounds) = (
+            contest.placebo is None,
+            (UNBOUNDED, POSITIVE) if name == "hazard" else (DIFFERENCE, PROBABILITY),
+        )
+        blocks = [
+            self.add(f"{'placebo_' * (not real)}{name}_difference", Derived.of(operator.sub, *pair), index, limits)
+        ]
+        for side, value in zip(("treated", "comparison"), pair, strict=True):
+            # The hazard just before t0 is one number, which stands beside each later one.
+            repeated = Derived.of(lambda own, other: own + 0 * other, value, pair[0]) if contest.within else value
+            blocks.append((self.add if real else self.block)(f"{name}_{side}", repeated, index, bounds))
+        return blocks
+
+    def add_checks(self, checks: list[Check]) -> None:
+        for term, value, index in checks:
+            self.add(term, value, index, DIFFERENCE if term == "survival_difference" else UNBOUNDED)
 
     def add_part(self, block: Block, quantity: Quantity) -> None:
         """An estimate that comes with its own error."""
         self._derived.append(Derived(lambda same: same, [quantity]))
         self.blocks.append(block)
 
-    def set_limits(self, block: Block, limits: Limits | None) -> None:
-        self.blocks = [replace(each, limits=limits) if each is block else each for each in self.blocks]
+    def exchange(self, block: Block, other: Block) -> None:
+        self.blocks = [other if each is block else each for each in self.blocks]
 
     def finish(self) -> Fit:
         """Puts the blocks in the order of their terms."""
@@ -80,6 +103,15 @@ class CohortTables:
 def effect_panel(kind: str, term: str, x: tuple[str, str], label: str, series: list[str], null: float = 0.0) -> Panel:
     """`x` is a column and its label."""
     return Panel(kind, *x, label, terms=[term], series=series, horizontal_lines=[null])
+
+
+def check_panels(time: str, side: str, series: list[str]) -> list[Panel]:
+    return [
+        effect_panel("before", "survival_difference", ("time", time), f"{side} less comparison survival", series),
+        effect_panel(
+            "hazards_before", "hazard_difference_before", ("time", time), f"{side} less comparison hazard", series
+        ),
+    ]
 
 
 def with_rows(panels: list[Panel], fits: list[Fit]) -> list[Panel]:

@@ -9,11 +9,10 @@ from jaxdur.data.roles import Role
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import Workload
+from jaxdur.estimators.common.settings import CompetingExits, DelayedEntry, Workload
 from jaxdur.estimators.hazards.settings import (
     ConditionalSettings,
     HazardInterval,
-    SmoothingSettings,
     Undersmooth,
     rule_or_bandwidths,
 )
@@ -73,7 +72,7 @@ OneBandwidth = Annotated[Keyword[float | str | None, list[float] | str | None], 
 
 
 @settings_class
-class CohortSettings(SmoothingSettings):
+class CohortSettings(ConditionalSettings, DelayedEntry, CompetingExits):
     """
     Parameters
     ----------
@@ -94,7 +93,13 @@ class CohortSettings(SmoothingSettings):
     undersmooth
         Factor on the chosen bandwidth. Below 1 it cuts the smoothing bias.
     balance
-        Formula of covariates to compare between the cohorts' survivors.
+        Formula of covariates to compare between the cohorts, at inflow and among their survivors.
+    candidates
+        Ranges of exposure durations, such as 183:212, to rank as comparison cohorts.
+    average_over
+        Column of strata: effects are estimated within each and averaged over the treated cohort's survivors.
+    hazards_before
+        Add the difference between the cohorts' hazards before t0, where there should be none.
     """
 
     t0: Annotated[Keyword[kinds.Many, list[float]], _STARTS] = field()
@@ -107,6 +112,9 @@ class CohortSettings(SmoothingSettings):
     undersmooth: Undersmooth = default(1.0)
     hazard_interval: HazardInterval = default()
     balance: kinds.Formula = default()
+    candidates: Candidates = default()
+    average_over: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
+    hazards_before: kinds.Flag = default(False)
 
 
 @settings_class
@@ -129,12 +137,10 @@ class PolicyDiscontinuity(CohortSettings):
         treated cohort's own past.
     ratio_interval
         The hazard ratio's interval without a bootstrap: delta or fieller.
-    candidates
-        Ranges of exposure durations, such as 183:212, to rank as comparison cohorts.
     placebo
         Dates before the reform at which nothing happened; or with exposed_at, how long before the reform they are.
-    average_over
-        Column of strata: effects are estimated within each and averaged over the treated cohort's survivors.
+    enrolled_at
+        Number or column: the duration at which to censor the treated cohort, for the effect of the news alone.
     proportional
         Add the log hazard ratio of a Weibull proportional hazards model of the two cohorts.
     covariates
@@ -152,9 +158,8 @@ class PolicyDiscontinuity(CohortSettings):
     inflow: Annotated[kinds.MaybeWord, kinds.column_kind(Role.CALENDAR)] = default()
     reform: kinds.Date = default()
     ratio_interval: Annotated[kinds.Word, kinds.choice("delta", "fieller")] = default("delta")
-    candidates: Candidates = default()
     placebo: Dates = default()
-    average_over: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
+    enrolled_at: kinds.Moment = default()
     proportional: kinds.Flag = default(False)
     covariates: kinds.Formula = default()
 
@@ -173,7 +178,7 @@ class PolicyDiscontinuity(CohortSettings):
 
 
 @settings_class
-class DynamicIv(CohortSettings, ConditionalSettings):
+class DynamicIv(CohortSettings):
     """The effect of a treatment that is offered at t0, on those who last until then and accept it.
 
     Van den Berg, Bonev and Mammen (2020). Assumes that the time of the offer is as good as random and not
@@ -187,6 +192,8 @@ class DynamicIv(CohortSettings, ConditionalSettings):
         0/1 column: the offer was accepted. It is read only for those offered at t0 who last until then.
     comparison
         The range of offer durations to compare with, ends included. By default all after t0.
+    placebo
+        How long before the real offer to pretend one. Gives its effects, which should be zero.
     rd_bandwidth
         Add the regression discontinuity effect and the cohort test, from the cohorts within this distance after t0.
     """
@@ -207,4 +214,5 @@ class DynamicIv(CohortSettings, ConditionalSettings):
 
     offered_at: Annotated[kinds.Word, _EXPOSURE] = field()
     treated: Annotated[kinds.Word, kinds.column_kind(Role.FLAG, may_be_empty=True)] = field()
+    placebo: Annotated[kinds.MaybeNumbers, Kind(checks.several(checks.positive), many=True, timed=True)] = default()
     rd_bandwidth: kinds.Length = default()

@@ -65,6 +65,7 @@ class Fit:
     from_replicates: Callable[[np.ndarray], dict[str, pd.DataFrame]] | None = None
     label: dict[str, object] = field(default_factory=dict)
     influence: Influence | np.ndarray | None = None
+    model: Mapping[str, object] | None = None  # what `Result.predict` needs
 
     @property
     def rows(self) -> int:
@@ -103,7 +104,9 @@ class Analysis:
 def coefficient_panel(fits: list[Fit], label: str) -> Panel:
     """Effects and covariates, without the baseline and the mass points, whose scales are different."""
     terms = list(dict.fromkeys(block.term for fit in fits for block in fit.blocks))
-    terms = [term for term in terms if not term.startswith(("baseline", "mass_"))] or terms
+    terms = [
+        term for term in terms if not term.startswith(("baseline", "mass_", "frailty_variance", "hazard_ratio"))
+    ] or terms
     return Panel("coefficients", "term", label, "", terms, style="forest", horizontal_lines=[0.0])
 
 

@@ -90,6 +90,7 @@ DurationColumn = Annotated[Word, column_kind(Role.DURATION)]
 NumberColumn = Annotated[MaybeWord, column_kind(Role.NUMBER)]
 FlagColumn = Annotated[MaybeWord, column_kind(Role.FLAG)]
 GroupColumns = Annotated[Keyword[Names | None, list[str]], column_kind(Role.LABEL, checks.columns)]
+StratumColumns = Annotated[MaybeWords, column_kind(Role.LABEL, checks.columns)]
 Formula = Annotated[Keyword[Names | None, str | None], Kind(checks.formula, uses=checks.formula_uses)]
 Text = Annotated[MaybeWord, Kind(checks.text)]
 Flag = Annotated[Keyword[bool, bool], Kind(checks.flag)]
@@ -104,3 +105,5 @@ Resampling = Annotated[Keyword[int | Bootstrap | None, Bootstrap | None], Kind(c
 
 # A column of durations in which an empty cell means never.
 STARTS = column_kind(Role.DURATION, may_be_empty=True)
+# A duration for everyone, or such a column.
+Moment = Annotated[MaybeEither, column_kind(Role.DURATION, checks.number_or_column, may_be_empty=True)]

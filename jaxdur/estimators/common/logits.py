@@ -37,9 +37,21 @@ class Fitted(NamedTuple):
         `moves` is [periods, 1 + covariates, outputs]. A pooled logit gives [period effects + covariates, outputs].
         """
         inverse, periods = np.asarray(self.logits.inverse_information), slice(first, first + len(moves))
+        own = _places(self.logits.risks, periods)
         if not self.pooled:
-            return inverse[periods] @ moves
+            solved = np.zeros_like(moves)
+            solved[own] = inverse[periods] @ moves[own]
+            return solved
+        moves = moves[own]
         return inverse[0][:, periods] @ moves[:, 0] + inverse[0][:, len(self.coefficients) :] @ moves[:, 1:].sum(axis=0)
+
+    def pooled_scores(self, design: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """[period effects + covariates, rows]"""
+        if (columns := self.logits.risks.columns) is None:
+            return np.vstack([residuals, design[:, 1:].T * residuals.sum(axis=0)])
+        return np.vstack(
+            [residuals, sum(design[:, own[1:]].T * each for own, each in zip(columns, residuals, strict=True))]
+        )
 
     def residuals(self, rows: np.ndarray, design: np.ndarray, chosen: slice) -> np.ndarray:
         """[periods, rows]: the event less its expectation, which times `design` is a row's score."""
@@ -54,6 +66,11 @@ class Fitted(NamedTuple):
         return at_risk * ((last & risks.happens[rows]) - expected)
 
 
+def _places(risks: Risks, periods: slice) -> tuple[np.ndarray, np.ndarray] | slice:
+    """Where these periods' own coefficients lie in an array [periods, columns of the design]."""
+    return slice(None) if risks.columns is None else (np.arange(len(own := risks.columns[periods]))[:, None], own)
+
+
 def risks_of(
     design: np.ndarray,
     first: np.ndarray,
@@ -61,6 +78,7 @@ def risks_of(
     happens: np.ndarray,
     periods: int,
     exposure: np.ndarray | None = None,
+    columns: np.ndarray | None = None,
 ) -> Risks:
     """Cells that are never at risk are left out, and padding has a design of zeros."""
     cell = np.flatnonzero((first <= last) & (first < periods) & (last >= 0))
@@ -74,6 +92,7 @@ def risks_of(
         happens=pad(happens[cell], length, False),
         reach=reach.astype(np.int32),
         exposure=None if exposure is None else pad(exposure[cell], length, 0),
+        columns=columns,
     )
 
 
@@ -90,7 +109,8 @@ def fit_logits(
     That is only a warning if it concerns one or two of several events, as when the last of a rare category has one.
     Outside the `central` periods it may concern all events, if they are few among those at risk.
     """
-    weights, periods, width = cell_weights[risks.cell] * risks.design[:, 0], len(risks.reach), risks.design.shape[1]
+    weights, periods = cell_weights[risks.cell] * risks.design[:, 0], len(risks.reach)
+    width = (risks.design if risks.columns is None else risks.columns).shape[1]
     events = np.bincount(np.where(risks.happens, np.minimum(risks.last, periods), periods), weights, periods + 1)[:-1]
     size = periods + width - 1 if pooled else width
     places = [np.append(k, periods + np.arange(width - 1)) if pooled else np.arange(width) for k in range(periods)]
@@ -117,13 +137,15 @@ def fit_logits(
         inverses.append(inverse)
     thin = np.array([not pooled and central is not None and k not in central for k in range(len(starts))])
     ridge = _RIDGE * (thin & (events[: len(starts)] < _THIN_PER_COEFFICIENT * width))
-    return Fitted(Logits(risks, np.array(starts), np.array(inverses), ridge), coefficients, pooled)
+    wide = np.zeros((periods, risks.design.shape[1]))
+    wide[_places(risks, slice(None))] = coefficients
+    return Fitted(Logits(risks, np.array(starts), np.array(inverses), ridge), wide, pooled)
 
 
 def _rows(risks: Risks, weights: np.ndarray, period: int) -> _Rows:
     rows = slice(risks.reach[period])
     return (
-        risks.design[rows],
+        risks.design[rows] if risks.columns is None else risks.design[rows, risks.columns[period]],
         risks.happens[rows] & (risks.last[rows] == period),
         weights[rows] * (risks.first[rows] <= period),
         None if risks.exposure is None else np.where(risks.last[rows] == period, risks.exposure[rows], 1),

@@ -18,7 +18,8 @@ from jaxdur.data.time.clock import Durations
 from jaxdur.engine.problem import People
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.analysis import Facts
-from jaxdur.estimators.common.settings import DelayedEntry, Settings
+from jaxdur.estimators.common.persons import with_persons, without_idle_splits
+from jaxdur.estimators.common.settings import CompetingExits, DelayedEntry, Settings, StartStop
 from jaxdur.estimators.common.study import Study, describe
 
 S = TypeVar("S", bound=Settings)
@@ -28,21 +29,25 @@ def open_study(data: object, settings: S) -> tuple[Study[S], Facts, str]:
     """Also returns an account of the rows and the clock, and a hash of the values."""
     table, rows, warnings = _load(data, settings)
     digest, (args, table) = table.digest(), settings.with_derived_durations(table)
-    if args.event is not None and args.event_value is not None:
-        check_event_values(table, args.event, args.event_value)
-    exited, people = read_exits(table, args.event, args.event_value), _people(table, args)
+    (exited, wanted), used = _exits(table, args), len(table)
+    if isinstance(args, StartStop) and args.id is not None:
+        table = without_idle_splits(table, args, exited)
+        exited, wanted = _exits(table, args)
+    people = _people(table, args)
     timeline = _durations(table, args, exited, people).on_clock(args.time_step)
     table = table.with_numbers(**timeline.columns)
     spells = read_spells(table, args.time, exited, args.entry if isinstance(args, DelayedEntry) else None)
     placed: dict[str, Any] = {name: _placed(value, timeline.keywords) for name, value in _timed(args).items()}
+    spells = replace(spells, wanted=wanted)
     study = Study(
         table=table, spells=spells, people=people, args=replace(args, **placed), warnings=warnings, clock=timeline.clock
     )
     _warn_of_labels(study)
+    people = (study := with_persons(study)).people
     if not (people.mass > 0).all():
         _refuse_empty_groups(study)
         study, rows["rows_of_zero_weight"] = study.take(people.mass > 0), int((people.mass == 0).sum())
-    return study, {**rows, "rows_used": len(study.table), **timeline.facts}, digest
+    return study, {**rows, "rows_used": used - rows.get("rows_of_zero_weight", 0), **timeline.facts}, digest
 
 
 def request_for(settings: Settings, columns: Sequence[str] = ()) -> Request:
@@ -71,6 +76,24 @@ def _load(data: object, settings: Settings) -> Loaded:
         return loaded
     table = with_durations(loaded.table, settings.origin, settings.time, durations, settings.observed_until)
     return loaded._replace(table=table)
+
+
+def _exits(table: Table, args: Settings) -> tuple[np.ndarray, np.ndarray | None]:
+    """Exits of any kind; and with competing ones, those under study."""
+    competing = args.competing if isinstance(args, CompetingExits) else None
+    values = args.event_value or (competing and [1])
+    if args.event is None and competing is not None:
+        raise DataError("competing names values of the event column, so it needs event.")
+    if args.event is not None and values:
+        check_event_values(table, args.event, values, "event_value")
+    wanted = read_exits(table, args.event, values or None)
+    if args.event is None or competing is None:
+        return wanted, None
+    check_event_values(table, args.event, competing, "competing")
+    others = read_exits(table, args.event, competing)
+    cure = "Name the exits under study in event_value (1 by default), and only the others in competing."
+    table.reject(args.event, wanted & others, "is both the exit under study and a competing one", cure)
+    return wanted | others, wanted
 
 
 def _people(table: Table, args: Settings) -> People:
@@ -111,7 +134,7 @@ def _durations(table: Table, args: Settings, exited: np.ndarray, people: People)
 
 def _warn_of_labels(study: Study[Settings]) -> None:
     table, args = study.table, study.args
-    identifiers = {column for name in ("bootstrap", "cluster") for column, _ in args.uses().get(name, [])} - set(
+    identifiers = {column for name in ("bootstrap", "cluster", "id") for column, _ in args.uses().get(name, [])} - set(
         args.by
     )
     for column in sorted(table.columns.keys() - identifiers):

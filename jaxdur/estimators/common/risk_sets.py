@@ -1,6 +1,6 @@
 """Spells as cells of exits and withdrawals in time order, and analytic variances of what is computed from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -24,7 +24,8 @@ def split_cells(weights: Array) -> tuple[Array, Array]:
 class RiskSets:
     """Slot 0 precedes every exit and has none. Row i is at risk in the slots after `entered[i]`, through `last[i]`.
 
-    Censored spells between the same two slots share a cell, since no estimate can tell them apart.
+    Censored spells between the same two slots share a cell, since no estimate can tell them apart. The cells are
+    the exits, the withdrawals, and if some exits are `wanted`, those apart from the others.
     """
 
     times: np.ndarray
@@ -32,6 +33,7 @@ class RiskSets:
     entered: np.ndarray | None
     exited: np.ndarray
     people: People
+    wanted: np.ndarray | None = None
 
     @classmethod
     def of(cls, spells: Spells, people: People, slots: np.ndarray | None = None, origin: float = 0.0) -> "RiskSets":
@@ -52,11 +54,18 @@ class RiskSets:
 
     @cached_property
     def cells(self) -> Cells:
-        leaves = np.where(self.exited, self.last, self.size + self.last)
+        leaves, size = np.where(self.exited, self.last, self.size + self.last), 2 * self.size
+        if self.wanted is not None:
+            leaves, size = leaves + size * (self.wanted & self.exited), 3 * self.size
         if self.entered is None:
-            return Cells(leaves[:, None], 2 * self.size)
+            return Cells(leaves[:, None], size)
         enters = np.where(self.entered > 0, self.size + self.entered, -1)
-        return Cells(np.column_stack([leaves, enters]), 2 * self.size, np.array([1.0, -1.0]))
+        return Cells(np.column_stack([leaves, enters]), size, np.array([1.0, -1.0]))
+
+    @cached_property
+    def of_wanted(self) -> "RiskSets":
+        """The same risk sets, with the other exits as censoring."""
+        return replace(self, exited=self.exited & np.asarray(self.wanted), wanted=None)
 
     def slot(self, at: np.ndarray, side: Literal["left", "right"] = "right") -> np.ndarray:
         """The last slot at or before each time; with side "left", strictly before."""
@@ -73,6 +82,10 @@ class RiskSets:
         return np.cumsum(leaving[::-1])[::-1]
 
     @cached_property
+    def exits(self) -> np.ndarray:
+        return self.exit_totals(self.people.mass)
+
+    @cached_property
     def at_risk(self) -> np.ndarray:
         return np.where(self.people_at_risk > 0, self.risk_totals(self.people.mass), 0)
 
@@ -84,7 +97,7 @@ class RiskSets:
     def increments(self) -> np.ndarray:
         leaving = self.exit_totals(self.people.count * (self.people.weight > 0))
         emptied = (leaving == self.people_at_risk) & (leaving > 0)
-        return np.where(emptied, 1, ratio(self.exit_totals(self.people.mass), self.at_risk))
+        return np.where(emptied, 1, ratio(self.exits, self.at_risk))
 
     @property
     def survival(self) -> np.ndarray:
@@ -106,9 +119,12 @@ class RiskSets:
 
     def running_variance(self, slopes: np.ndarray) -> np.ndarray:
         """`variance` with the sum stopped at each slot in turn, in linear time."""
+        return self.running_squares(self.influence(slopes), self.jump_and_drift(slopes)[1])
+
+    def running_squares(self, influence: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """`running_variance`, from the rows' whole `influence` and the `drift` of those still at risk."""
         mass = self.people.squared_mass
-        _, drift = self.jump_and_drift(slopes)
-        gone = np.cumsum(np.bincount(self.last, mass * self.influence(slopes) ** 2, len(self.times)))
+        gone = np.cumsum(np.bincount(self.last, mass * influence**2, len(self.times)))
         entry = self._at_entry(drift)
         weight, first, second = (
             self.risk_totals(mass * entry**k) - np.bincount(self.last, mass * entry**k, len(self.times))
@@ -129,22 +145,33 @@ class RiskSets:
         return np.zeros(len(self.last)) if self.entered is None else values[self.entered]
 
 
-class Running(NamedTuple):
-    """Outputs that move as `factor` times Σ slopes · increments, summed through the slots `stop`."""
+@dataclass(frozen=True)
+class Running:
+    """Outputs that move as `factor` times Σ slopes · increments, summed through the slots `stop`, and as all of `plus`.
+
+    With `wanted`, the increments are those of the wanted exits alone.
+    """
 
     sets: RiskSets
     slopes: np.ndarray
     stop: np.ndarray
     factor: np.ndarray
+    wanted: bool = False
+    plus: tuple["Running", ...] = ()
+
+    @property
+    def _jump_and_drift(self) -> tuple[np.ndarray, np.ndarray]:
+        return (self.sets.of_wanted if self.wanted else self.sets).jump_and_drift(self.slopes)
 
     def select(self, outputs: np.ndarray) -> AtCells:
-        (jump, drift), stop = self.sets.jump_and_drift(self.slopes), self.stop[outputs]
-        factor, stopped = self.factor[outputs], -drift[stop]
+        (jump, drift), stop = self._jump_and_drift, self.stop[outputs]
+        factor, stopped, others = self.factor[outputs], -drift[stop], [each.select(outputs) for each in self.plus]
 
         def at_cells(cells: np.ndarray) -> np.ndarray:
-            slot = np.minimum(cells % self.sets.size, len(jump) - 1)
-            whole = jump[slot] * (cells < self.sets.size) - drift[slot]
-            return factor * np.where(slot[:, None] <= stop, whole[:, None], stopped)
+            slot, kind = np.minimum(cells % self.sets.size, len(jump) - 1), cells // self.sets.size
+            whole = jump[slot] * (kind == 2 if self.wanted else kind != 1) - drift[slot]
+            own = factor * np.where(slot[:, None] <= stop, whole[:, None], stopped)
+            return sum((each(cells) for each in others), own)
 
         return at_cells
 
@@ -154,10 +181,38 @@ class Running(NamedTuple):
 
     def weighted_sums(self, weights: np.ndarray) -> np.ndarray:
         """[outputs, columns]: the derivatives summed over cells with `weights` [cells, columns], in linear time."""
-        jump, drift = (each[:, None] for each in self.sets.jump_and_drift(self.slopes))
-        exits, withdrawals = weights.reshape(2, self.sets.size, -1)[:, : len(jump)]
-        later = (leaving := exits + withdrawals).sum(axis=0) - leaving.cumsum(axis=0)
-        return self.factor[:, None] * (np.cumsum(exits * jump - leaving * drift, axis=0) - drift * later)[self.stop]
+        jump, drift = (each[:, None] for each in self._jump_and_drift)
+        kinds = weights.reshape(-1, self.sets.size, weights.shape[1])[:, : len(jump)]
+        exits, leaving = kinds[2] if self.wanted else kinds[::2].sum(axis=0), kinds.sum(axis=0)
+        later = leaving.sum(axis=0) - leaving.cumsum(axis=0)
+        own = self.factor[:, None] * (np.cumsum(exits * jump - leaving * drift, axis=0) - drift * later)[self.stop]
+        return sum((each.weighted_sums(weights) for each in self.plus), own)
+
+
+class Stacked(NamedTuple):
+    """Strata one after another on one axis, so that risk sets form within them. Each takes up `span` places on it."""
+
+    spells: Spells
+    times: np.ndarray
+    span: int
+
+    @classmethod
+    def of(cls, spells: Spells, stratum: np.ndarray) -> "Stacked":
+        columns = [spells.time] if spells.entry is None else [spells.time, spells.entry]
+        times, ranks = np.unique(np.concatenate(columns), return_inverse=True)
+        base, ranks = stratum * (len(times) + 1), 1 + ranks.reshape(len(columns), -1)
+        entry = base if spells.entry is None else base + ranks[1]
+        return cls(replace(spells, time=1.0 * (base + ranks[0]), entry=1.0 * entry), times, len(times) + 1)
+
+    def stratum_and_time(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        stratum, rank = np.divmod(places.astype(int), self.span)
+        return stratum, self.times[rank - 1]
+
+
+def restarted(running: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Running sums, begun again in each of the sorted groups."""
+    opens = np.flatnonzero(np.diff(group)) + 1
+    return running - np.repeat(np.append(0, running[opens - 1]), np.diff(opens, prepend=0, append=len(group)))
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

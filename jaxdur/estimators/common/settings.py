@@ -127,6 +127,10 @@ class Settings(Reading):
     def weighted(self) -> bool:
         return self.weights is not None
 
+    @property
+    def has_event_codes(self) -> bool:
+        return self.event_value is not None
+
     @classmethod
     @cache
     def declared(cls) -> dict[str, Kind]:
@@ -136,7 +140,7 @@ class Settings(Reading):
         """For each keyword, the data's columns that it names, with their roles."""
         given = {name: value for name in self.declared() if (value := getattr(self, name)) is not None}
         uses = {name: list(self.declared()[name].uses(value)) for name, value in given.items()}
-        return uses | ({"event": [(self.event, Role.CODE)]} if self.event and self.event_value is not None else {})
+        return uses | ({"event": [(self.event, Role.CODE)]} if self.event and self.has_event_codes else {})
 
     def with_derived_durations(self, table: "Table") -> tuple[Self, "Table"]:
         """For an estimator whose keywords imply a further column of durations."""
@@ -153,6 +157,39 @@ class DelayedEntry(Settings):
     """
 
     entry: Annotated[kinds.MaybeWord, kinds.column_kind(Role.DURATION)] = default()
+
+
+@settings_class
+class StartStop(DelayedEntry):
+    """
+    Parameters
+    ----------
+    id
+        Column that ties start–stop rows (entry, time] to a person, who is then the unit that is resampled.
+    """
+
+    # Whether a person may have rows after an exit.
+    recurrent: ClassVar[bool] = False
+    # For an estimator that takes whole spells, the keywords whose columns may change during one.
+    changing: ClassVar[tuple[str, ...] | None] = None
+
+    id: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
+
+
+@settings_class
+class CompetingExits(Settings):
+    """
+    Parameters
+    ----------
+    competing
+        Values of the event column that are other exits, not censoring. Adds the incidence of event_value.
+    """
+
+    competing: kinds.Labels = default()
+
+    @property
+    def has_event_codes(self) -> bool:
+        return self.competing is not None or self.event_value is not None
 
 
 @settings_class

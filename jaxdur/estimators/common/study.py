@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 
+from jaxdur import limits
 from jaxdur.data.elapsed import ENDED
 from jaxdur.data.formulas import Covariates, Design
 from jaxdur.data.spells import Spells
+from jaxdur.data.start_stop import Earlier
 from jaxdur.data.table import Table
 from jaxdur.data.time.clock import Clock
 from jaxdur.engine.design import few_clusters
-from jaxdur.engine.problem import People
+from jaxdur.engine.problem import People, distinct_rows
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.settings import Settings
@@ -26,8 +30,49 @@ Holder = TypeVar("Holder", bound="DataclassInstance")
 
 
 @dataclass(frozen=True)
+class Episodes:
+    """`table` has each spell's last row and then the earlier ones, in order. Those end at `until`."""
+
+    table: Table
+    spell: np.ndarray  # of every row
+    until: np.ndarray
+
+    @property
+    def spells(self) -> int:
+        return len(self.spell) - len(self.until)
+
+    @cached_property
+    def number(self) -> np.ndarray:
+        """Of each row within its spell, from zero."""
+        earlier, places = self.spell[self.spells :], np.arange(len(self.until))
+        first = np.maximum.accumulate(np.where(np.diff(earlier, prepend=-1) != 0, places, 0))
+        return np.append(np.bincount(earlier, minlength=self.spells), places - first)
+
+    @cached_property
+    def entry(self) -> np.ndarray:
+        """Where each row follows another, and zero for a first one."""
+        ends = self.by_number(np.append(np.zeros(self.spells), self.until), 0)
+        return np.where(self.number > 0, ends[self.number - 1, self.spell], 0)
+
+    def by_number(self, values: np.ndarray, fill: np.ndarray | float) -> np.ndarray:
+        """From [rows, ...] to [rows of a spell, spells, ...]."""
+        size = (self.number.max() + 1, self.spells, *values.shape[1:])
+        cure = "Let the covariates change less often, as once a month."
+        limits.require(prod(size), limits.WORKING_VALUES // 4, "Spells × the most rows of a spell × columns", cure)
+        spread = np.full(size, fill, values.dtype)
+        spread[self.number, self.spell] = values
+        return spread
+
+    def design(self, formula: str | None, argument: str, people: People) -> Design:
+        return Covariates(formula or "1", argument).design(self.table, people.count[self.spell])
+
+
+@dataclass(frozen=True)
 class Study(Generic[S_co]):
-    """All the rows, or one group's. Rows of zero weight are already gone."""
+    """All the rows, or one group's. Rows of zero weight are already gone.
+
+    For an estimator that takes whole spells, a spell's row is its last, and any others are in `earlier`.
+    """
 
     table: Table
     spells: Spells
@@ -36,6 +81,7 @@ class Study(Generic[S_co]):
     warnings: list[str]
     clock: Clock = field(default_factory=Clock)
     label: dict[str, object] = field(default_factory=dict)
+    earlier: Earlier | None = None
 
     @property
     def analytic(self) -> bool:
@@ -45,6 +91,15 @@ class Study(Generic[S_co]):
     @property
     def clustered(self) -> bool:
         return self.people.cluster is not None
+
+    @property
+    def robust(self) -> bool:
+        """Whether a likelihood's information would misstate the errors. One exit a person leaves it right."""
+        return self.weighted or (self.clustered and self.people.copies is None) or self.recurrent
+
+    @property
+    def recurrent(self) -> bool:
+        return self.spells.continued is not None and bool((self.spells.continued & self.spells.exited).any())
 
     @property
     def weighted(self) -> bool:
@@ -60,6 +115,19 @@ class Study(Generic[S_co]):
 
     def design(self, formula: str | None, argument: str) -> Design:
         return Covariates(formula or "1", argument).design(self.table, self.people.count)
+
+    def episodes(self) -> Episodes | None:
+        """None if every spell has one row."""
+        if self.earlier is None or not (own := np.isin(self.earlier.last, self.table.positions)).any():
+            return None
+        order = np.argsort(positions := self.table.positions)
+        spell = order[np.searchsorted(positions, self.earlier.last[own], sorter=order)]
+        table = replace(self.table, rows=np.concatenate([positions, self.earlier.position[own]]))
+        return Episodes(table, np.append(np.arange(len(order)), spell), self.earlier.until[own])
+
+    def strata(self, columns: list[str] | None) -> np.ndarray | None:
+        """A number for each combination of the columns' values."""
+        return distinct_rows(map(self.table.codes, columns), len(self.table))[0] if columns else None
 
     def starts_of(self, column: str) -> np.ndarray:
         """Durations at which something begins: infinite if it is never seen to, also after observed_until."""
@@ -99,8 +167,9 @@ def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[F
             fitted = fit(group)
         except DataError as error:
             raise DataError(group.about(str(error))) from None
-        count = group.people.count
-        sizes = {"spells": int(count.sum()), "exits": int(count[group.spells.exited].sum())}
+        count, person = group.people.count, group.spells.person
+        spells = count if person is None else count[np.unique(person, return_index=True)[1]]
+        sizes = {"spells": int(spells.sum()), "exits": int(count[group.spells.exited].sum())}
         fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
     return fits
 

@@ -14,13 +14,16 @@ from jaxdur.engine.problem import Part, Sample
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Fit
+from jaxdur.estimators.common.incidence import Incidence
 from jaxdur.estimators.common.risk_sets import RiskSets, Running, ratio
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.curves.at_risk import at_risk_table
 from jaxdur.estimators.curves.programs import CurveArrays, CurveStatistic
 from jaxdur.estimators.curves.propensity import Weighted
 from jaxdur.estimators.curves.settings import KaplanMeier
 
 _SLACK = 1000 * np.finfo(float).eps
+ErrorOf = Callable[[Running, np.ndarray], np.ndarray]
 
 
 class Estimated(NamedTuple):
@@ -62,7 +65,7 @@ class SurvivalCurve:
         sets, ones = self.sets, np.ones(len(self.survival))
         variance = sets.running_variance(ones) if self.robust else np.cumsum(ratio(sets.increments, sets.at_risk))
         block = self._block("cumulative_hazard", at, np.cumsum(sets.increments), np.sqrt(variance))
-        block = replace(block, bounds=POSITIVE, limits=partial(_log_limits, block.estimate))
+        block = replace(block, bounds=POSITIVE, limits=partial(log_limits, block.estimate))
         return Estimated(block, Running(sets, ones, sets.slot(at), np.ones(len(at))))
 
     def _block(self, term: str, at: np.ndarray, values: np.ndarray, error: np.ndarray) -> Block:
@@ -70,25 +73,34 @@ class SurvivalCurve:
         values, error = (np.where(known, column[slot], np.nan) for column in (values, error))
         return Block(term, values, error, {"time": at}, curve=True)
 
-    def median(self, error_of: Callable[[Running, np.ndarray], np.ndarray] = lambda _, own: own) -> Estimated:
-        """The interval is Brookmeyer and Crowley's (1982); the error is the one that its width implies.
+    def incidence_at(self, at: np.ndarray) -> Estimated:
+        incidence = Incidence(self.sets)
+        block = self._block("incidence", at, incidence.curve, np.sqrt(incidence.variance))
+        block = replace(block, bounds=PROBABILITY, limits=partial(_complement_limits, block.estimate))
+        return Estimated(block, incidence.running(self.sets.slot(at)))
 
-        `error_of` gives the whole error of survival at the median, and the errors around it grow alike.
+    def quantiles(self, term: str, shares: np.ndarray, error_of: ErrorOf | None) -> Estimated:
+        """The intervals are Brookmeyer and Crowley's (1982); an error is the one that its interval's width implies.
+
+        `error_of` gives the whole error of survival at a quantile, and the errors around it grow alike.
         """
-        slot, estimate = np.array([np.argmax(self.survival <= 0.5 + _SLACK)]), self._crossing(self.survival)
-        running = self._survival_in(slot)
-        whole = error_of(running, self.error[slot])
-        edges = _log_log_limits(
-            self.survival, self.error * np.where(whole > 0, ratio(whole, self.error[slot]), 1), self.z
-        )
-        low, high = (self._crossing(np.where(self.survival > 0, edge, np.nan)) for edge in edges)
-        error = (high - (low := np.fmin(low, estimate))) / (2 * self.z)
-        block = Block("median", estimate, error, interval=(low, high), bounds=POSITIVE, open_ended=True)
-        return Estimated(block, running._replace(factor=running.factor * ratio(error, whole)))
+        slot = np.array([np.argmax(self.survival <= 1 - share + _SLACK) for share in shares])
+        running, own = self._survival_in(slot), self.error[slot]
+        whole = own if error_of is None else error_of(running, own)
+        growths = np.where(whole > 0, ratio(whole, own), 1)
+        estimate, low, high = np.transpose([self._quantile(*pair) for pair in zip(shares, growths, strict=True)])
+        error, index = (high - low) / (2 * self.z), {"share": shares} if term == "quantile" else {}
+        block = Block(term, estimate, error, index, interval=(low, high), bounds=POSITIVE, open_ended=True)
+        return Estimated(block, replace(running, factor=running.factor * ratio(error, whole)))
 
-    def _crossing(self, curve: np.ndarray) -> np.ndarray:
-        reached, passed = self.sets.times[curve <= 0.5 + _SLACK], self.sets.times[curve < 0.5 - _SLACK]
-        return np.array([np.nan if not len(reached) else (reached[0] + (passed if len(passed) else reached)[0]) / 2])
+    def _quantile(self, share: float, growth: float) -> tuple[float, float, float]:
+        edges = _log_log_limits(self.survival, self.error * growth, self.z)
+        low, high = (self.crossing(np.where(self.survival > 0, edge, np.nan), share) for edge in edges)
+        return (estimate := self.crossing(self.survival, share)), np.fmin(low, estimate), high
+
+    def crossing(self, curve: np.ndarray, share: float) -> float:
+        reached, passed = self.sets.times[curve <= 1 - share + _SLACK], self.sets.times[curve < 1 - share - _SLACK]
+        return float(reached[0] + (passed if len(passed) else reached)[0]) / 2 if len(reached) else np.nan
 
     def restricted_mean(self, horizon: float) -> Estimated:
         areas = np.diff(np.minimum(self.sets.times, horizon), append=horizon) * self.survival
@@ -105,8 +117,13 @@ def _log_log_limits(survival: np.ndarray, error: np.ndarray, z: np.ndarray | flo
     return survival ** np.exp(reach), survival ** np.exp(-reach)
 
 
-def _log_limits(hazard: np.ndarray, error: np.ndarray, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    factor = np.exp(z * ratio(error, hazard))
+def _complement_limits(share: np.ndarray, error: np.ndarray, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    low, high = _log_log_limits(1 - share, error, z)
+    return 1 - high, 1 - low
+
+
+def log_limits(hazard: np.ndarray, error: np.ndarray, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    factor = np.exp(np.minimum(z * ratio(error, hazard), 300))
     return hazard / factor, hazard * factor
 
 
@@ -115,11 +132,13 @@ class Curve(NamedTuple):
     running: list[Running]
 
 
-def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None) -> Curve:
+def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None, recurrent: bool) -> Curve:
     """With a `score`, the study is one of its arms."""
-    args, sets = study.args, RiskSets.of(study.spells, study.people)
+    args, sets = study.args, replace(RiskSets.of(study.spells, study.people), wanted=study.spells.wanted)
     curve = SurvivalCurve(sets, study.spells.time.max(), study.weighted, args.level)
-    if curve.ends_early:
+    if recurrent:
+        curve.known_until = curve.last_time
+    elif curve.ends_early:
         study.warn(
             f"Everyone at risk exits at {sets.times[np.argmax(curve.survival == 0)]:g}, before later spells enter, so "
             "survival is zero from there on. Condition on a later duration by raising the early entry times."
@@ -147,23 +166,33 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None)
             rows.block, std_error=None if study.clustered else error_of(rows.running, np.asarray(rows.block.std_error))
         )
 
-    median, mean = (
-        curve.median(error_of) if study.analytic and args.median else curve.median(),
+    rows, length, mean = (
+        [curve.survival_at(at), curve.cumulative_hazard_at(at)],
+        bucket(len(at)),
         curve.restricted_mean(horizon),
     )
-    rows, length = [curve.survival_at(at), curve.cumulative_hazard_at(at)], bucket(len(at))
-    outputs = [np.arange(len(at)), length + np.arange(len(at))]
-    for offset, (wanted, summary) in enumerate([(args.median, median), (args.restricted_mean is not None, mean)]):
-        if wanted:
-            rows.append(summary)
-            outputs.append(np.array([2 * length + offset]))
-    arrays = CurveArrays(sets.padded_times, pad(sets.slot(at).astype(np.int32), length), np.array(float(horizon)))
-    part = Part(CurveStatistic(len(rows) > 2), arrays, sets.cells, np.concatenate(outputs), 5 * sets.size + 2 * length)
+    rows += [] if sets.wanted is None else [curve.incidence_at(at)]
+    outputs, after = [k * length + np.arange(len(at)) for k in range(len(rows))], len(rows) * length
+    shares, whole_error = np.array([0.5, *(args.quantiles or [])]), error_of if study.analytic else None
+    if args.median:
+        rows, outputs = [*rows, curve.quantiles("median", shares[:1], whole_error)], [*outputs, np.array([after + 1])]
+    if args.restricted_mean is not None:
+        rows, outputs = [*rows, mean], [*outputs, np.array([after])]
+    if args.quantiles is not None:
+        rows.append(curve.quantiles("quantile", shares[1:], whole_error))
+        outputs.append(after + 1 + np.arange(1, len(shares)))
+    reported, summaries = pad(sets.slot(at).astype(np.int32), length), len(rows) * length > after
+    arrays = CurveArrays(sets.padded_times, reported, np.array(float(horizon)), shares if summaries else None)
     facts = {
-        "median": float(median.block.estimate[0]),
+        "median": curve.crossing(curve.survival, 0.5),
         "restricted_mean": float(mean.block.estimate[0]),
         "horizon": float(horizon),
     }
+    if recurrent:
+        rows, outputs, facts = rows[1:2], outputs[1:2], {}
+    statistic, footprint = CurveStatistic(sets.wanted is not None), 5 * sets.cells.size // 2 + after
+    part = Part(statistic, arrays, sets.cells, np.concatenate(outputs), footprint)
     running = [each.running for each in rows]
-    fit = Fit(list(map(allowing, rows)), Sample(study.people, [part]), facts, influence=influence(running))
+    tables = {"at_risk": at_risk_table(study, at)}
+    fit = Fit(list(map(allowing, rows)), Sample(study.people, [part]), facts, tables, influence=influence(running))
     return Curve(fit, running)

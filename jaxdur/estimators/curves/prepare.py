@@ -30,6 +30,23 @@ class Arms(NamedTuple):
         return self.scored[number // 2] if self.scored else None
 
 
+def is_recurrent(study: Study[KaplanMeier]) -> bool:
+    """Whether anyone has rows after an exit. Survival then has no meaning, and the cumulative hazard counts events."""
+    args, spells = study.args, study.spells
+    if not study.recurrent:
+        return False
+    again = spells.exited & np.asarray(spells.continued)
+    if args.median or args.quantiles or args.restricted_mean or args.competing or args.logrank == "peto":
+        cure = "Of recurrent events there is only the cumulative hazard. For the rest, keep each first exit alone."
+        study.table.reject(str(args.id), again, "has a person whose rows go on after the exit", cure)
+    first = study.table.labelled(str(args.id))[again].iloc[0]
+    study.warn(
+        f"Some people have rows after an exit, such as {args.id} = {first}. "
+        "The exits are taken as recurrent events, so there is the cumulative hazard and no survival curve."
+    )
+    return True
+
+
 def prepare_arms(study: Study[KaplanMeier]) -> Arms:
     args, scored, times = study.args, [], None
     if args.propensity is not None:
@@ -37,6 +54,8 @@ def prepare_arms(study: Study[KaplanMeier]) -> Arms:
         scored = [Weighted(group, args.propensity) for group in study.groups(without=column)]
     groups = [arm for each in scored for arm in each.arms] or study.groups()
     reference = None if args.reference is None else _find_reference(groups, args.reference)
+    if args.stratify and len(groups) < 2:
+        raise DataError("stratify belongs to the log-rank test, so by must give two or more groups.")
     if args.at is not None:
         times = np.array(args.at)
     elif reference is not None:

@@ -22,16 +22,22 @@ class CurveArrays(NamedTuple):
     times: np.ndarray
     reported: np.ndarray
     horizon: np.ndarray
+    shares: np.ndarray | None = None  # of the quantiles
 
 
 @dataclass(frozen=True)
 class CurveStatistic:
-    """Survival and the cumulative hazard at the reported slots, then the median and restricted mean if wanted."""
+    """Survival, the cumulative hazard and any incidence at the reported slots; then the mean and quantiles."""
 
-    summaries: bool
+    competing: bool = False
+
+    def size(self, arrays: CurveArrays) -> int:
+        summaries = 0 if arrays.shares is None else 1 + len(arrays.shares)
+        return (2 + self.competing) * len(arrays.reported) + summaries
 
     def __call__(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
-        if self.summaries or len(arrays.times) < _SPARSELY_REPORTED * len(arrays.reported):
+        densely = len(arrays.times) < _SPARSELY_REPORTED * len(arrays.reported)
+        if densely or self.competing or arrays.shares is not None:
             return self._whole_curves(arrays, weights)
         return lax.platform_dependent(arrays, weights, cpu=self._reported_alone, default=self._whole_curves)
 
@@ -42,17 +48,21 @@ class CurveStatistic:
         return jnp.concatenate([survival, hazard]), seen
 
     def _whole_curves(self, arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
+        if self.competing:
+            others, withdrawals, wanted = jnp.split(weights, 3)
+            weights = jnp.concatenate([others + wanted, withdrawals])
         exits, at_risk = split_cells(weights)
         increments = core.hazard_increments(exits, at_risk)
         survival, times = core.product_limit(increments), jnp.asarray(arrays.times)
-        outputs = [
-            take_rows(curve, jnp.asarray(arrays.reported)) for curve in (survival, core.nelson_aalen(increments))
-        ]
-        if self.summaries:
-            # A curve that never falls to a half has not failed: its median lies beyond the data.
-            median = core.median_duration(times, survival)
-            outputs.append(jnp.where(jnp.isnan(median), jnp.inf, median)[None])
+        curves = [survival, core.nelson_aalen(increments)]
+        if self.competing:
+            curves.append(core.aalen_johansen(survival, core.hazard_increments(wanted, at_risk)))
+        outputs = [take_rows(curve, jnp.asarray(arrays.reported)) for curve in curves]
+        if arrays.shares is not None:
             outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
+            # A curve that never falls so far has not failed: its quantile lies beyond the data.
+            quantiles = lax.map(lambda share: core.quantile_duration(times, survival, share), arrays.shares)
+            outputs.append(jnp.where(jnp.isnan(quantiles), jnp.inf, quantiles))
         return jnp.concatenate(outputs), jnp.ones(len(at_risk), at_risk.dtype) @ at_risk > 0
 
 

@@ -19,7 +19,7 @@ from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.curves.programs import PropensityArrays, PropensityStatistic, arm_factor
+from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
 from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
 from jaxdur.results.labels import labelled
 
@@ -32,6 +32,11 @@ class Weighted:
     def __init__(self, study: Study[KaplanMeier], formula: str) -> None:
         column, covariates = propensity_parts(formula)
         self.study, self.column = study, column
+        if study.spells.person is not None:
+            raise DataError(
+                "propensity models a treatment that is fixed at the start, so it takes one unbroken row a person. "
+                "Give the covariates' first values in all rows, or use dynamic_ipw."
+            )
         self.treated = study.table.flags(column)
         if self.treated.all() or not self.treated.any():
             raise DataError(
@@ -132,7 +137,7 @@ class Weighted:
             own = np.flatnonzero(self.treated[spell] == arm)
             links.append(make_links(replace(part.cells, index=place), spell[own], own, np.ones(len(own))))
             outputs.append(offset + part.outputs)
-            offset += 2 * len(part.arrays.reported) + 2 * getattr(part.statistic, "summaries", 0)
+            offset += cast(CurveStatistic, part.statistic).size(part.arrays)
         logits = self._fit(spell, cells.totals(self.study.people.mass)).logits
         arrays = PropensityArrays(
             logits=logits,

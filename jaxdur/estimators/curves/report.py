@@ -17,9 +17,13 @@ from jaxdur.results.panel import Panel
 _FEW = 10
 
 
-def curve_panels(args: KaplanMeier) -> list[Panel]:
+def curve_panels(args: KaplanMeier, recurrent: bool) -> list[Panel]:
     like = partial(_panel, args)
     panels = [like("survival", "Survival", 1.0), like("cumulative_hazard", "Cumulative hazard", 0.0)]
+    if recurrent:
+        return panels[1:]
+    if args.competing is not None:
+        panels.insert(0, like("incidence", "Cumulative incidence", 0.0))
     if args.propensity is not None:
         panels.append(overlap_panel("Propensity score", ["side"]))
     if args.reference is not None:
@@ -54,7 +58,7 @@ def differences(arms: Arms, curves: list[Curve]) -> list[Contrast]:
                 own.estimate - curves[reference].fit.blocks[k].estimate,
                 _difference_error(arms, curves, (number, reference), k),
                 own.index,
-                bounds=DIFFERENCE if own.term == "survival" else (-np.inf, np.inf),
+                bounds=DIFFERENCE if own.term in ("survival", "incidence") else (-np.inf, np.inf),
                 curve=own.curve,
                 open_ended=own.open_ended,
             )
@@ -82,7 +86,7 @@ def thin_ends(arms: Arms, curves: list[Curve]) -> list[str]:
     """A note on the reported durations that rest on few exits or few at risk."""
     early, late = [], []
     for group, curve in zip(arms.groups, curves, strict=True):
-        (sets, _, slot, _), survival = curve.running[0], curve.fit.blocks[0]
+        sets, slot, survival = curve.running[0].sets, curve.running[0].stop, curve.fit.blocks[0]
         at, known = np.asarray(survival.index["time"]), np.isfinite(survival.estimate)
         exits, order = np.cumsum(sets.exit_totals(sets.people.count)), _longest(group.spells.time)
         last = np.searchsorted(np.cumsum(group.people.count[order]), _FEW)

@@ -6,7 +6,7 @@ from jaxdur.data.roles import Role, Uses
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Kind, default, settings_class
-from jaxdur.estimators.common.settings import CurveSettings, DelayedEntry, Workload
+from jaxdur.estimators.common.settings import CompetingExits, CurveSettings, StartStop, Workload
 
 
 def propensity_parts(formula: str) -> tuple[str, str]:
@@ -28,15 +28,16 @@ def _propensity_columns(formula: str) -> Uses:
     return [(treatment, Role.FLAG), *checks.formula_uses(covariates)]
 
 
+_SHARE = checks.number("between 0 and 1, such as 0.25", lambda x: 0 < x < 1)
 Target = Annotated[kinds.Word, kinds.choice("population", "treated", ate="population", att="treated")]
 
 
 @settings_class
-class KaplanMeier(DelayedEntry, CurveSettings):
+class KaplanMeier(StartStop, CompetingExits, CurveSettings):
     """Survival and cumulative hazard curves (Kaplan–Meier and Nelson–Aalen).
 
     Assumes that censoring and entry say nothing about when a spell would end. With two or more groups, the
-    diagnostics hold a log-rank test.
+    diagnostics hold log-rank tests. With recurrent events, there is the cumulative hazard alone.
 
     Parameters
     ----------
@@ -48,24 +49,31 @@ class KaplanMeier(DelayedEntry, CurveSettings):
         Whom those curves describe: population or treated.
     median
         Add the median duration, with its interval.
+    quantiles
+        Shares that have left, such as 0.25: add the durations by which they have.
     restricted_mean
         Add the mean duration up to this horizon, with its interval.
     reference
         The group (one value for each column in by) to subtract from each of the others.
     logrank
         How the log-rank test weights exit times: equal, gehan, tarone-ware or peto.
+    stratify
+        Column or columns within which the log-rank tests compare the groups.
     """
 
     title = "Kaplan–Meier"
     workload = Workload("register", {}, {"time": "days", "event": "found_job"})
+    recurrent = True
 
     at: kinds.Durations = default()
     propensity: Annotated[kinds.MaybeWord, Kind(_propensity, uses=_propensity_columns)] = default()
     target: Target = default("population")
     median: kinds.Flag = default(False)
+    quantiles: Annotated[kinds.MaybeNumbers, Kind(checks.several(_SHARE, 1000), many=True)] = default()
     restricted_mean: kinds.Length = default()
     reference: kinds.Labels = default()
     logrank: Annotated[kinds.Word, kinds.choice("equal", "gehan", "tarone-ware", "peto")] = default("equal")
+    stratify: kinds.StratumColumns = default()
 
     @property
     def weighted(self) -> bool:

@@ -7,7 +7,7 @@ from jaxdur import limits
 from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import CurveSettings, DelayedEntry, Workload
+from jaxdur.estimators.common.settings import CurveSettings, StartStop, Workload
 
 _RULE = checks.choice("local", "global", "cv")
 _WIDTHS = checks.several(checks.positive, limits.BANDWIDTHS)
@@ -73,7 +73,7 @@ class ConditionalSettings(SmoothingSettings):
 
 
 @settings_class
-class HazardSettings(ConditionalSettings, DelayedEntry):
+class HazardSettings(ConditionalSettings, StartStop):
     """
     Parameters
     ----------

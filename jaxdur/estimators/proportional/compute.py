@@ -7,14 +7,14 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxdur.core.proportional import LikelihoodSample, Model, is_log_linear
-from jaxdur.data.formulas import standardised
+from jaxdur.data.formulas import Levels, standardised
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.problem import Cells, Part
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import Test
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts, effect_terms
 from jaxdur.estimators.proportional.derivatives import PlainLikelihood
 from jaxdur.estimators.proportional.likelihood import Maximum, mixture_maximum, newton
 from jaxdur.estimators.proportional.prepare import Specification, likelihood_sample
@@ -33,6 +33,7 @@ class Proportional:
     units: Units
     cuts: np.ndarray
     names: list[str]
+    levels: Levels
     maximum: Maximum
     weight_scale: float
 
@@ -59,7 +60,9 @@ class Proportional:
         rows = [*last.T, *(column != np.median(column) for column in sample.covariates.T)]
         if not model.weibull:
             rows += list(sample.last.edges.piece[-1][sample.pattern] == np.arange(model.pieces)[:, None])
-        evidence = np.ones((len(self.names) + 2 * model.mass_points * (model.mass_points > 1), len(sample.exited)))
+        evidence = np.ones(
+            (len(self.names) + model.gamma + 2 * model.mass_points * (model.mass_points > 1), len(sample.exited))
+        )
         evidence[: len(rows)] = np.reshape(rows, (len(rows), -1)) * sample.exited if rows else 1
         curvature, directions = np.linalg.eigh(maximum.inverse_information)
         # Along a nearly flat direction, a replicate's first step would otherwise leave the region of the solution.
@@ -105,9 +108,8 @@ def fit_proportional(study: Study[Settings], specification: Specification) -> Pr
         weibull=weibull,
         grouped=specification.grouped is not None,
     )
-    effects = ["effect"] if len(treatments) == 1 else [f"effect[{each.column}]" for each in treatments]
     names = [
-        *effects,
+        *effect_terms(treatments),
         *design.names,
         *(["baseline_log_scale", "baseline_shape"] if weibull else baseline_terms(study, cuts)),
     ]
@@ -131,6 +133,7 @@ def fit_proportional(study: Study[Settings], specification: Specification) -> Pr
         units=units,
         cuts=cuts,
         names=names,
+        levels=dict(design.levels),
         maximum=maximum,
         weight_scale=weight_scale,
     )
@@ -144,6 +147,8 @@ def _with_heterogeneity(
     weights: np.ndarray,
     plain: Maximum,
 ) -> tuple[Model, Maximum]:
+    if specification.gamma:
+        return _with_gamma(study, model, sample, weights, plain)
     wanted, best = specification.mass_points, plain
     for count in range(2, MOST_MASS_POINTS + 1) if wanted == "auto" else [wanted] * (wanted > 1):
         larger = replace(model, mass_points=count)
@@ -160,6 +165,21 @@ def _with_heterogeneity(
     return model, best._replace(converged=best.converged and not best.unsettled.any())
 
 
+def _with_gamma(
+    study: Study[Settings], model: Model, sample: LikelihoodSample, weights: np.ndarray, plain: Maximum
+) -> tuple[Model, Maximum]:
+    best = newton(larger := replace(model, gamma=True), sample, weights, np.append(plain.parameters, 0.01))
+    if best.parameters[-1] <= 0:
+        study.warn("The variance of gamma frailty is estimated at zero, so this is the model without frailty.")
+        return model, plain
+    if best.unsettled.any():
+        study.warn(
+            "The data do not pin down the variance of gamma frailty, so the baseline and the coefficients' scale may "
+            "be arbitrary. It takes covariates that matter, or fewer cuts."
+        )
+    return larger, best._replace(converged=best.converged and not best.unsettled.any())
+
+
 def likelihood_part(fitted: Proportional, outputs: int) -> Part:
     return Part(
         LikelihoodStatistic(fitted.model), fitted.refit_arrays(), fitted.cells, np.arange(outputs), fitted.footprint
@@ -168,15 +188,18 @@ def likelihood_part(fitted: Proportional, outputs: int) -> Part:
 
 def frailty_test(fitted: Proportional) -> tuple[Test, float]:
     """The one-sided score test against frailty of any distribution, and the error of the variance that it implies."""
-    maximum, people = fitted.maximum, fitted.study.people
-    score, mass = (
-        PlainLikelihood(fitted.model, fitted.sample).frailty_scores(maximum.parameters),
-        fitted.cells.totals(people.mass),
-    )
-    weighted = maximum.scores * mass
-    residual = score - np.linalg.lstsq(weighted @ maximum.scores.T, weighted @ score)[0] @ maximum.scores
+    maximum, people, person = fitted.maximum, fitted.study.people, fitted.study.spells.person
+    terms = np.vstack([PlainLikelihood(fitted.model, fitted.sample).frailty_terms(maximum.parameters), maximum.scores])
+    unit, mass, counted = fitted.cell, fitted.cells.totals(people.mass), np.ones(len(fitted.cell))
+    if person is not None:
+        _, first_rows, unit = np.unique(person, return_index=True, return_inverse=True)
+        terms, mass = np.array([np.bincount(unit, each[fitted.cell]) for each in terms]), people.mass[first_rows]
+        counted[np.setdiff1d(np.arange(len(unit)), first_rows)] = 0
+    # L″ / 2L, where the derivative is in a factor on the hazard.
+    score, scores = (terms[0] ** 2 - 2 * terms[0] * terms[1] + terms[2]) / 2, terms[3:]
+    residual = score - np.linalg.lstsq((weighted := scores * mass) @ scores.T, weighted @ score)[0] @ scores
     if (information := mass @ residual**2) < 1e-8 * (mass @ score**2):
         return Test("no frailty", np.nan, 0, np.nan), np.inf
-    spread = float(np.sqrt(covariance_by_row(people, residual[None, fitted.cell])[0, 0]))
+    spread = float(np.sqrt(covariance_by_row(people, residual[None, unit] * counted)[0, 0]))
     z = float(mass @ score / spread)
     return Test("no frailty", z, 1, NormalDist().cdf(-z)), float(spread / information)

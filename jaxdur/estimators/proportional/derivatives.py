@@ -41,15 +41,15 @@ class PlainLikelihood:
     def exit_scores(self, parameters: np.ndarray) -> np.ndarray:
         return self._terms(parameters)[1].slopes * np.asarray(self.sample.exited)
 
-    def frailty_scores(self, parameters: np.ndarray) -> np.ndarray:
-        """For the variance of a factor on the hazard: L″ / 2L, where the derivative is in that factor."""
+    def frailty_terms(self, parameters: np.ndarray) -> np.ndarray:
+        """[3, cells]: the hazard survived, and the two derivatives of an exit's chance in a factor on the hazard."""
         survived, last = (term.value for term in self._terms(parameters))
-        first, second = 1.0 * self.sample.exited, 0.0
+        first, second = 1.0 * self.sample.exited, 0 * survived
         if self.model.grouped:
             last = np.where(self.sample.exited, np.minimum(last, 500), 1)
             first = first * last / np.expm1(last)
             second = -first * last
-        return np.asarray(survived**2 - 2 * survived * first + second) / 2
+        return np.array([survived, first, second])
 
     def _terms(self, parameters: np.ndarray) -> tuple[_Term, _Term]:
         """The integrated hazard that was survived; and that of a grouped exit's interval, or an exit's log hazard."""

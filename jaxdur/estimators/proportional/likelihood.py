@@ -28,7 +28,7 @@ class Maximum(NamedTuple):
 def newton(model: Model, sample: LikelihoodSample, weights: np.ndarray, start: np.ndarray) -> Maximum:
     """Damped Newton steps. Curvature of the wrong sign is reversed, so that they also climb where it is not concave."""
     parameters, step, value, iteration, converged = start, np.zeros_like(start), -np.inf, 0, False
-    derivatives = PlainLikelihood(model, sample) if model.mass_points == 1 else partial(cell_derivatives, model, sample)
+    derivatives = partial(cell_derivatives, model, sample) if model.has_frailty else PlainLikelihood(model, sample)
     while iteration < _NEWTON_STEPS and not converged:
         iteration += 1
         *by_cell, hessian = jax.device_get(derivatives(weights, parameters + step))

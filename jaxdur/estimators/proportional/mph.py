@@ -6,7 +6,7 @@ from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.treatments import coarse_lattice, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.prepare import Specification
-from jaxdur.estimators.proportional.report import report_model
+from jaxdur.estimators.proportional.report import baseline_panel, report_model
 from jaxdur.estimators.proportional.settings import Mph
 
 
@@ -14,7 +14,8 @@ def analyse(study: Study[Mph]) -> Analysis:
     if study.args.baseline == "weibull" and study.args.cuts is not None:
         raise DataError("cuts belong to a piecewise baseline. Drop them, or baseline='weibull'.")
     fits = fit_groups(study.groups(), _fit)
-    return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio")])
+    baseline = baseline_panel(study.args.time, smooth=study.args.baseline == "weibull")
+    return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio"), baseline])
 
 
 def _fit(study: Study[Mph]) -> Fit:

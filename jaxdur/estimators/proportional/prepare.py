@@ -9,6 +9,7 @@ from jaxdur.core.proportional import LikelihoodSample, Points, Stretch
 from jaxdur.data.formulas import Design
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.shapes import bucket, pad
+from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, recorded_interval
@@ -25,9 +26,12 @@ class Specification:
     merge_empty: bool = False
     mass_points: int | Literal["auto"] = 1
     restarts: int = 1
+    gamma: bool = False
 
     @classmethod
     def of(cls, args: MixtureSettings, design: Design, treatments: list[Treatment], weibull: bool = False) -> Self:
+        if args.frailty is not None and args.mass_points != 1:
+            raise DataError("frailty='gamma' and mass_points are two models of the same thing. Pass one of them.")
         return cls(
             design=design,
             treatments=treatments,
@@ -37,6 +41,7 @@ class Specification:
             merge_empty=args.merge_empty,
             mass_points=args.mass_points,
             restarts=args.restarts,
+            gamma=args.frailty == "gamma",
         )
 
 
@@ -51,7 +56,11 @@ def likelihood_sample(
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]
     pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
-    cell, spell = distinct_rows([pattern, spells.exited, *covariates.T], len(entry))
+    if spells.person is not None and (specification.gamma or specification.mass_points != 1):
+        cell, spell = distinct_rows([spells.person, entry], len(entry))
+        leader = _leaders(study, spells.person[spell], cell, spell)
+    else:
+        (cell, spell), leader = distinct_rows([pattern, spells.exited, *covariates.T], len(entry)), None
     example, spell = pad(example, bucket(len(example))), pad(spell, bucket(len(spell)))
     paths = [Treatment(each.column, each.start[example], each.until[example]) for each in treatments]
     entry, opening, closing = entry[example], opening[example], closing[example]
@@ -75,5 +84,14 @@ def likelihood_sample(
         survived=between(entry, opening),
         last=stretch(closing[None], closing[None]) if specification.grouped is None else between(opening, closing),
         before_entry=None if spells.entry is None else between(0 * entry, entry),
+        leader=leader,
     )
     return sample, cell
+
+
+def _leaders(study: Study[Settings], person: np.ndarray, cell: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each cell's first one of the same person, where cells are `rows` in order of person and time."""
+    leader, weight = np.searchsorted(person, person), study.people.weight
+    cure = "With frailty a person's rows have one likelihood, so give them one weight."
+    study.table.reject(str(study.args.weights), weight != weight[rows[leader[cell]]], "changes within a person", cure)
+    return np.append(leader, np.arange(len(rows), bucket(len(rows)))).astype(np.int32)

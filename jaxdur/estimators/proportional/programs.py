@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray, xp
-from jaxdur.core.products import design_sums
+from jaxdur.core.fast.products import design_sums
 from jaxdur.core.proportional import (
     LikelihoodSample,
     Model,
@@ -52,7 +52,7 @@ class LikelihoodStatistic:
     heavy = True
 
     def __call__(self, arrays: Refit, weights: Array) -> tuple[Array, Array]:
-        tolerance = tolerance_for(len(weights), _TOLERANCE) if self.model.mass_points == 1 else _TOLERANCE
+        tolerance = _TOLERANCE if self.model.has_frailty else tolerance_for(len(weights), _TOLERANCE)
         parameters, converged = refit(self.model, arrays, weights, tolerance)
         return reported_where_estimable(self.model, arrays, weights, parameters), converged
 
@@ -80,7 +80,8 @@ def reported(model: Model, units: Units, parameters: AnyArray) -> Array:
     """In the user's units, with the baseline at covariates of zero, and mass points in order with a mean of one."""
     parts = model.unpack(parameters)
     coefficients = xp.matmul(units.basis, parts.coefficients)
-    log_points, log_odds = (xp.pad(values, ((1, 0), (0, 0))) for values in (parts.log_points, parts.log_odds))
+    mixture = parts.log_points[: model.mass_points - 1], parts.log_odds
+    log_points, log_odds = (xp.pad(values, ((1, 0), (0, 0))) for values in mixture)
     log_shares = log_odds - _log_sum(log_odds)
     log_mean = _log_sum(log_shares + log_points)
     shift = log_mean - units.centre @ coefficients
@@ -88,7 +89,7 @@ def reported(model: Model, units: Units, parameters: AnyArray) -> Array:
     if model.weibull:
         shape = xp.exp(parts.baseline[1])
         baseline = xp.stack([parts.baseline[0] + shift - shape * xp.log(units.time), shape])
-    rows = [parts.effects, coefficients, baseline]
+    rows = [parts.effects, coefficients, baseline, parts.log_points[: model.gamma]]
     if model.mass_points > 1:
         order = xp.argsort(log_points, axis=0)
         rows += [xp.exp(xp.take_along_axis(values, order, axis=0)) for values in (log_points - log_mean, log_shares)]

@@ -8,14 +8,20 @@ import pandas as pd
 from jaxdur.core.arrays import on_host
 from jaxdur.engine.influence.slopes import Influence, Slopes, jacobian_of
 from jaxdur.engine.influence.sums import Linearisation
+from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Facts, Fit
 from jaxdur.estimators.common.hypotheses import test_table
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment
 from jaxdur.estimators.proportional.compute import Proportional, frailty_test, likelihood_part
 from jaxdur.estimators.proportional.programs import reported
+from jaxdur.results.models import MixedModel
+from jaxdur.results.panel import Panel
 
 _NOTABLE_MISFIT = 3.3
+_CURVE_POINTS = 100
 
 
 class Coefficients(NamedTuple):
@@ -24,6 +30,11 @@ class Coefficients(NamedTuple):
     blocks: list[Block]
     jacobian: np.ndarray
     influence: Influence | np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return np.concatenate([block.estimate for block in self.blocks])
 
 
 def report_coefficients(fitted: Proportional) -> Coefficients:
@@ -35,17 +46,19 @@ def report_coefficients(fitted: Proportional) -> Coefficients:
 
     estimate, jacobian = in_units(parameters[:, None])[:, 0], jacobian_of(in_units, parameters)
     influence: Influence | np.ndarray = jacobian @ fitted.covariance @ jacobian.T
-    if fitted.study.clustered:
+    if fitted.study.clustered and fitted.study.robust:
         influence = Influence(people, [Slopes.held(fitted.cells, fitted.influence)], jacobian)
-    error = Linearisation([influence]).errors(np.arange(len(estimate)))
+    covariance = Linearisation([influence]).covariance(np.arange(len(estimate)))
+    error = np.sqrt(np.maximum(np.diag(covariance), 0))
     points, blocks = range(1, fitted.model.mass_points + 1 if fitted.model.mass_points > 1 else 0), []
     listing = [(name, (-np.inf, np.inf)) for name in fitted.names]
     listing += [(f"mass_point[{k}]", POSITIVE) for k in points] + [(f"mass_share[{k}]", PROBABILITY) for k in points]
+    listing += [("frailty_variance", POSITIVE)] * fitted.model.gamma
     if fitted.maximum.unsettled.any():
         error[len(fitted.names) :] = np.nan
     for row, (name, bounds) in enumerate(listing):
         blocks.append(Block(name, estimate[row : row + 1], error[row : row + 1], bounds=bounds))
-    return Coefficients(blocks, jacobian, influence)
+    return Coefficients(blocks, jacobian, influence, covariance)
 
 
 def likelihood_facts(fitted: Proportional) -> Facts:
@@ -60,25 +73,71 @@ def likelihood_facts(fitted: Proportional) -> Facts:
 
 
 def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
-    study, (blocks, _, influence), facts = fitted.study, report_coefficients(fitted), likelihood_facts(fitted)
+    study, coefficients, facts = fitted.study, report_coefficients(fitted), likelihood_facts(fitted)
+    blocks, model = coefficients.blocks, fitted.model
     for each in treatments:
         name = "take_up" if len(treatments) == 1 else f"take_up[{each.column}]"
-        facts[name] = float(np.average(np.isfinite(each.start), weights=study.people.mass))
+        facts[name] = _take_up(study, each)
     gradient = fitted.maximum.scores[:, fitted.cell] @ study.people.mass * fitted.weight_scale
     facts["score_size"] = float(gradient @ fitted.maximum.inverse_information @ gradient)
     sample = Sample(study.people, [] if study.analytic else [likelihood_part(fitted, len(blocks))])
-    return Fit(blocks, sample, facts, _tests(fitted), influence=influence)
+    tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
+    stored = MixedModel(
+        levels=fitted.levels,
+        last_time=float(study.spells.time.max()),
+        parameters=coefficients.estimate.tolist(),
+        covariance=coefficients.covariance.tolist(),
+        cuts=None if model.weibull else fitted.cuts.tolist(),
+        mass_points=model.mass_points,
+        gamma=model.gamma,
+    )
+    return Fit(blocks, sample, facts, tables, influence=coefficients.influence, model=vars(stored))
+
+
+def _take_up(study: Study[Settings], treatment: Treatment) -> float:
+    treated, mass, person = np.isfinite(treatment.start), study.people.mass, study.spells.person
+    if person is not None:
+        people, first = np.unique(person, return_index=True)
+        treated, mass = np.bincount(person, treated)[people] > 0, mass[first]
+    return float(np.average(treated, weights=mass))
+
+
+def baseline_table(fitted: Proportional, coefficients: Coefficients) -> pd.DataFrame:
+    """The hazard of an untreated spell with the mean covariates and a frailty of one."""
+    model, last = fitted.model, float(fitted.study.spells.time.max())
+    first = model.treatments + model.covariates
+    times = np.linspace(0, last, _CURVE_POINTS + 1)[1:] if model.weibull else np.array([0, *fitted.cuts, last])
+
+    def log_hazard(values: np.ndarray) -> np.ndarray:
+        level = fitted.units.centre @ values[model.treatments : first]
+        if model.weibull:
+            return level + values[first] + np.log(values[first + 1]) + (values[first + 1] - 1) * np.log(times)[:, None]
+        return level + values[first + np.minimum(np.arange(len(times)), model.pieces - 1)]
+
+    slopes = jacobian_of(log_hazard, coefficients.estimate)
+    errors = np.sqrt(np.maximum((slopes @ coefficients.covariance * slopes).sum(axis=1), 0))
+    return hazard_table(times, log_hazard(coefficients.estimate[:, None])[:, 0], errors, fitted.study.args.level)
+
+
+def hazard_table(times: np.ndarray, logs: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
+    reach = critical_value(level) * errors
+    estimate, low, high = np.exp(np.minimum([logs, logs - reach, logs + reach], 700))
+    return pd.DataFrame({"time": times, "estimate": estimate, "conf_low": low, "conf_high": high})
+
+
+def baseline_panel(time: str, label: str = "Baseline hazard at the mean covariates", smooth: bool = False) -> Panel:
+    return Panel("baseline", "time", time, label, style="line" if smooth else "step", table="baseline")
 
 
 def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
     model = fitted.model
-    if model.mass_points > 1:
+    if model.has_frailty:
         return {}
     test, _ = frailty_test(fitted)
     if abs(test.statistic) > _NOTABLE_MISFIT and model.treatments + model.covariates:
         cure = "a piecewise baseline with cuts" if model.weibull else "more cuts" if model.pieces > 1 else "cuts"
         fitted.study.warn(
             f"The hazard does not follow this baseline, or spells differ in frailty (z = {test.statistic:.1f}), so "
-            f"coefficients are biased and their intervals may miss. Pass {cure}, or mass_points."
+            f"coefficients are biased and their intervals may miss. Pass {cure}, mass_points or frailty='gamma'."
         )
     return {"tests": test_table([test])}

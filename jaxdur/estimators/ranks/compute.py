@@ -52,9 +52,18 @@ class Equations:
 
     def contributions(self, parameters: np.ndarray) -> np.ndarray:
         """[scores, cells]: the score's derivative with respect to each weight, ∫ (W − W̄) dM̂. They sum to the score."""
-        paths, weights = self.data.paths, self.data.point_weights
-        spells = ranks.transform(paths, parameters)
-        ranking, total = self.ranking(spells), np.zeros(())
+        ranking = self.ranking(spells := ranks.transform(self.data.paths, parameters))
+        if self.data.paths.strata is None:
+            return self.data.by_cell(self._contributions(spells, ranking, self.data.point_weights))
+
+        def within(member: AnyArray) -> np.ndarray:
+            weights = self.data.point_weights * np.asarray(member)
+            return self._contributions(spells, ranks.reweighted(ranking, spells.exited, weights), weights) * member
+
+        return self.data.by_cell(np.asarray(ranks.over_strata(self.data.paths.strata, within)))
+
+    def _contributions(self, spells: ranks.Transformed, ranking: ranks.Ranking, weights: np.ndarray) -> np.ndarray:
+        paths, total = self.data.paths, np.zeros(())
         at_risk = _from_end(np.bincount(ranking.slot, weights, size := len(ranking.increments)))
         place = 2 * ranking.slot + spells.exited
         for term in ranks.terms(paths, self.weighting, spells):
@@ -74,7 +83,7 @@ class Equations:
                 expected = np.cumsum(mean * ranking.increments)
                 centred[row] += np.column_stack([expected, expected - mean]).ravel()[place]
             total = total + term.loadings @ centred
-        return self.data.by_cell(total)
+        return total
 
     def variance(self, contributions: np.ndarray) -> np.ndarray:
         """Of independent spells. A search uses this, so that naming clusters moves no estimate."""

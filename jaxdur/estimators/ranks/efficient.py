@@ -5,7 +5,8 @@ import numpy as np
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.ranks.compute import Equations, Linearised, linearise
 from jaxdur.estimators.ranks.laguerre import efficient_weightings
-from jaxdur.estimators.ranks.prepare import RankData, Trial
+from jaxdur.estimators.ranks.prepare import RankData
+from jaxdur.estimators.ranks.trial import Trial
 
 _NOTABLE_LOSS = 1.1
 _NOTABLE_GAP = 3.5

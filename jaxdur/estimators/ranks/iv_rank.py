@@ -4,17 +4,20 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from jaxdur.core.switching import Arms
 from jaxdur.data.formulas import standardised
 from jaxdur.engine.influence.slopes import Influence, Slopes
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
+from jaxdur.estimators.common.hypotheses import test_table
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.proportional.report import hazard_table
 from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, Linearised, exact_root, linearise, solve
 from jaxdur.estimators.ranks.efficient import efficient_stage
 from jaxdur.estimators.ranks.inversion import ProfiledScore, ScoreCurve, inversion, principal_root
-from jaxdur.estimators.ranks.prepare import RankData, Trial, checked_effect_cuts, rank_data, read_trial, with_grouping
+from jaxdur.estimators.ranks.prepare import RankData, rank_data
 from jaxdur.estimators.ranks.programs import (
     InstrumentalArrays,
     InstrumentalStatistic,
@@ -26,6 +29,8 @@ from jaxdur.estimators.ranks.programs import (
 from jaxdur.estimators.ranks.quantile_effects import quantile_effects, reference_person
 from jaxdur.estimators.ranks.report import instrumental_panels, parameter_blocks, take_up_facts
 from jaxdur.estimators.ranks.settings import IvRank
+from jaxdur.estimators.ranks.switching import report_switching
+from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, with_grouping
 
 # S′Ω⁻¹S per equation above which a minimum is not taken for a root.
 _ROOT_SIZE = 0.1
@@ -34,12 +39,12 @@ _WIDEST_BASELINE = 3.0
 
 def analyse(study: Study[IvRank]) -> Analysis:
     fits = fit_groups(study.groups(), lambda group: _fit(with_grouping(group)))
-    return Analysis(fits, instrumental_panels(fits, study.args.level))
+    return Analysis(fits, instrumental_panels(fits, study.args))
 
 
 def _fit(study: Study[IvRank]) -> Fit:
     args, trial = study.args, read_trial(study)
-    design = study.design(args.covariates, "covariates")
+    design, spells = trial.design(), len(trial.time)
     covariates, centre, mixing = standardised(design, "covariates")
     cuts = checked_cuts(study, args.cuts, "cuts", args.grouped, args.merge_empty)
     effect_cuts = checked_effect_cuts(trial, args.effect_cuts)
@@ -48,10 +53,9 @@ def _fit(study: Study[IvRank]) -> Fit:
             "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
         )
     if trial.treatment is not None:
+        assigned = trial.assigned if trial.episodes is None else trial.assigned[trial.episodes.spell]
         standardised(
-            design._replace(
-                names=[*design.names, str(args.assigned)], values=np.column_stack([covariates, trial.assigned])
-            ),
+            design._replace(names=[*design.names, str(args.assigned)], values=np.column_stack([covariates, assigned])),
             "covariates and assigned",
         )
     facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
@@ -89,13 +93,24 @@ def _fit(study: Study[IvRank]) -> Fit:
         final, interval = second[1], None
     if effects and found:
         facts["exits_recensored"] = data.exits_recensored(study, estimate)
-        person = (reference_person(design, study.people.mass, args.profile) - centre) @ mixing
+        person = (
+            reference_person(design._replace(values=design.values[:spells]), study.people.mass, args.profile) - centre
+        ) @ mixing
         tables["quantile_effects"] = quantile_effects(study, equations, estimate, final, person)
-    blocks = parameter_blocks(terms, basis @ estimate, _errors(basis, data, final), effect_cuts, interval)
-    sample = Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, basis)])
+    blocks = parameter_blocks(terms, basis @ estimate, errors := _errors(basis, data, final), effect_cuts, interval)
+    if len(cuts):
+        logs, spread = (np.append(each[-len(cuts) :], [0, 0]) for each in (estimate, errors))
+        tables["baseline"] = hazard_table(np.array([0, *cuts, trial.time.max()]), logs, spread, args.level)
+    slopes, arms = final.influence, None
+    if effects:
+        switching = report_switching(trial, equations, estimate, slopes)
+        facts, tables = facts | switching.facts, tables | switching.tables | {"tests": test_table([switching.test])}
+        blocks, slopes, arms = blocks + switching.blocks, np.vstack([slopes, switching.influence]), switching.arms
+    sample = Sample(study.people, [] if study.analytic else [_part(study, equations, first, second, basis, arms)])
     influence: Influence | np.ndarray = basis @ final.covariance @ basis.T
-    if study.clustered:
-        influence = Influence(study.people, [Slopes.held(data.cells, final.influence)], basis)
+    if study.clustered or arms is not None:
+        jacobian = block_diag(basis, np.eye(len(blocks) - len(basis)))
+        influence = Influence(study.people, [Slopes.held(data.cells, slopes)], jacobian)
     return Fit(blocks, sample, facts, tables, influence=influence)
 
 
@@ -138,6 +153,7 @@ def _part(
     first: Linearised,
     second: tuple[Equations, Linearised] | None,
     basis: np.ndarray,
+    arms: Arms | None,
 ) -> Part:
     solver = choose_solver(equations, study.args.exact)
 
@@ -145,6 +161,8 @@ def _part(
         parameters, covariance = np.nan_to_num(state.parameters), np.nan_to_num(state.covariance, nan=1)
         return rank_arrays(solver, system, parameters, state.slope, covariance, state.contributions)
 
-    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), basis)
+    both = InstrumentalArrays(arrays(equations, first), second and arrays(*second), basis, arms)
     size = footprint(second[0] if second else equations)
-    return Part(InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(basis)), size)
+    return Part(
+        InstrumentalStatistic(solver), both, equations.data.cells, np.arange(len(basis) + (arms is not None)), size
+    )

@@ -13,7 +13,8 @@ from scipy.optimize import minimize
 
 from jaxdur.core.ranks import LOG_ZERO, Weighting, transform
 from jaxdur.engine.shapes import pad
-from jaxdur.estimators.ranks.prepare import RankData, Trial
+from jaxdur.estimators.ranks.prepare import RankData
+from jaxdur.estimators.ranks.trial import Trial
 
 _quadrature = cache(laggauss)
 _GRID_POINTS = 512

@@ -11,6 +11,7 @@ from jax import Array
 from jaxdur.core import ranks
 from jaxdur.core.proportional import Model
 from jaxdur.core.solvers import Solution, bisect, each_replicate, find_root
+from jaxdur.core.switching import Arms, unswitched
 from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, cell_weights
 from jaxdur.estimators.proportional.programs import Refit, refit, reported_where_estimable
@@ -51,7 +52,7 @@ class RankSolver:
             ranking = ranks.exact_ranking(spells.log_duration, spells.exited, weights)
         else:
             bins = ranks.Bins(arrays.bin_range[0], arrays.bin_range[1], self.bins)
-            if arrays.weighting.baseline_loadings is None:
+            if arrays.weighting.baseline_loadings is None and arrays.paths.strata is None:
                 return ranks.binned_log_rank(arrays.paths, spells, weights, bins) - arrays.offset
             ranking = ranks.binned_ranking(spells.log_duration, spells.exited, weights, bins)
         return ranks.score(arrays.paths, arrays.weighting, spells, ranking, weights) - arrays.offset
@@ -124,13 +125,15 @@ _score = program(0)(RankSolver.score)
 
 def footprint(equations: Equations) -> int:
     thresholds = len(equations.weighting.before) * (1 if equations.weighting.shapes is None else 4)
-    return equations.data.points * (6 + 2 * thresholds)
+    changes = equations.data.paths.changes
+    return equations.data.points * (6 + 2 * thresholds) * (1 if changes is None else 1 + len(changes.gaps))
 
 
 class InstrumentalArrays(NamedTuple):
     first: RankArrays
     efficient: RankArrays | None
     basis: np.ndarray
+    arms: Arms | None = None
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,8 @@ class InstrumentalStatistic:
             if (second := arrays.efficient) is not None:
                 weights = jnp.asarray(ranks.spread_weights(second.paths, column))
                 parameters = parameters + second.root @ second.step @ self.solver.score(second, parameters, weights)
-            return arrays.basis @ parameters, converged
+            ratio = _hazard_ratio(arrays.first.paths, arrays.arms, parameters, column)
+            return jnp.concatenate([arrays.basis @ parameters, ratio]), converged
 
         estimates, converged = each_replicate(one, weights, arrays.first.first_step @ weights)
         return estimates.T, converged
@@ -154,6 +158,7 @@ class TwoStageArrays(NamedTuple):
     second: RankArrays
     controls: Links  # from the second stage's cells to the first's
     handover: np.ndarray  # from the first stage's parameters to those that the transformation holds fixed
+    arms: Arms | None = None
 
 
 @dataclass(frozen=True)
@@ -165,11 +170,22 @@ class TwoStageStatistic:
     def __call__(self, arrays: TwoStageArrays, weights: Array) -> tuple[Array, Array]:
         controls = cell_weights(arrays.controls, len(arrays.first.sample.exited), weights)
         first = refit(self.model, arrays.first, controls, _FIRST_STAGE_TOLERANCE[self.solver.bins is None])
-        second = each_replicate(
-            lambda w, start, fixed: self.solver.solve(arrays.second, w, start, fixed),
-            weights,
-            arrays.second.first_step @ weights,
-            arrays.handover @ first.parameters,
+
+        def one(column: Array, start: Array, fixed: Array) -> tuple[Solution, Array]:
+            solution = self.solver.solve(arrays.second, column, start, fixed)
+            return solution, _hazard_ratio(
+                arrays.second.paths, arrays.arms, jnp.append(solution.parameters, fixed), column
+            )
+
+        second, ratio = each_replicate(
+            one, weights, arrays.second.first_step @ weights, arrays.handover @ first.parameters
         )
         reported = reported_where_estimable(self.model, arrays.first, controls, first.parameters)
-        return jnp.concatenate([second.parameters.T, reported]), first.converged & second.converged
+        return jnp.concatenate([second.parameters.T, reported, ratio.T]), first.converged & second.converged
+
+
+def _hazard_ratio(paths: ranks.Paths, arms: Arms | None, parameters: Array, weights: Array) -> Array:
+    """Empty without `arms`."""
+    if arms is None:
+        return parameters[:0]
+    return jnp.exp(unswitched(paths, arms, parameters, ranks.spread_weights(paths, weights)).log_ratio)[None]

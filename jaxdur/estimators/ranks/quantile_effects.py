@@ -10,7 +10,8 @@ from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.ranks.compute import Equations, Linearised, regress, square_root
-from jaxdur.estimators.ranks.prepare import RankData, time_in_pieces
+from jaxdur.estimators.ranks.prepare import RankData
+from jaxdur.estimators.ranks.trial import time_in_pieces
 
 _SURVIVAL = np.arange(95, 4, -1) / 100
 _DRAWS = 2000

@@ -5,7 +5,9 @@ import numpy as np
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
-from jaxdur.estimators.ranks.prepare import Trial
+from jaxdur.estimators.proportional.report import baseline_panel
+from jaxdur.estimators.ranks.settings import RankSettings
+from jaxdur.estimators.ranks.trial import Trial
 from jaxdur.results.panel import Panel
 
 _WEAK_BELOW = 10
@@ -54,10 +56,10 @@ def score_panel(level: float) -> Panel:
     )
 
 
-def instrumental_panels(fits: list[Fit], level: float) -> list[Panel]:
+def instrumental_panels(fits: list[Fit], args: RankSettings) -> list[Panel]:
     panels = [coefficient_panel(fits, "Log acceleration (positive: shorter spells)")]
     if all("score" in fit.tables for fit in fits):
-        panels.insert(0, score_panel(level))
+        panels.insert(0, score_panel(args.level))
     if all("quantile_effects" in fit.tables for fit in fits):
         label = "Change in the treated quantile per change in the untreated"
         panels.append(
@@ -65,4 +67,21 @@ def instrumental_panels(fits: list[Fit], level: float) -> list[Panel]:
                 "quantiles", "survival", "Survival", label, table="quantile_effects", y="effect", horizontal_lines=[1.0]
             )
         )
-    return panels
+    if all("baseline" in fit.tables for fit in fits):
+        panels.append(baseline_panel(args.time, "Baseline hazard, relative to the last piece"))
+    return panels + counterfactual_panels(fits, args)
+
+
+def counterfactual_panels(fits: list[Fit], args: RankSettings) -> list[Panel]:
+    panel = Panel(
+        kind="counterfactual",
+        x="time",
+        x_label=args.time,
+        y_label="Survival without treatment",
+        series=["arm"],
+        style="step",
+        table="counterfactual",
+        y="survival",
+        origin=1.0,
+    )
+    return [panel] * all("counterfactual" in fit.tables for fit in fits)

@@ -7,16 +7,18 @@ import numpy as np
 
 from jaxdur.core.proportional import Model
 from jaxdur.core.ranks import Weighting
+from jaxdur.core.switching import Arms
 from jaxdur.engine.plan import make_links
-from jaxdur.engine.problem import Part
+from jaxdur.engine.problem import Cells, Part
 from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.proportional.compute import Proportional
 from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, regress
 from jaxdur.estimators.ranks.inversion import WIDE_GRID, ScoreCurve, principal_root
-from jaxdur.estimators.ranks.prepare import Trial, rank_data
+from jaxdur.estimators.ranks.prepare import rank_data
 from jaxdur.estimators.ranks.programs import TwoStageArrays, TwoStageStatistic, choose_solver, footprint, rank_arrays
 from jaxdur.estimators.ranks.settings import TwoStageRank
+from jaxdur.estimators.ranks.trial import Trial
 
 _SURELY_REJECTED = 6
 
@@ -30,8 +32,8 @@ def _handover(model: Model) -> np.ndarray:
 class SecondStage:
     """The rank score of the effect, with the first stage's parameters held at their estimates."""
 
-    def __init__(self, trial: Trial, first: Proportional, covariates: np.ndarray) -> None:
-        self.first, self.control, self.handover = first, trial.assigned == 0, _handover(first.model)
+    def __init__(self, trial: Trial, first: Proportional, first_cells: Cells, covariates: np.ndarray) -> None:
+        self.first, self.first_cells, self.handover = first, first_cells, _handover(first.model)
         self.data = rank_data(trial, covariates, first.cuts, np.empty(0))
         self.equations = Equations(self.data, Weighting(np.zeros((1, 0)), np.ones((1, 1)), None))
         self.through_first_stage, self.slope = np.zeros(len(self.data.weights)), np.ones((1, 1))
@@ -84,8 +86,10 @@ class SecondStage:
             self.slope, sensitivity = np.split(
                 regress(self.equations.score, point, spread, self.data.points)[1], [1], axis=1
             )
-            through = (sensitivity @ self.handover @ first.influence)[0, first.cell]
-            self.through_first_stage[self.data.cells.index[self.control, 0]] = through
+            through = np.append(sensitivity @ self.handover @ first.influence, 0)[
+                self.first_cells.index[self.data.spell]
+            ]
+            self.through_first_stage[: len(through)] = through.sum(axis=1)
             self.influence = -(own + self.through_first_stage) / np.copysign(
                 max(abs(self.slope.item()), 1e-100), self.slope
             )
@@ -94,13 +98,14 @@ class SecondStage:
                 break
         return error
 
-    def part(self, exact: bool, effect: float, error: float, outputs: int) -> Part:
+    def part(self, exact: bool, effect: float, error: float, outputs: int, arms: Arms | None) -> Part:
         first, solver, start = self.first, choose_solver(self.equations, exact), float(np.nan_to_num(effect))
         spread = np.array([[min(error, 1) ** 2 if np.isfinite(effect) else 1.0]])
         second = rank_arrays(solver, self.equations, self.point(start), self.slope, spread, self.contributions(start))
-        cells, rows = np.unique(self.data.cells.index[self.control, 0], return_index=True)
+        rows = self.data.spell
+        controls = make_links(self.first_cells, rows, np.arange(len(rows)), np.ones(len(rows)))
         arrays = TwoStageArrays(
-            first.refit_arrays(), second, make_links(first.cells, rows, cells, np.ones(len(rows))), self.handover
+            first=first.refit_arrays(), second=second, controls=controls, handover=self.handover, arms=arms
         )
         size = first.footprint + footprint(self.equations)
         return Part(TwoStageStatistic(first.model, solver), arrays, self.data.cells, np.arange(outputs), size)

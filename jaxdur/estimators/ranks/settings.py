@@ -23,11 +23,17 @@ class RankSettings(ModelSettings):
     assigned
         0/1 column of random assignment, the instrument.
     treated
-        0/1 column of the treatment taken, from the start of the spell.
+        0/1 column of the treatment taken, from the start of the spell or throughout a start–stop row.
     treated_at
         Column of durations at which treatment starts. Empty means never seen.
     treated_until
-        Duration at which the treatment stops acting.
+        Duration at which the treatment stops acting: a number, or a column in which empty means never.
+    treated_share
+        Instead of treated or treated_at, the column of each spell's share of time on treatment.
+    stratify
+        Column or columns within which the rank test forms its risk sets, such as the strata of randomisation.
+    hazard_ratio
+        Add the hazard ratio between the arms had nobody switched, with errors that allow for every step.
     censor_at
         Number or column: the duration at which each spell would have been censored, had it lasted.
     recensor
@@ -36,10 +42,15 @@ class RankSettings(ModelSettings):
         Refit every replicate on the sorted score instead of the binned one. Much slower.
     """
 
+    changing = ("covariates", "treated")
+
     assigned: kinds.FlagColumn = default()
     treated: kinds.FlagColumn = default()
     treated_at: Annotated[kinds.MaybeWord, kinds.STARTS] = default()
-    treated_until: kinds.Length = default()
+    treated_until: kinds.Moment = default()
+    treated_share: kinds.NumberColumn = default()
+    stratify: kinds.StratumColumns = default()
+    hazard_ratio: kinds.Flag = default(False)
     censor_at: Annotated[kinds.MaybeEither, kinds.column_kind(Role.CENSORING, checks.number_or_column)] = default()
     recensor: kinds.Flag = default(True)
     exact: kinds.Flag = default(False)

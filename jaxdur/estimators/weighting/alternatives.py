@@ -36,7 +36,7 @@ def within_blocks(each: Comparison, count: int | None) -> tuple[np.ndarray, Curv
         return np.array([np.bincount(block, row * mass, len(sizes)) for row in values])
 
     weights = [arm * factor for arm, factor in zip(each.at_risk, factors, strict=True)]
-    exits, at_risk = (np.array([summed(weight * which) for weight in weights]) for which in (each.exits, 1))
+    exits, at_risk = (np.array([summed(weight * which) for weight in weights]) for which in (each.exits[0], 1))
     curves = np.array([survival_from(*pair) for pair in zip(exits, at_risk, strict=True)])
     for period in np.flatnonzero(((at_risk[1] == 0) & (curves[1] > 1e-12) & (sizes > 0)).any(axis=1)):
         start = each.start + each.data.first
@@ -50,7 +50,7 @@ def within_blocks(each: Comparison, count: int | None) -> tuple[np.ndarray, Curv
     def slopes(cells: np.ndarray) -> np.ndarray:
         some, own = replace(bare, cells=cells), block[cells]
         terms = np.array([arm * factor[cells] for arm, factor in zip(some.at_risk, factors, strict=True)])
-        within = np.cumsum(terms * (rates[..., own] - some.exits) * per_weight[..., own], axis=1) * curves[..., own]
+        within = np.cumsum(terms * (rates[..., own] - some.exits[0]) * per_weight[..., own], axis=1) * curves[..., own]
         values = (within * sizes[own] + treated[cells] * (curves[..., own] - average[..., None])) / sizes.sum()
         return np.vstack([values.reshape(2 * horizon, len(cells)), treated[cells]])
 

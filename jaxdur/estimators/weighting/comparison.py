@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -25,19 +26,26 @@ def _running_product(factors: np.ndarray) -> np.ndarray:
     return factors
 
 
-def from_sums(sums: np.ndarray) -> np.ndarray:
-    """From columns of `Comparison.sums` to both curves and the number of treated."""
-    treated, controls = np.split(sums[:-2], 2)
-    first = controls[:1] * (sums[-1] / sums[-2])
-    controls = np.concatenate([np.where(first.real < 1, first, 1), controls[1:]])
-    return np.concatenate([np.cumprod(1 - treated, axis=0), np.cumprod(1 - controls, axis=0), sums[-2:-1]])
+def exit_rates(totals: np.ndarray) -> np.ndarray:
+    """[kinds of exit, arms, periods followed], from `Comparison.totals`."""
+    return ratio(totals[:, :-1], totals[:, -1:]).swapaxes(0, 1)
+
+
+def from_sums(sums: np.ndarray, horizon: int) -> np.ndarray:
+    """From columns of `Comparison.sums` to the curves and the number of treated."""
+    rates = sums[:-2].reshape(-1, 2, horizon, sums.shape[1]).swapaxes(0, 2).copy()
+    first = rates[0, 1] * (sums[-1] / sums[-2])
+    rates[0, 1] = np.where(first.real < 1, first, 1)
+    survival = np.cumprod(1 - rates[:, :, :1], axis=0)
+    curves = np.concatenate([survival, weighting.incidence_from(survival, rates[:, :, 1:])], axis=2)
+    return np.concatenate([curves.swapaxes(0, 2).reshape(-1, sums.shape[1]), sums[-2:-1]])
 
 
 def common_range(data: PeriodData, coefficients: np.ndarray) -> np.ndarray:
     """[2, periods]: the indexes that both the starters and the rest reach. A period without starters sets no bound."""
     bounds = np.tile([[-np.inf], [np.inf]], len(coefficients))
     for period, each in enumerate(coefficients):
-        rows = slice(data.reach(period))
+        rows = np.flatnonzero((data.waiting_until >= period) & data.histories.seen_in(period))
         index, starting = data.design[rows] @ each, data.histories.start[rows] == period
         if each[0] != NEVER and not starting.all():
             groups = index[starting], index[~starting]
@@ -70,7 +78,7 @@ class Comparison:
 
     @cached
     def histories(self) -> weighting.Histories:
-        return weighting.Histories(*(values[self.rows] for values in self.data.histories))
+        return jax.tree.map(lambda values: values[self.rows], self.data.histories)
 
     @cached
     def design(self) -> np.ndarray:
@@ -87,14 +95,18 @@ class Comparison:
         return self.timing and np.asarray(weighting.period_shares(self.histories, self.timing, self.periods[:, None]))
 
     @cached
-    def exits(self) -> np.ndarray:
-        return self.histories.exited & (self.histories.last == self.periods[:, None])
+    def controls_start(self) -> AnyArray:
+        return self.histories.controls_start(self.data.versus)
+
+    @cached
+    def exits(self) -> list[np.ndarray]:
+        return list(map(np.asarray, self.histories.exits(self.periods)))
 
     @cached
     def totals(self) -> np.ndarray:
-        """[treated and controls, exits and at risk, periods followed]"""
+        """[treated and controls, each kind of exits and then at risk, periods followed]"""
         mass = self.data.weights[self.rows]
-        return np.array([[weight * self.exits @ mass, weight @ mass] for weight in self.weights])
+        return np.array([[*(weight * each @ mass for each in self.exits), weight @ mass] for weight in self.weights])
 
     @cached
     def index(self) -> np.ndarray:
@@ -102,7 +114,7 @@ class Comparison:
 
     @cached
     def kept(self) -> np.ndarray:
-        counted = self.periods <= (self.data.versus if self.method == "ipw" else self.start)
+        counted = self.periods <= max(self.data.versus if self.method == "ipw" else 0, self.start)
         return np.asarray(weighting.on_support(self.index[..., None], self.bounds[:, self.periods, None], counted))[
             :, 0
         ]
@@ -138,7 +150,13 @@ class Comparison:
         if self.method == "ipw":
             with np.errstate(over="ignore", invalid="ignore"):
                 both = weighting.weight_factors(
-                    self.start, self.periods[:, None], self.data.versus, self.index, [*self.leaving], self.waited
+                    self.start,
+                    self.periods[:, None],
+                    self.data.versus,
+                    self.index,
+                    [*self.leaving],
+                    self.controls_start,
+                    self.waited,
                 )
                 factors = [1.0 if factor is None else _running_product(np.asarray(factor)) for factor in both]
         return [arm * self.kept * factor for arm, factor in zip(self.at_risk, factors, strict=True)]
@@ -164,15 +182,15 @@ class Comparison:
 
     @cached
     def sums(self) -> np.ndarray:
-        """The exit rates of both arms, then the totals of `starters`."""
-        return np.append(ratio(self.totals[:, 0], self.totals[:, 1]), self.starters @ self.data.weights[self.rows])
+        """Both arms' rates of each kind of exit, then the totals of `starters`."""
+        return np.append(exit_rates(self.totals), self.starters @ self.data.weights[self.rows])
 
     def curves(self) -> np.ndarray:
-        """[treated and untreated, periods followed]. The treated curve is missing once they are all censored."""
-        curves = (
-            from_sums(self.sums[:, None])[:-1].reshape(2, -1) if self.sums[-2] > 0 else np.ones((2, len(self.periods)))
-        )
-        ended = (self.totals[:, 1] == 0) & (curves > 1e-12)
+        """[curves, periods followed]. Those of the treated are missing once they are all censored."""
+        curves = np.ones((self.data.curves, len(self.periods)))
+        if self.sums[-2] > 0:
+            curves = from_sums(self.sums[:, None], len(self.periods))[:-1].reshape(curves.shape)
+        ended = np.tile((self.totals[:, -1] == 0) & (curves[:2] > 1e-12), (len(curves) // 2, 1))
         start = self.start + self.data.first
         removed = "" if self.kept.all() else f" Common support removed {self.removed['removed']:,} spells: see support."
         if ended[0, 0]:
@@ -213,7 +231,10 @@ class Comparison:
         }
         arms = [arm * mass for arm in self.members]
         balance = balance_table(
-            self.data.names, self.data.covariates[self.rows], arms, [treated[0] * mass, controls[0] * mass]
+            self.data.names,
+            self.data.covariates.at(self.start, self.rows),
+            arms,
+            [treated[0] * mass, controls[0] * mass],
         )
         tables = {"support": pd.DataFrame([self.removed]), "weights": pd.DataFrame(by_period), "balance": balance}
         tables["overlap"] = overlap_table(self.score, arms)
@@ -224,6 +245,9 @@ class Comparison:
         """Of the covariates, among the treated who are removed and those who are kept. Empty if none is removed."""
         sides = {"removed": treated * ~self.kept, "kept": treated * self.kept}
         rows = np.flatnonzero(treated)
-        means = {name: ratio(side[rows] @ self.data.covariates[rows], side.sum()) for name, side in sides.items()}
+        means = {
+            name: ratio(side[rows] @ self.data.covariates.at(self.start, rows), side.sum())
+            for name, side in sides.items()
+        }
         table = pd.DataFrame({"covariate": pd.Series(self.data.names, dtype=object), **means})
         return table if sides["removed"].any() else table[:0]

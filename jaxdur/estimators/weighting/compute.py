@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import logit
 
 from jaxdur.core.logits import BLOCK_ROWS
-from jaxdur.core.weighting import trimmed
+from jaxdur.core.weighting import WAITING, trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad
@@ -30,7 +30,7 @@ _CHUNK = 32
 
 
 class Curves(NamedTuple):
-    observed: np.ndarray  # [starts, treated curve + untreated curve + size]
+    observed: np.ndarray  # [starts, curves + size]
     slopes: Slopes
     jacobian: sparse.csr_array  # from the outputs of `slopes` to `observed`
     part: Part
@@ -85,7 +85,8 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     if fixed:
         jacobian, select = sparse.eye_array(observed.size, format="csr"), partial(select_fixed, data, fixed)
     else:
-        jacobian = sparse.csr_array(sparse.block_diag([jacobian_of(from_sums, each.sums) for each in starts]))
+        formula = partial(from_sums, horizon=data.horizon)
+        jacobian = sparse.csr_array(sparse.block_diag([jacobian_of(formula, each.sums) for each in starts]))
         select = partial(
             WeightedRates(data, comparisons, [each.totals for each in starts], [treatment, *censoring]).select
         )
@@ -100,21 +101,27 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     )
 
 
+def _seen_from(data: PeriodData) -> np.ndarray:
+    return np.zeros_like(data.histories.last) if data.histories.first is None else np.maximum(data.histories.first, 0)
+
+
 def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     histories, until = data.histories, data.waiting_until
     # Later periods play no part in matching and blocking, nor after the comparison group's own start.
     needed = (
         np.arange(data.periods) <= data.versus
-        if study.args.method == "ipw"
+        if study.args.method == "ipw" and data.versus != WAITING
         else np.isin(np.arange(data.periods), data.starts)
     )
     needed &= np.isin(np.arange(data.periods), [data.followed(start) for start in data.starts])
     starting = (histories.start <= histories.last) & np.isin(until, np.flatnonzero(needed))
-    risks = risks_of(data.design, np.zeros_like(until), until, starting, data.periods, data.exposure)
+    risks = risks_of(
+        data.design, _seen_from(data), until, starting, data.periods, data.exposure, data.selection.columns
+    )
     risks = risks._replace(reach=risks.reach * needed)
 
     def separated(period: int) -> str:
-        number, waiting = period + data.first, until >= period
+        number, waiting = period + data.first, (until >= period) & histories.seen_in(period)
         if (histories.start[waiting] == period).all():
             return (
                 f"The control group is exhausted in period {number}: all who are at risk start treatment. Stop "
@@ -130,14 +137,14 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
 
 def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted]:
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
-    if data.censoring_design is None:
+    if data.censoring is None:
         return []
     histories, models = data.histories, []
     stayed, censored = histories.last - histories.exited, ~histories.exited & (histories.last < data.periods - 1)
     waiting = np.minimum(stayed, histories.start - 1)
     for name, first, last, happens in (
-        ("treated", histories.start, stayed, censored),
-        ("not yet treated", np.zeros_like(stayed), waiting, censored & (histories.start > histories.last)),
+        ("treated", np.maximum(histories.start, _seen_from(data)), stayed, censored),
+        ("not yet treated", _seen_from(data), waiting, censored & (histories.start > histories.last)),
     ):
 
         def separated(period: int, name: str = name) -> str:
@@ -146,7 +153,7 @@ def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted
                 "all of them. Use pooled=True, a shorter horizon or fewer covariates in censoring."
             )
 
-        risks = risks_of(data.censoring_design, first, last, happens, data.periods)
+        risks = risks_of(data.censoring.values, first, last, happens, data.periods, columns=data.censoring.columns)
         models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ()))
     return models
 
@@ -164,7 +171,9 @@ def _part(
     study: Study[DynamicIpw], data: PeriodData, treatment: Fitted, censoring: list[Fitted], trim: np.ndarray
 ) -> Part:
     args, blocking = study.args, study.args.method == "blocking"
-    starters = [np.flatnonzero(data.histories.start == start) for start in data.starts]
+    starters = [
+        np.flatnonzero((data.histories.start == start) & data.histories.seen_in(start)) for start in data.starts
+    ]
     arrays = DynamicArrays(
         histories=data.histories,
         timing=data.timing,
@@ -187,4 +196,5 @@ def _part(
         + arrays.starters.shape[1] * data.horizon * 2
         + 6 * parameters**2
     )
-    return Part(statistic, arrays, data.cells, np.arange(len(data.starts) * (2 * data.horizon + 1)), footprint, _CHUNK)
+    outputs = np.arange(len(data.starts) * (data.curves * data.horizon + 1))
+    return Part(statistic, arrays, data.cells, outputs, footprint, _CHUNK)

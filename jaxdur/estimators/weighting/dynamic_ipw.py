@@ -11,8 +11,8 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 
 def analyse(study: Study[DynamicIpw]) -> Analysis:
     args = study.args
-    if args.method != "ipw" and (args.versus is not None or args.censoring is not None):
-        raise DataError(f"versus and censoring belong to method='ipw', not to {args.method}.")
+    if args.method != "ipw" and (args.versus or args.censoring or args.competing):
+        raise DataError(f"competing, versus and censoring belong to method='ipw', not to {args.method}.")
     if args.trim is not None and args.support != "trim":
         raise DataError("trim gives the bounds for support='trim'. Pass that too.")
     if args.method == "matching" and not study.analytic:
@@ -22,7 +22,7 @@ def analyse(study: Study[DynamicIpw]) -> Analysis:
         )
     advice = "With bootstrap=0 (--bootstrap 0), analytic errors take seconds, and bands=True adds bands."
     return Analysis(
-        fit_groups(study.groups(), _fit), effect_panels(), resampled=args.method != "matching", if_slow=advice
+        fit_groups(study.groups(), _fit), effect_panels(args), resampled=args.method != "matching", if_slow=advice
     )
 
 

@@ -27,8 +27,12 @@ def within_periods(study: Study[DynamicIpw], last: np.ndarray, start: np.ndarray
         return []
     people = People(np.ones(len(time)), study.people.count)
     waited, period = np.minimum(time, began), np.minimum(last, start)
-    starts = _Progress(study, RiskSets.of(Spells(waited, treated), people))
-    exits = _Progress(study, RiskSets.of(Spells(time, exited), people))
+    entry, waiting = study.spells.entry, Spells(waited, treated)
+    if entry is not None:
+        waiting = Spells(
+            waited, treated & ((began > entry) | (entry == 0)), np.where(entry > 0, np.minimum(entry, waited), -1)
+        )
+    starts, exits = (_Progress(study, RiskSets.of(each, people)) for each in (waiting, Spells(time, exited, entry)))
     offered, followed = starts.by(waited, period), np.where(exited, 1, exits.by(time, last))
     if (offered[~treated] == 1).all() and (followed == 1).all():
         return []

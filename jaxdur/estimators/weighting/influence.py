@@ -12,18 +12,18 @@ from jaxdur.engine.influence.slopes import AtCells, blocks
 from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.logits import Fitted
 from jaxdur.estimators.common.risk_sets import ratio
-from jaxdur.estimators.weighting.comparison import Comparison
+from jaxdur.estimators.weighting.comparison import Comparison, exit_rates
 from jaxdur.estimators.weighting.prepare import PeriodData
 
 
 def own_slopes(each: Comparison, totals: np.ndarray) -> np.ndarray:
-    """[both arms' periods followed, rows]: the derivative of the exit rates, with the weights as fixed."""
-    rates, shares = ratio(totals[:, 0], totals[:, 1])[..., None], ratio(np.ones(1), totals[:, 1])[..., None]
-    slopes = np.empty((2, *each.exits.shape))
-    for arm, weights in enumerate(each.weights):
-        np.multiply(
-            np.where(each.exits, (1 - rates[arm]) * shares[arm], -rates[arm] * shares[arm]), weights, out=slopes[arm]
-        )
+    """[curves × periods followed, rows]: the derivative of the exit rates, with the weights as fixed."""
+    slopes, shares = np.empty((len(each.exits), 2, *each.exits[0].shape)), ratio(np.ones(1), totals[:, -1, :, None])
+    for own, exits, rates in zip(slopes, each.exits, exit_rates(totals)[..., None], strict=True):
+        for arm, weights in enumerate(each.weights):
+            np.multiply(
+                np.where(exits, (1 - rates[arm]) * shares[arm], -rates[arm] * shares[arm]), weights, out=own[arm]
+            )
     return slopes.reshape(-1, slopes.shape[-1])
 
 
@@ -41,7 +41,7 @@ class WeightedRates:
 
     @property
     def width(self) -> int:
-        return 2 * self.data.horizon + 2
+        return self.data.curves * self.data.horizon + 2
 
     def _design(self, model: int) -> np.ndarray:
         return self.data.design if model == 0 or self.data.censoring_design is None else self.data.censoring_design
@@ -54,8 +54,8 @@ class WeightedRates:
             treated, waiting = (expit(index) * (period > each.start) for index in each.leaving)
             yield from (
                 (1, 0, 1, treated),
-                (1, 1, 1, treated * (period > versus)),
-                (2, 1, 1, waiting * (period <= versus)),
+                (1, 1, 1, treated * (period > each.controls_start)),
+                (2, 1, 1, waiting * (period <= each.controls_start)),
             )
 
     def _through_scores(self, number: int) -> list[np.ndarray]:
@@ -64,11 +64,15 @@ class WeightedRates:
         moves = [np.zeros((horizon, model.coefficients.shape[1], self.width)) for model in self.models]
         for cells in blocks(np.arange(self.data.reach(whole.start)), 8 * self.width):
             each = replace(whole, cells=cells)
-            terms = (own_slopes(each, self.totals[number]) * self.data.weights[each.rows]).reshape(2, horizon, -1)
+            terms = (own_slopes(each, self.totals[number]) * self.data.weights[each.rows]).reshape(
+                -1, horizon, len(cells)
+            )
             for model, arm, lag, slopes in self._log_slopes(each):
-                design, first = self._design(model)[each.rows], arm * horizon
-                for k in range(lag, end := np.flatnonzero(terms[arm].any(axis=1)).max(initial=-1) + 1):
-                    moves[model][k - lag, :, first + k : first + end] += (terms[arm, k:end] * slopes[k] @ design).T
+                design = self._design(model)[each.rows]
+                for curve in range(arm, len(terms), 2):
+                    own, first = terms[curve], curve * horizon
+                    for k in range(lag, end := np.flatnonzero(own.any(axis=1)).max(initial=-1) + 1):
+                        moves[model][k - lag, :, first + k : first + end] += (own[k:end] * slopes[k] @ design).T
         return [model.solved(whole.start, each) for model, each in zip(self.models, moves, strict=True)]
 
     @cached_property
@@ -100,7 +104,7 @@ class WeightedRates:
                 residuals = model.residuals(np.maximum(rows, 0), design, slice(first, last)) * (rows >= 0)
                 for own, number, start in zip(slopes, numbers, starts, strict=True):
                     if model.pooled:
-                        own += solved[number][k].T @ np.vstack([residuals, design[:, 1:].T * residuals.sum(axis=0)])
+                        own += solved[number][k].T @ model.pooled_scores(design, residuals)
                     else:
                         _add_scores(own, solved[number][k], design, residuals[start - first :])
             return slopes[which, outputs % self.width].T * self.data.scale

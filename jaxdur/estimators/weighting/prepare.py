@@ -4,15 +4,17 @@ from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.core.weighting import Histories, Timing
-from jaxdur.data.formulas import standardised
+from jaxdur.core.weighting import WAITING, Histories, Timing
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
+from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
 from jaxdur.estimators.weighting.exact_times import within_periods
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
@@ -30,16 +32,30 @@ class PeriodData:
     weights: np.ndarray  # rescaled by `scale`, to sum to the number of people
     people: np.ndarray
     scale: float
-    design: np.ndarray
-    censoring_design: np.ndarray | None
+    selection: ByPeriod
+    censoring: ByPeriod | None
     names: list[str]
-    covariates: np.ndarray  # in their own units, without padding
+    covariates: ByPeriod  # in their own units, without padding
     timing: Timing | None
     exposure: np.ndarray | None  # the share of its last period of waiting in which a spell could start
     first: int
     starts: np.ndarray
     horizon: int
     versus: int  # beyond every period, when the comparison is with no treatment
+    facts: Facts
+
+    @property
+    def design(self) -> np.ndarray:
+        return self.selection.values
+
+    @property
+    def censoring_design(self) -> np.ndarray | None:
+        return None if self.censoring is None else self.censoring.values
+
+    @property
+    def curves(self) -> int:
+        """Of each start: survival in both arms, and then any incidence."""
+        return 2 if self.histories.wanted is None else 4
 
     @property
     def periods(self) -> int:
@@ -69,52 +85,57 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         study.table.reject(
             args.treated_at, late, problem, "Leave it empty where treatment did not start during the spell."
         )
-    starts, horizon = _starts_and_horizon(study, last, start)
+    entry, facts = study.spells.entry, {}
+    seen_from = None if entry is None else 1 + study.clock.interval_number(entry, args.period or 1)
+    if seen_from is not None:
+        unused = {"treated_before_seen": start < seen_from, "seen_for_no_whole_period": last < seen_from}
+        facts = {name: float(study.people.count[rows].sum()) for name, rows in unused.items()}
+    starts, horizon = _starts_and_horizon(study, last, start, seen_from)
     first, beyond = int(starts[0]), int(starts[-1] - starts[0]) + horizon + 1
     limits.require(
         beyond, limits.PERIODS, "The number of periods followed", "Group durations into wider periods with period."
     )
-    ends, begins = (np.clip(values - first, -1, beyond).astype(np.int32) for values in (last, start))
-    histories = Histories(ends, begins, exited)
-    own = study.design(args.covariates, "covariates")
-    design = standardised(own, "covariates").values
-    within = within_periods(study, last, start)
-    censoring = (
-        None if args.censoring is None else standardised(study.design(args.censoring, "censoring"), "censoring").values
+
+    def counted(periods: np.ndarray) -> np.ndarray:
+        return np.clip(periods - first, -1, beyond).astype(np.int32)
+
+    histories = Histories(
+        last=counted(last),
+        start=counted(start),
+        exited=exited,
+        first=None if seen_from is None else counted(seen_from),
+        wanted=study.spells.wanted,
     )
-    extra = [] if censoring is None or args.censoring == args.covariates else list(censoring.T)
-    order = -np.minimum(histories.last, histories.start)
-    cell, spell = distinct_rows([order, *histories, *within, *design.T, *extra], len(last))
+    periods, within = first + np.arange(beyond - 1), within_periods(study, last, start)
+    names, own, design = read_covariates(study, args.covariates, "covariates", periods)
+    censoring = None
+    if args.censoring not in (None, args.covariates):
+        censoring = read_covariates(study, args.censoring, "censoring", periods)[2]
+    traits = [*jax.tree.leaves(histories), *within, *design.values.T, *(censoring.values.T if censoring else ())]
+    cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
-    cells = Cells(cell[:, None], length)
-    design = _with_constant(design, spell, length)
-    if censoring is not None:
-        censoring = design if args.censoring == args.covariates else _with_constant(censoring, spell, length)
+    cells, design = Cells(cell[:, None], length), design.with_constant(spell, length)
+    if args.censoring is not None:
+        censoring = censoring.with_constant(spell, length) if censoring else design
+    versus = beyond + 1 if args.versus is None else WAITING
     return PeriodData(
-        histories=Histories(
-            *(pad(values[spell], length, fill) for values, fill in zip(histories, (-1, -1, False), strict=True))
-        ),
+        histories=jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories),
         cells=cells,
         weights=cells.totals(study.people.mass) * scale,
         people=cells.totals(study.people.count),
         scale=scale,
-        design=design,
-        censoring_design=censoring,
-        names=own.names,
-        covariates=np.take(own.values, spell, axis=0),
+        selection=design,
+        censoring=censoring,
+        names=names,
+        covariates=own._replace(values=np.take(own.values, spell, axis=0)),
         timing=Timing(*(pad(each[spell], length, 0) for each in within[1:])) if within else None,
         exposure=pad(within[0][spell], length, 0) if within else None,
         first=first,
         starts=(starts - first).astype(np.int32),
         horizon=horizon,
-        versus=beyond + 1 if args.versus is None else args.versus - first,
+        versus=args.versus - first if isinstance(args.versus, int) else versus,
+        facts=facts,
     )
-
-
-def _with_constant(covariates: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
-    design = np.zeros((length, 1 + covariates.shape[1]))
-    design[: len(rows), 0], design[: len(rows), 1:] = 1, covariates[rows]
-    return design
 
 
 def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np.ndarray:
@@ -125,23 +146,33 @@ def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np
     return values
 
 
-def _starts_and_horizon(study: Study[DynamicIpw], last: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, int]:
+def _starts_and_horizon(
+    study: Study[DynamicIpw], last: np.ndarray, start: np.ndarray, seen_from: np.ndarray | None
+) -> tuple[np.ndarray, int]:
     """By default, the starts with enough starters and with enough controls throughout, for up to twelve periods."""
-    args, treated = study.args, np.isfinite(start)
+    args, treated = study.args, np.isfinite(start) & (True if seen_from is None else start >= seen_from)
+    versus = None if args.versus == "waiting" else args.versus
     seen, which = np.unique(start[treated], return_inverse=True)
     starters = np.bincount(which, study.people.count[treated])
     if not len(seen):
         raise DataError(f"Nobody starts treatment in column {args.treated_at!r}, so there is no effect to estimate.")
-    if args.versus is not None and args.versus not in seen:
-        raise DataError(f"Nobody starts treatment in period {args.versus}, so versus has no comparison group.")
+    if versus is not None and versus not in seen:
+        raise DataError(f"Nobody starts treatment in period {versus}, so versus has no comparison group.")
     # The last period in which enough controls are at risk, or any at all in a small sample.
-    until = np.minimum(last, start - 1) if args.versus is None else np.where(start == args.versus, last, 0)
+    until = np.minimum(last, start - 1) if versus is None else np.where(start == versus, last, 0)
     order = np.argsort(-until)
-    people = np.cumsum(study.people.count[order] * (until[order] > 0))
-    crowded = until[order][np.searchsorted(people, min(ENOUGH_SPELLS, np.ceil(people[-1] / 10)))]
+
+    def last_crowded(present: np.ndarray | bool) -> float:
+        people = np.cumsum((study.people.count * (until > 0) * present)[order])
+        return until[order][np.searchsorted(people, min(ENOUGH_SPELLS, np.ceil(people[-1] / 10)))]
+
+    crowded = np.full(len(seen), last_crowded(True))
+    if seen_from is not None:
+        limits.require(len(seen), limits.PERIODS, "The number of start periods", "Group them with period.")
+        crowded = np.array([last_crowded(seen_from <= each) for each in seen])
     if args.starts is None:
         ends = seen + (args.horizon or _LONGEST_DEFAULT_HORIZON) - 1
-        possible = (seen < (args.versus or np.inf)) & (ends <= crowded)
+        possible = (seen < (versus or np.inf)) & (ends <= crowded)
         possible = possible if possible.any() else seen == seen[0]
         choices = (possible & (starters >= least) for least in (ENOUGH_SPELLS, 10, 0))
         starts = seen[next(each for each in choices if each.any())]
@@ -155,8 +186,10 @@ def _starts_and_horizon(study: Study[DynamicIpw], last: np.ndarray, start: np.nd
                 )
             study.warn(f"Nobody starts treatment in period {listed}, so there is no effect for that start.")
             starts = np.intersect1d(starts, seen)
-    if args.versus is not None and args.versus <= starts[-1]:
+    if versus is not None and versus <= starts[-1]:
         raise DataError(
-            f"versus={args.versus} must be a later period than every start, of which the last is {starts[-1]:g}."
+            f"versus={versus} must be a later period than every start, of which the last is {starts[-1]:g}."
         )
-    return starts.astype(int), args.horizon or int(np.clip(crowded - starts[-1] + 1, 1, _LONGEST_DEFAULT_HORIZON))
+    return starts.astype(int), args.horizon or int(
+        np.clip((crowded - seen)[np.isin(seen, starts)].min() + 1, 1, _LONGEST_DEFAULT_HORIZON)
+    )

@@ -1,4 +1,4 @@
-"""The statistics of dynamic weighting and blocking. Each gives both survival curves, and the treated, by start."""
+"""The statistics of dynamic weighting and blocking. Each gives both arms' curves, and the treated, by start."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core import weighting
-from jaxdur.core.accumulate import cumulative_sum
+from jaxdur.core.accumulate import cumulative_sum, safe_ratio
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.logits import BLOCK_ROWS, Logits, index_range, over_blocks, refit_logits
 from jaxdur.estimators.weighting.sums import Models, Rows
@@ -81,7 +81,7 @@ class DynamicStatistic:
             return models.treated_sums(own._replace(weights=own.weights * (starters >= 0)[:, None]), periods)
 
         treated = lax.map(treated_sums, (followed, arrays.starters))
-        empty = jnp.zeros((*followed.shape, 2, weights.shape[1]), weights.dtype)
+        empty = jnp.zeros((*followed.shape, *treated.shape[2:]), weights.dtype)
         controls = over_blocks(
             lambda total, cut: models.add_controls(total, cut(rows), followed),
             empty,
@@ -91,10 +91,21 @@ class DynamicStatistic:
         )
 
         def outputs(treated: Array, controls: Array) -> Array:
-            size, own = treated[-1, 0], weighting.survival_from(treated[:-1, 0], treated[:-1, 1])
-            exits = controls[:, 0].at[0].set(jnp.minimum(controls[0, 0] * (treated[-1, 1] / size), controls[0, 1]))
-            curves = jnp.concatenate([own, _followed(exits, controls[:, 1])])
-            overlap = (size > 0) & (controls[0, 1] > _LEAST_OVERLAP * size)
+            size, early, treated = treated[-1, 0], treated[-1, 1], treated[:-1]
+            controls = controls.at[0, :-1].set(jnp.minimum(controls[0, :-1] * (early / size), controls[0, -1]))
+            survival = [
+                weighting.survival_from(treated[:, 0], treated[:, -1]),
+                _followed(controls[:, 0], controls[:, -1]),
+            ]
+            incidence = [
+                weighting.incidence_from(own, safe_ratio(sums[:, 1], sums[:, -1])) + 0 * own
+                for own, sums in zip(survival, (treated, controls), strict=True)
+                if arrays.histories.wanted is not None
+            ]
+            curves, overlap = (
+                jnp.concatenate(survival + incidence),
+                (size > 0) & (controls[0, -1] > _LEAST_OVERLAP * size),
+            )
             return jnp.concatenate([jnp.where(overlap, curves, jnp.nan), size[None]])
 
         return jax.vmap(outputs)(treated, controls)
@@ -106,7 +117,8 @@ class DynamicStatistic:
         histories, index, start = arrays.histories, arrays.design @ scores, periods[0]
         treated = histories.start == start
         end = jnp.where(treated, histories.last, jnp.minimum(histories.last, histories.start - 1))
-        weights = weights * (end >= start)[:, None] * weighting.on_support(index[None], bounds, jnp.ones(1, bool))
+        weights = weights * ((end >= start) & histories.seen_in(start))[:, None]
+        weights = weights * weighting.on_support(index[None], bounds, jnp.ones(1, bool))
         ordered, mass = lax.sort([index[starters], weights[starters] * (starters >= 0)[:, None]], dimension=0)
         running = cumulative_sum(mass)
         shares = jnp.arange(1, self.blocks, dtype=mass.dtype)[:, None, None] / self.blocks

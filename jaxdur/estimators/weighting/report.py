@@ -1,6 +1,7 @@
 """Dynamic effects as rows, warnings and plots."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,20 +22,23 @@ _HEAVY_SHARE = 0.2
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
     _warn(study, curves.tables, curves.observed)
-    support, combine = curves.tables["support"], partial(_rows, starts=len(data.starts))
+    support, combine = curves.tables["support"], partial(_rows, starts=len(data.starts), horizon=data.horizon)
     jacobian = _row_slopes(np.nan_to_num(curves.observed), data.horizon) @ curves.jacobian
     return Fit(
         blocks=_blocks(data, curves.observed),
         sample=Sample(study.people, [curves.part]),
-        facts={"treated": int(support.treated.sum()), "removed_by_support": int(support.removed.sum())},
+        facts={"treated": int(support.treated.sum()), "removed_by_support": int(support.removed.sum())} | data.facts,
         tables=curves.tables,
         combine=combine,
         influence=Influence(study.people, [curves.slopes], jacobian),
     )
 
 
-def effect_panels() -> list[Panel]:
+def effect_panels(args: DynamicIpw) -> list[Panel]:
     effect = partial(Panel, horizontal_lines=[0.0])
+    incidence = effect(
+        "incidence", "time", "Period", "Effect on incidence", terms=["incidence_effect"], series=["start"]
+    )
     return [
         effect("effect", "time", "Period", "Effect on survival", terms=["effect"], series=["start"]),
         effect("average", "horizon", "Periods followed", "Average effect on survival", terms=["average_effect"]),
@@ -47,43 +51,52 @@ def effect_panels() -> list[Panel]:
             series=["term", "start"],
         ),
         overlap_panel("Propensity score at the start", ["side", "start"]),
+        *[incidence] * (args.competing is not None),
     ]
 
 
-def _rows(outputs: np.ndarray, starts: int) -> np.ndarray:
-    """From [treated curve, untreated curve, size] for each start to the tidy table's rows."""
-    by_start = outputs.reshape(starts, -1, outputs.shape[-1])
-    (treated, untreated), size = np.split(by_start[:, :-1], 2, axis=1), by_start[:, -1:]
-    average = np.where(size > 0, (treated - untreated) * size, 0).sum(axis=0) / size.sum(axis=0)
-    return np.concatenate([*(treated - untreated), *treated, *untreated, average])
+def _rows(outputs: np.ndarray, starts: int, horizon: int) -> np.ndarray:
+    """From [both arms' curves of each kind, size] for each start to the tidy table's rows."""
+    by_start, rows = outputs.reshape(starts, -1, outputs.shape[-1]), []
+    curves, size = by_start[:, :-1].reshape(starts, -1, 2, horizon, outputs.shape[-1]), by_start[:, -1:]
+    for treated, untreated in np.moveaxis(curves, 0, 2):
+        average = np.where(size > 0, (treated - untreated) * size, 0).sum(axis=0) / size.sum(axis=0)
+        rows += [*(treated - untreated), *treated, *untreated, average]
+    return np.concatenate([*rows, np.sum([*rows[:starts], rows[3 * starts]], axis=1)])
 
 
 def _row_slopes(observed: np.ndarray, horizon: int) -> sparse.csr_array:
     """The derivative of `_rows`, which is sparse where starts are many."""
-    treated, untreated, size = np.split(np.eye(observed.shape[1]), [horizon, 2 * horizon])
-    effects, shares = observed @ (treated - untreated).T, observed[:, -1] / observed[:, -1].sum()
-    gaps = (effects - shares @ effects) / observed[:, -1].sum()
-    average = np.hstack(
-        [share * (treated - untreated) + gap[:, None] * size for share, gap in zip(shares, gaps, strict=True)]
-    )
-    each = [
-        sparse.kron(sparse.eye_array(len(observed)), sparse.csr_array(part), format="csr")
-        for part in (treated - untreated, treated, untreated)
-    ]
-    return sparse.csr_array(sparse.vstack([*each, sparse.csr_array(average)]))
+    basis, shares, rows = np.eye(observed.shape[1]), observed[:, -1] / observed[:, -1].sum(), []
+    for treated, untreated in basis[:-1].reshape(-1, 2, horizon, len(basis)):
+        effects = observed @ (treated - untreated).T
+        gaps = (effects - shares @ effects) / observed[:, -1].sum()
+        average = [
+            share * (treated - untreated) + gap[:, None] * basis[-1] for share, gap in zip(shares, gaps, strict=True)
+        ]
+        for part in (treated - untreated, treated, untreated):
+            rows.append(sparse.kron(sparse.eye_array(len(observed)), sparse.csr_array(part), format="csr"))
+        rows.append(sparse.csr_array(np.hstack(average)))
+    sums = sparse.kron(sparse.eye_array(len(observed) + 1), np.ones((1, horizon)), format="csr")
+    return sparse.csr_array(sparse.vstack([*rows, sums @ sparse.vstack([rows[0], rows[3]])]))
 
 
 def _blocks(data: PeriodData, observed: np.ndarray) -> list[Block]:
-    estimates = iter(_rows(observed.reshape(-1, 1), len(data.starts)).reshape(-1, data.horizon))
-    followed, blocks = 1 + np.arange(data.horizon), []
-    for term in ("effect", "survival_treated", "survival_untreated"):
-        for start in data.starts + data.first:
+    starts, followed, blocks = data.starts + data.first, 1 + np.arange(data.horizon), []
+    curves, means = np.split(_rows(observed.reshape(-1, 1), len(starts), data.horizon)[:, 0], [-len(starts) - 1])
+    estimates = iter(curves.reshape(-1, data.horizon))
+    for effect, curve in (("effect", "survival"), ("incidence_effect", "incidence"))[: data.curves // 2]:
+        for term, start in product((effect, f"{curve}_treated", f"{curve}_untreated"), starts):
             index = {"start": start, "time": start + followed - 1, "horizon": followed}
-            bounds = DIFFERENCE if term == "effect" else PROBABILITY
+            bounds = DIFFERENCE if term == effect else PROBABILITY
             blocks.append(Block(term, next(estimates), None, index, bounds=bounds, curve=True))
+        blocks.append(
+            Block(f"average_{effect}", next(estimates), None, {"horizon": followed}, bounds=DIFFERENCE, curve=True)
+        )
     return [
         *blocks,
-        Block("average_effect", next(estimates), None, {"horizon": followed}, bounds=DIFFERENCE, curve=True),
+        Block("restricted_mean_effect", means[:-1], None, {"start": starts, "horizon": data.horizon}),
+        Block("average_restricted_mean_effect", means[-1:], None, {"horizon": data.horizon}),
     ]
 
 

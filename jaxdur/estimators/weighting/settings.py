@@ -1,12 +1,12 @@
 """The keywords of dynamic_ipw."""
 
 from dataclasses import field
-from typing import Annotated
+from typing import Annotated, Literal
 
 from jaxdur import limits
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import CurveSettings, Workload
+from jaxdur.estimators.common.settings import CompetingExits, CurveSettings, StartStop, Workload
 
 _PERIOD = checks.whole_number(1, 1_000_000)
 _SUPPORT = checks.choice("minmax", "trim", "none", trimming="trim", min_max="minmax")
@@ -18,6 +18,11 @@ def _support(value: object, name: str) -> str | None:
     return None if (rule := _SUPPORT(value, name)) == "none" else rule
 
 
+def _versus(value: object, name: str) -> int | str:
+    later = checks.whole_number(1, 1_000_000, "a whole period from 1, or 'waiting'")
+    return "waiting" if isinstance(value, str) and value.lower() == "waiting" else later(value, name)
+
+
 Period = Annotated[Keyword[int | None, int | None], Kind(_PERIOD)]
 Periods = Annotated[
     Keyword[kinds.Many | None, list[int] | None], Kind(checks.several(_PERIOD, limits.PERIODS), many=True)
@@ -25,7 +30,7 @@ Periods = Annotated[
 
 
 @settings_class
-class DynamicIpw(CurveSettings):
+class DynamicIpw(StartStop, CompetingExits, CurveSettings):
     """The effect on survival of starting a treatment in a given period, for those who do.
 
     Vikström (2014). Assumes that, given the covariates, who starts when is unrelated to their prospects, and that
@@ -44,7 +49,7 @@ class DynamicIpw(CurveSettings):
     method
         ipw; or for comparison matching (Fredriksson and Johansson) or blocking (Crépon and others), which are biased.
     versus
-        Compare with starting in this later period, instead of with no treatment.
+        Compare with starting in this later period, or with waiting (Sianesi), instead of with no treatment.
     censoring
         Formula of covariates that censoring depends on.
     pooled
@@ -75,13 +80,15 @@ class DynamicIpw(CurveSettings):
         },
     )
 
+    changing = ("covariates", "censoring")
+
     treated_at: Annotated[kinds.Word, kinds.STARTS] = field()
     covariates: kinds.Formula = default()
     starts: Periods = default()
     horizon: Period = default()
     period: kinds.Width = default()
     method: Annotated[kinds.Word, kinds.choice("ipw", "matching", "blocking")] = default("ipw")
-    versus: Period = default()
+    versus: Annotated[Keyword[int | str | None, int | Literal["waiting"] | None], Kind(_versus)] = default()
     censoring: kinds.Formula = default()
     pooled: kinds.Flag = default(False)
     support: Annotated[kinds.MaybeWord, Kind(_support)] = default("trim")

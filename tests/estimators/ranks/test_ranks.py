@@ -18,8 +18,9 @@ from jaxdur.estimators.common.treatments import Treatment
 from jaxdur.estimators.ranks.compute import Equations
 from jaxdur.estimators.ranks.inversion import ScoreCurve, inversion, principal_root
 from jaxdur.estimators.ranks.laguerre import Series
-from jaxdur.estimators.ranks.prepare import Trial, rank_data
+from jaxdur.estimators.ranks.prepare import rank_data
 from jaxdur.estimators.ranks.settings import IvRank
+from jaxdur.estimators.ranks.trial import Trial
 from tests.support import at_weights
 from tests.twins import ranks as twin
 
@@ -78,7 +79,7 @@ def test_without_covariates_it_matches_rpsftm(bonus, shared):
         assert_allclose(fit.tidy().loc[0, ["conf_low", "conf_high"]].astype(float), interval, atol=0.015, rtol=0)
         assert fit.diagnostics["exits_recensored"] > 0
     assert claimants.diagnostics["take_up_assigned"] == pytest.approx(0.84, abs=0.005)
-    assert [claimants.plot(kind).has_data() for kind in claimants.plots] == [True] * 3
+    assert [claimants.plot(kind).has_data() for kind in claimants.plots] == [True] * 4
     with pytest.raises(jd.DataError, match=r"treated control .* Use iv_rank"):
         jd.two_stage_rank(shared("switching.csv"), censor_at="censor_at", **columns)
 
@@ -101,7 +102,7 @@ def switching_trial(seed, whole):
 def equations_of(data, x, weights):
     spells, people = Spells(data.time.to_numpy(), data.event.to_numpy() == 1), People(weights, np.ones(len(x)))
     study = Study(None, spells, people, IvRank(time="time", treated_until=12), [])
-    treatment = Treatment("", data.treated_at.fillna(np.inf).to_numpy(), 12)
+    treatment = Treatment("", data.treated_at.fillna(np.inf).to_numpy()[None], np.full((1, len(x)), np.inf))
     trial = Trial(
         study, spells.time, spells.time, data.assigned.to_numpy(float), treatment, data.censor_at.to_numpy(float)
     )

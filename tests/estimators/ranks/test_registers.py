@@ -9,7 +9,8 @@ import jaxdur as jd
 from jaxdur.api import ESTIMATORS
 from jaxdur.estimators.common.opening import open_study
 from jaxdur.estimators.ranks import compute, inversion, iv_rank, second_stage
-from jaxdur.estimators.ranks.prepare import rank_data, read_trial
+from jaxdur.estimators.ranks.prepare import rank_data
+from jaxdur.estimators.ranks.trial import read_trial
 from jaxdur.simulate import BonusExperiment, ClaimantTrial
 from tests.support import rows
 from tests.twins import ranks as twin

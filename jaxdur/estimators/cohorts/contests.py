@@ -1,16 +1,19 @@
-"""The cohorts that a reform, true or placebo, sets against each other at each elapsed duration."""
+"""The cohorts that an exposure, true or placebo, sets against each other at each elapsed duration."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from jaxdur import limits
 from jaxdur.data.formulas import Design
-from jaxdur.data.spells import Spells
 from jaxdur.errors import DataError
-from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, survivors
-from jaxdur.estimators.cohorts.settings import EXPOSURE, PolicyDiscontinuity
-from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, present, survivors
+from jaxdur.estimators.cohorts.settings import CohortSettings
+from jaxdur.estimators.common.study import Study, describe
+from jaxdur.estimators.hazards.conditioning import Neighbourhood, neighbourhoods
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +21,7 @@ class Contest:
     """The survivors to `t0` of a treated cohort and of its comparison: one pair, or one in each stratum.
 
     `within` a cohort, the comparison is its own past, and holds all its spells. `placebo` is how much earlier than the
-    reform a placebo is.
+    reform a placebo is. The cohorts are weighted by their `closeness` to the covariates' values `point`.
     """
 
     exposures: Exposures
@@ -29,6 +32,12 @@ class Contest:
     horizons: np.ndarray
     offsets: np.ndarray
     placebo: float | None
+    point: dict[str, float]
+    closeness: np.ndarray | None
+
+    @property
+    def index(self) -> dict[str, float]:
+        return self.point | ({} if self.placebo is None else {"placebo": self.placebo}) | {"start": self.t0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,27 +51,43 @@ class Start:
     balance: Design
 
 
-def prepare_starts(study: Study[PolicyDiscontinuity]) -> list[Start]:
-    args, balance = study.args, study.design(study.args.balance, "balance")
-    assert args.exposed_at is not None
-    name = "the reform" if args.exposed_at == EXPOSURE else repr(args.exposed_at)
-    exposures = Exposures(study, study.table.numbers(args.exposed_at, never=True), name)
-    placebos = list(map(float, args.placebo or []))
+def prepare_starts(
+    study: Study[CohortSettings], exposures: Exposures, placebos: list[float], given: dict[str, list[float]]
+) -> list[Start]:
+    args, balance, nearby = study.args, study.design(study.args.balance, "balance"), list(neighbourhoods(study, given))
     strata = None if args.average_over is None else study.table.codes(args.average_over)
-    size = len(args.t0) * (1 + len(placebos)) * (1 if strata is None else strata.max() + 1) * len(study.table)
+    size = (
+        len(args.t0)
+        * len(nearby)
+        * (1 + len(placebos))
+        * (1 if strata is None else strata.max() + 1)
+        * len(study.table)
+    )
     limits.require(
         size, limits.WORKING_VALUES // 4, "Rows × values of t0 × strata", "Use fewer values of t0, or coarser strata."
     )
     starts = []
     for t0 in args.t0:
-        contests = [_contest(study, exposures, t0, strata, None)]
-        contests += [_contest(study, _placebo(exposures, shift), t0, strata, shift) for shift in placebos]
+        contests = []
+        for near, shift in product(nearby, [None, *placebos]):
+            with near_point(near.point):
+                contests.append(
+                    _contest(study, exposures if shift is None else _placebo(exposures, shift), t0, strata, shift, near)
+                )
         cohorts = None
         if args.comparison != "before":
             cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
         others = {(low, high): exposures.comparison(t0, [low, high]) for low, high in args.candidates or []}
         starts.append(Start(t0=t0, contests=contests, cohorts=cohorts, candidates=others, balance=balance))
     return starts
+
+
+@contextmanager
+def near_point(point: dict[str, float]) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Near {describe(point)}: {error}" if point else str(error)) from None
 
 
 def _placebo(exposures: Exposures, shift: float) -> Exposures:
@@ -76,17 +101,25 @@ def _placebo(exposures: Exposures, shift: float) -> Exposures:
 
 
 def _contest(
-    study: Study[PolicyDiscontinuity], exposures: Exposures, t0: float, strata: np.ndarray | None, placebo: float | None
+    study: Study[CohortSettings],
+    exposures: Exposures,
+    t0: float,
+    strata: np.ndarray | None,
+    placebo: float | None,
+    near: Neighbourhood,
 ) -> Contest:
-    comparison, treated = study.args.comparison, exposures.treated(t0)
+    comparison, treated = study.args.comparison, exposures.treated(t0).near(near.closeness)
     within = comparison == "before"
     if comparison == "before":
         cohorts = [_aligned(exposures, treated, t0)] * 2
     else:
-        cohorts = [treated, exposures.comparison(t0, comparison)]
+        cohorts = [treated, exposures.comparison(t0, comparison).near(near.closeness)]
     pairs = [cohorts]
     if strata is not None:
-        pairs = [_stratum(study, cohorts, strata, code) for code in np.unique(strata[survivors(cohorts[0], t0).rows])]
+        pairs = [
+            _stratum(study, cohorts, strata, code)
+            for code in np.unique(strata[present(survivors(cohorts[0], t0), t0).rows])
+        ]
     pairs = [[survivors(first, t0), second if within else survivors(second, t0)] for first, second in pairs]
     followed = [cohort for pair in pairs for cohort in pair[: 1 if within else 2]]
     horizons = horizons_for(exposures, followed, t0, t0 if within else np.inf)
@@ -101,10 +134,12 @@ def _contest(
         horizons=horizons,
         offsets=offsets_for(study, followed, t0, horizons),
         placebo=placebo,
+        point=near.point,
+        closeness=near.closeness,
     )
 
 
-def _stratum(study: Study[PolicyDiscontinuity], cohorts: list[Cohort], strata: np.ndarray, code: int) -> list[Cohort]:
+def _stratum(study: Study[CohortSettings], cohorts: list[Cohort], strata: np.ndarray, code: int) -> list[Cohort]:
     column = str(study.args.average_over)
     label = study.table.labelled(column).iloc[int(np.argmax(strata == code))]
     return [cohort.take(strata[cohort.rows] == code, f"{cohort.name} with {column} = {label}") for cohort in cohorts]
@@ -121,4 +156,8 @@ def _aligned(exposures: Exposures, cohort: Cohort, t0: float) -> Cohort:
     entry = np.nextafter(shift, -np.inf)
     if lattice is not None:
         entry = cohort.clock.settle(shift - lattice.step * (cohort.spells.time == 0).any())
-    return replace(cohort, spells=Spells(cohort.clock.settle(cohort.spells.time + shift), cohort.spells.exited, entry))
+    if cohort.spells.entry is not None:
+        entry = cohort.clock.settle(cohort.spells.entry + shift)
+    return replace(
+        cohort, spells=replace(cohort.spells, time=cohort.clock.settle(cohort.spells.time + shift), entry=entry)
+    )

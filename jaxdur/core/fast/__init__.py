@@ -1,0 +1,1 @@
+"""Stand-ins for the operations that XLA does slowly on a CPU."""

@@ -1,0 +1,29 @@
+"""The numbers at risk that go under a survival curve."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.engine.problem import distinct_rows
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+
+
+def at_risk_table(study: Study[Settings], at: np.ndarray) -> pd.DataFrame:
+    """People, whatever their weights: at risk at each time, and with an exit or censored up to and including it."""
+    spells, count = study.spells, study.people.count
+    code, example = distinct_rows([spells.time], len(count))
+    times, last = (
+        spells.time[example],
+        ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued),
+    )
+    ended, exits, censored = (
+        np.append(0, np.cumsum(np.bincount(code, count * kind))) for kind in (1, spells.exited, last)
+    )
+    at_risk, through = ended[-1] - ended[np.searchsorted(times, at)], np.searchsorted(times, at, "right")
+    if spells.entry is not None:
+        order = np.argsort(spells.entry)
+        entered = np.append(0, np.cumsum(count[order]))
+        # Those who enter at zero are shown there.
+        at_risk -= entered[-1] - entered[np.searchsorted(spells.entry[order], np.maximum(at, 1e-300))]
+    columns = {"at_risk": at_risk, "exits": exits[through], "censored": censored[through]}
+    return pd.DataFrame({"time": at} | {name: values.astype(np.int64) for name, values in columns.items()})

@@ -1,0 +1,17 @@
+"""Cox's proportional hazards model."""
+
+from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
+from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.proportional.cox_compute import fit_cox
+from jaxdur.estimators.proportional.cox_prepare import cox_data
+from jaxdur.estimators.proportional.cox_report import report_cox
+from jaxdur.estimators.proportional.settings import Cox
+
+
+def analyse(study: Study[Cox]) -> Analysis:
+    fits = fit_groups(study.groups(), _fit)
+    return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio")])
+
+
+def _fit(study: Study[Cox]) -> Fit:
+    return report_cox(study, fit_cox(study, cox_data(study)))

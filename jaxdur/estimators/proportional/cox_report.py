@@ -1,0 +1,152 @@
+"""A fitted Cox model as rows, a test of proportional hazards, and the baseline that predictions need."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxdur.engine.influence.slopes import Influence, Slopes
+from jaxdur.engine.influence.sums import unit_links
+from jaxdur.engine.problem import People, Sample
+from jaxdur.estimators.common.analysis import Block, Fit
+from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
+from jaxdur.estimators.common.risk_sets import RiskSets, ratio, restarted
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.proportional.cox_compute import CoxFit, Partial
+from jaxdur.estimators.proportional.cox_programs import cox_part
+from jaxdur.estimators.proportional.settings import Cox
+from jaxdur.results.models import CoxModel
+
+_MOST_STORED_TIMES = 20_000
+_NOTABLE = 0.001
+
+
+def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
+    partial, data, covariance = fit.partial, fit.partial.data, fit.inverse_information
+    links, totals, influence = None, None, None
+    if study.robust:
+        (links,) = unit_links(study.people, [data.cells])
+        links *= data.scale
+        slopes = fit.inverse_information @ partial.residuals(np.ones(len(data.times)))
+        totals = _by_unit(links, slopes)
+        covariance = totals @ totals.T
+        if study.clustered and study.analytic:
+            influence = Influence(study.people, [Slopes.held(data.cells, slopes)], data.basis * data.scale)
+        del slopes
+    estimate, reported = data.basis @ partial.parameters, data.basis @ covariance @ data.basis.T
+    errors = np.sqrt(np.maximum(np.diag(reported), 0))
+    blocks = [Block(name, estimate[k : k + 1], errors[k : k + 1]) for k, name in enumerate(data.names)]
+    facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": fit.converged}
+    tests = proportionality_tests(study, fit, links, totals) if fit.converged else []
+    if tests and tests[-1].p_value < _NOTABLE:
+        worst = data.names[int(np.nanargmax([test.statistic for test in tests[:-1]]))]
+        study.warn(
+            f"The hazards are not proportional (p = {tests[-1].p_value:.2g}), least of all for {worst!r}, so "
+            "coefficients are averages over time. Pass that column in stratify, or give it an effect for each period."
+        )
+    labels, last_times = _strata(study)
+    model = CoxModel(
+        levels=data.levels,
+        last_time=last_times,
+        parameters=partial.parameters.tolist(),
+        covariance=covariance.tolist(),
+        centre=data.centre.tolist(),
+        basis=data.basis.tolist(),
+        strata=labels,
+        baseline=_baseline(partial, links, totals),
+    )
+    parts = [] if study.analytic else [cox_part(fit, study.args.ties == "efron", study.weighted)]
+    return Fit(
+        blocks=blocks,
+        sample=Sample(study.people, parts),
+        facts=facts,
+        tables={"tests": test_table(tests)},
+        influence=influence or reported,
+        model=vars(model),
+    )
+
+
+def _by_unit(links: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    return np.array([links @ row for row in values])
+
+
+def proportionality_tests(
+    study: Study[Cox], fit: CoxFit, links: sparse.csr_array | None, influence: np.ndarray | None
+) -> list[Test]:
+    """Score tests of effects that change with the Kaplan–Meier share that has left (Grambsch and Therneau 1994)."""
+    partial, data = fit.partial, fit.partial.data
+    sets = RiskSets.of(study.spells, People(np.ones(len(study.table)), study.people.count))
+    trend = 1 - sets.survival[sets.slot(data.times, "left")]
+    trend -= np.average(trend, weights=partial.ties.exits)
+    crossed = partial.information(trend)
+    variance = partial.information(trend**2) - crossed @ fit.inverse_information @ crossed
+    if links is not None and influence is not None:
+        totals = _by_unit(links, partial.residuals(trend)) - crossed @ influence
+        variance = totals @ totals.T
+    back = np.linalg.inv(data.basis).T
+    score, variance = back @ partial.gradient(trend), back @ variance @ back.T
+    tests = [
+        chi_squared_test(f"proportional hazards: {name}", score[k : k + 1], variance[k : k + 1, k : k + 1])
+        for k, name in enumerate(data.names)
+    ]
+    return [*tests, chi_squared_test("proportional hazards", score, variance)]
+
+
+def _strata(study: Study[Cox]) -> tuple[list[list[str]], list[float]]:
+    """Each one's labels, and its last time at risk."""
+    if (strata := study.strata(study.args.stratify)) is None:
+        return [[]], [float(study.spells.time.max())]
+    rows = np.unique(strata, return_index=True)[1]
+    labels = zip(*(map(str, study.table.labelled(name).iloc[rows]) for name in study.args.stratify or []), strict=True)
+    return list(map(list, labels)), pd.Series(study.spells.time).groupby(strata).max().tolist()
+
+
+def _baseline(partial: Partial, links: sparse.csr_array | None, influence: np.ndarray | None) -> pd.DataFrame:
+    """The table of `CoxModel`. Of very many exit times it keeps an even selection, with each stratum's last."""
+    data, (none, once, _) = partial.data, partial.second
+    slots = np.arange(len(data.times))
+    kept = (slots > 0) & ((slots % -(-len(slots) // _MOST_STORED_TIMES) == 0) | (np.diff(data.stratum, append=-1) != 0))
+
+    def stored(running: np.ndarray) -> np.ndarray:
+        return restarted(running, data.stratum)[kept]
+
+    columns = {"stratum": data.stratum[kept], "time": data.times[kept], "hazard": stored(np.cumsum(partial.first[0]))}
+    columns["variance"] = columns["independent"] = stored(np.cumsum(none))
+    for k, (at_risk, exiting) in enumerate(partial.moments):
+        columns[f"drift {k}"] = stored(np.cumsum(none * at_risk - once * exiting))
+    covariances = [np.zeros(kept.sum())] * len(data.names)
+    if links is not None and influence is not None:
+        paths = _HazardInfluence(partial, links)
+        columns["variance"], covariances = paths.variance()[kept], [paths.covariance(row)[kept] for row in influence]
+    return pd.DataFrame(columns | {f"covariance {k}": values for k, values in enumerate(covariances)})
+
+
+class _HazardInfluence:
+    """A unit's influence on the baseline is a − b · drift, where a and b change as its rows enter and leave."""
+
+    def __init__(self, partial: Partial, links: sparse.csr_array) -> None:
+        data, link = partial.data, links.tocoo()
+        entered = np.zeros(len(data.last), int) if data.entered is None else data.entered
+        used = (entered < data.last)[link.col]
+        cell, amount, self.stratum = link.col[used], link.data[used], data.stratum
+        self.drift, entered, last = np.cumsum(partial.second[0]), entered[cell], data.last[cell]
+        risk, jump = amount * partial.risk[cell], amount * ratio(partial.first[0], partial.ties.exits)[last]
+        leaving = data.exited[cell] * (jump + risk * partial.second[1][last]) - risk * self.drift[last]
+        self.unit, self.slot = np.tile(link.row[used], 2), np.append(entered + 1, last)
+        self.a, self.b = np.append(risk * self.drift[entered], leaving), np.append(risk, -risk)
+
+    def _running(self, changes: np.ndarray) -> np.ndarray:
+        return restarted(np.cumsum(np.bincount(self.slot, changes, len(self.drift))), self.stratum)
+
+    def variance(self) -> np.ndarray:
+        order = np.argsort(self.unit.astype(np.int64) * len(self.drift) + self.slot)
+        group = (self.unit.astype(np.int64) * (self.stratum[-1] + 1) + self.stratum[self.slot])[order]
+        a, b = np.empty((2, len(order)))
+        a[order], b[order] = (restarted(np.cumsum(each[order]), group) for each in (self.a, self.b))
+        squares, products = self._running(self.a * (2 * a - self.a)), self._running(a * b - (a - self.a) * (b - self.b))
+        return np.maximum(
+            squares - 2 * self.drift * products + self.drift**2 * self._running(self.b * (2 * b - self.b)), 0
+        )
+
+    def covariance(self, other: np.ndarray) -> np.ndarray:
+        """With an estimate on which the units have the influence `other`."""
+        return self._running(self.a * other[self.unit]) - self.drift * self._running(self.b * other[self.unit])

@@ -1,0 +1,119 @@
+"""Competing exits, samples from a stock, and the papers' further checks and terms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxdur as jd
+from jaxdur.simulate import Episodes, Reform
+from tests.support import at_weights, rows
+from tests.twins import curves as twin
+
+STOCK = Episodes("cohorts", effect=0.8, rival_rate=0.02, stock=14)
+WEEKS = {"time": "time", "event": "event", "entry": "entry", "competing": 2, "t0": 10, "horizons": [4, 12]}
+DAYS = {"time": "time", "event": "event", "t0": 182, "cohort_width": 28, "horizons": [20, 40], "bandwidth": None}
+REFORM, OFFER = {"exposed_at": "exposed_at"}, {"offered_at": "exposed_at", "treated": "treated"}
+
+
+@pytest.fixture(scope="module")
+def offers():
+    return Reform(take_up=0.7).sample(60_000).assign(high=lambda d: d.x > 1)
+
+
+def test_incidence_in_a_stock_sample_matches_the_twin():
+    data, arguments = STOCK.sample(3000), WEEKS | REFORM | {"bandwidth": None}
+    drawn, fit = np.random.default_rng(0).poisson(1.0, len(data)) * 1.0, jd.policy_discontinuity(data, **arguments)
+    replicate = at_weights("policy_discontinuity", data, drawn, **arguments)
+    for side, exposure in (("treated", 10), ("comparison", 30)):
+        own, place = (
+            ((data.exposed_at == exposure) & (data.time >= 10)).to_numpy(),
+            fit.tidy().term == f"incidence_{side}",
+        )
+        for ours, weights in ((fit.tidy().estimate, np.ones(len(data))), (replicate, drawn)):
+            time, event, entry = data[["time", "event", "entry"]][own].to_numpy().T
+            assert_allclose(ours[place], twin.incidence(time, event, [13, 21], weights[own], entry))
+    assert_allclose(
+        rows(fit, "exit_ratio").estimate, rows(fit, "exit_treated").estimate / rows(fit, "exit_comparison").estimate
+    )
+
+
+@pytest.mark.parametrize(("name", "columns"), [("policy_discontinuity", REFORM), ("dynamic_iv", OFFER)])
+def test_the_truth_is_recovered_from_a_stock_with_competing_exits(name, columns):
+    fit = getattr(jd, name)(STOCK.sample(80_000), bandwidth=4, **WEEKS, **columns)
+    table = (
+        fit.tidy().assign(truth=lambda own: STOCK.truth(own, name, fit.metadata["arguments"])).dropna(subset="truth")
+    )
+    assert len(table) == 4 and (abs(table.estimate - table.truth) < 3 * table.std_error).all()
+    assert (table.truth > 10 * table.std_error).all()
+    assert fit.diagnostics["tests"].query("test.str.contains('t0')").p_value.min() > 0.01
+
+
+def test_a_stock_that_is_drawn_too_late_is_refused():
+    with pytest.raises(jd.DataError, match="Nobody in the treated cohort is at risk at t0=10"):
+        jd.policy_discontinuity(STOCK.sample(3000).query("entry >= 10"), **WEEKS, **REFORM)
+
+
+def test_censoring_at_enrolment_leaves_the_effect_of_the_news():
+    data = Reform(effect=1.5, anticipation=-0.5, spacing=50).sample(100_000)
+    arguments = {"time": "time", "event": "event", "t0": 150, "comparison": [250, 350], **REFORM}
+    fit = jd.policy_discontinuity(data, enrolled_at=182, bandwidth=40, **arguments)
+    last = rows(fit, "hazard_ratio").iloc[-2]
+    assert abs(last.estimate - np.exp(-0.5)) < 3 * last.std_error and rows(fit, "exit_ratio").horizon.max() <= 32
+    with pytest.raises(jd.DataError, match="treated cohort is observed untreated for only 32"):
+        jd.policy_discontinuity(data, enrolled_at=182, horizons=60, **arguments)
+
+
+def test_hazards_before_t0_show_a_difference_where_there_is_one():
+    data = Reform(spacing=91).sample(60_000)
+    arguments = {"time": "time", "event": "event", "t0": 182, "bandwidth": 40, "hazards_before": True, **REFORM}
+    alike = rows(jd.policy_discontinuity(data, **arguments), "hazard_difference_before")
+    assert len(alike) == 20 and (abs(alike.estimate) < 3.5 * alike.std_error).all()
+    fewer = data.assign(event=data.event * ~((data.exposed_at == 182) & data.time.between(60, 120)))
+    unlike = rows(jd.policy_discontinuity(fewer, **arguments), "hazard_difference_before").set_index("time")
+    assert unlike.estimate[91] < -10 * unlike.std_error[91]
+
+
+def test_balance_is_tested_for_each_covariate_at_inflow_too(offers):
+    tables = jd.policy_discontinuity(offers, balance="x", **DAYS, **REFORM).diagnostics
+    cohorts = offers[offers.exposed_at.between(155, 182)], offers[offers.exposed_at > 182]
+    for name, lasted in (("balance_at_inflow", 0), ("balance", 155)):
+        expected = stats.ttest_ind(*(each.x[each.time >= lasted] for each in cohorts), equal_var=False).pvalue
+        assert tables[name].p_value[0] == pytest.approx(expected, abs=0.002)
+    assert "covariates at inflow" in set(tables["tests"].test)
+
+
+def test_given_is_a_weighting_by_closeness(offers):
+    near = offers.assign(w=np.maximum(1 - (offers.x - 1) ** 2, 0))
+    conditional = jd.policy_discontinuity(offers, given={"x": 1}, given_bandwidth=1, **DAYS, **REFORM).tidy()
+    weighted = jd.policy_discontinuity(near, weights="w", **DAYS, **REFORM).tidy()
+    for term in ("exit_difference", "exit_ratio"):
+        ours, expected = (each.query("term == @term")[["estimate", "std_error"]] for each in (conditional, weighted))
+        assert_allclose(ours, expected)
+
+
+def test_the_offer_gets_the_reforms_placebos_candidates_and_averages(offers):
+    more = DAYS | {"placebo": 60, "candidates": ["230:260", "300:365"], "average_over": "high"}
+    reform, offer = jd.policy_discontinuity(offers, **more, **REFORM), jd.dynamic_iv(offers, **more, **OFFER)
+    for column in ("estimate", "std_error"):
+        assert_allclose(*(rows(fit, "placebo_exit_difference")[column] for fit in (reform, offer)))
+    assert offer.diagnostics["candidates"].equals(reform.diagnostics["candidates"])
+    compliance = rows(offer, "compliance").estimate[0]
+    assert_allclose(rows(offer, "effect").estimate, rows(reform, "exit_difference").estimate / compliance)
+    strata = jd.dynamic_iv(offers, by="high", **DAYS, **OFFER)
+    compliers = strata.diagnostics["cohorts"].treated_survivors * rows(strata, "compliance").estimate
+    each = rows(strata, "naive_effect").estimate.to_numpy().reshape(2, 2)
+    assert_allclose(rows(offer, "naive_effect").estimate, np.average(each, axis=0, weights=compliers))
+
+
+def test_refusers_survival_is_compared_where_their_type_is_known(offers):
+    def p_value(data):
+        return (
+            jd.dynamic_iv(data, **DAYS, **OFFER)
+            .diagnostics["tests"]
+            .set_index("test")
+            .p_value.get("refusers' survival to t0")
+        )
+
+    assert p_value(offers) < 1e-4 and p_value(offers.assign(treated=offers.index % 2)) > 0.01
+    assert p_value(offers.assign(treated=offers.treated * (offers.time >= 182))) is None
