@@ -18,7 +18,7 @@ from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
 from jaxdur.engine import devices
 
-MODULES = ["curves", "ranks", "dynamic", "cohorts", "peers", "jobs", "scaling", "kernels"]
+MODULES = ["curves", "ranks", "dynamic", "cohorts", "peers", "cox", "jobs", "scaling", "kernels"]
 
 
 def duration(taken: float | None) -> str:

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row, Workload, data_file
-from jaxdur.api import ESTIMATORS
 
 ROOT = Path(__file__).parent.parent
 APPLICATION = "dynamic_ipw, 335,000 spells, 45 covariates, 6 starts × 15 periods"
@@ -80,7 +79,8 @@ def workloads_against(commit: str, stack: ExitStack) -> dict[str, Workload]:
             yield in_turns(f"{name}, a million spells, estimate and interval", f"{name}, million", 4, 1)
 
     def first_calls() -> Iterator[Row]:
-        for name in ESTIMATORS:
+        listing = [sys.executable, "-c", "from jaxdur.api import ESTIMATORS; print(*ESTIMATORS)"]
+        for name in subprocess.run(listing, cwd=other, stdout=subprocess.PIPE, text=True, check=True).stdout.split():
             with tempfile.TemporaryDirectory() as cache:
                 empty, theirs, warm = (once(package, f"first {name}", cache)[0] for package in (ROOT, other, ROOT))
             yield row(f"{name}, first call, empty cache", empty, theirs, 2)

@@ -67,12 +67,14 @@ def python_peers(
         )
 
 
+def has_r() -> bool:
+    probe = ["Rscript", "-e", "library(survival); library(boot)"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+
+
 def r_peer(job: Job, name: str, data: pd.DataFrame, ours: np.ndarray, statistic: str) -> Row | Skipped:
     """`statistic` is R code in the resampled frame d."""
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(survival); library(boot)"], capture_output=True).returncode
-    ):
+    if not has_r():
         return Skipped("R with survival and boot is not installed")
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name, index=False)

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+import illinois_published as paper
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -22,62 +23,6 @@ MODEL = {"time": "weeks", "event": "found_job", "covariates": " + ".join(TERMS)}
 TRIAL = {"assigned": "assigned", "treated": "treated", "censor_at": 26, **MODEL}
 WEEKLY = {"cuts": range(1, 26), "grouped": 1}
 GAFT = [2, 4, 6, 10, 25]
-
-# Published figures, as "estimate error" pairs in the order in which they are computed below.
-TABLE_4_2 = "18.33 .20, 16.96 .20, 16.74 .22, 18.18 .50, 17.65 .21, 17.62 .26, 17.72 .35"
-TABLE_4_4 = {
-    "ML, throughout": ".1029 .0274, .0382 .0307, -.4299 .0472, .2608 .0334, -.5064 .0296, .0657 .0242, -.4718 .0549",
-    "ML, 11 weeks": ".1666 .0340, .0961 .0384, -.4298 .0473, .2607 .0335, -.5062 .0296, .0653 .0242, -.4710 .0549",
-    "ITT, throughout": ".1104 .0290, .0555 .0296, -.4316 .0472, .2592 .0334, -.5069 .0296, .0675 .0242, -.4710 .0549",
-    "ITT, 11 weeks": ".1672 .0362, .0981 .0371, -.4313 .0472, .2591 .0334, -.5067 .0296, .0675 .0242, -.4712 .0549",
-}
-TABLE_4_5 = {
-    "exponential": ".1446 .0342, .2205 .0529, .1011 .0451, .1582 .0732, "
-    "-.4476 .0790, .3153 .0566, -.5309 .0501, .1062 .0409, -.5951 .0928",
-    "weekly pieces": ".1312 .0346, .2140 .0483, .0926 .0452, .1517 .0658, "
-    "-.4247 .0835, .2969 .0600, -.5071 .0521, .1027 .0432, -.5648 .0982",
-}
-TABLE_4_8 = {
-    "earnings, bottom 25%": ".2140 .0990, .2140 .1197, .1730 .0678, .1119 .0740",
-    "earnings, 25-75%": ".2140 .0664, .1517 .0938, .2163 .0483, .1268 .0547",
-    "earnings, top 25%": ".1975 .0985, .0649 .1456, .0649 .0686, -.0001 .0796",
-    "exhaustion, bottom 50%": ".1287 .0648, .0077 .0971, .1814 .0444, .1375 .0504",
-    "exhaustion, 50-75%": ".3192 .0913, .3122 .1145, .1527 .0718, .0651 .0791",
-    "exhaustion, top 25%": ".2655 .1174, .2733 .1440, .1568 .0797, .0212 .0895",
-}
-# The last pairs of the employer columns are illegible in our copy of the paper.
-TABLE_2 = {
-    "claimant, AFT": ".1446 .0493, .1596 .0460, .2955 .0523, -.0720 .0608, .3865 .0486, -.0437 .0572",
-    "claimant, GAFT": ".1024 .0523, .0932 .0380, .1433 .0907, .0063 .0886, .1439 .0578, -.0411 .0850",
-    "employer, AFT": ".1011 .0646, .1332 .0612, .2304 .0710, -.0783 .0836, .6334, ",
-    "employer, GAFT": ".0721 .0470, .0696 .0425, .1103 .0736, -.0048 .1253, .1279, ",
-}
-TABLE_2_LIKELIHOOD = {
-    "claimant": ".1039 .0285, .1117 .0303, .1601 .0361, .1516 .0378",
-    "employer": ".0387 .0318, .0516 .0307, .0881, .0800",
-}
-TABLE_3_AFT = {"claimant": "0.865, 0.744, 1.075", "employer": "0.904, 0.794, 1.081"}
-# Untreated and treated quantiles and the effect, at survival of 80%, 60% and 40%.
-TABLE_3 = {
-    "claimant, constant, reference": "3.9, 3.5, .911, 12.8, 10.4, .911, 25.7, 22.8, 1.772",
-    "claimant, constant, black": "7.5, 6.5, .911, 25.3, 22.1, 1.772, 35.6, 32.9, .911",
-    "claimant, varying, reference": "3.7, 2.9, .866, 12.6, 9.4, .571, 25.7, 23.1, 1.973",
-    "claimant, varying, black": "6.8, 5.3, .681, 24.4, 21.0, 1.042, 35.1, 33.8, 1.042",
-    "employer, constant, reference": "2.8, 2.5, .933, 8.9, 7.8, .933, 20.7, 18.3, .933",
-    "employer, constant, black": "4.8, 4.1, .933, 18.44, 16.2, .933, 30.7, 28.9, .933",
-    "employer, varying, reference": "4.3, 3.7, .823, 12.7, 10.0, 1.078, 24.3, 22.5, 1.078",
-    "employer, varying, black": "8.1, 6.4, .880, 24.22, 22.5, 1.078, 34.2, 33.9, 1.078",
-}
-TABLE_5 = {
-    "claimant, AFT": "-.5718 .0734, .3528 .0510, -.6636 .0526, .1135 .0377, -.5841 .0867, "
-    "-.5204 .0693, .3537 .0473, -.6162 .0509, .1293 .0355, -.5924 .0813",
-    "claimant, GAFT": "-.3424 .0897, .2146 .0601, -.3770 .0842, .0663 .0330, -.3558 .1011, "
-    "-.3612 .0653, .2266 .0449, -.3982 .0510, .0691 .0303, -.3692 .0762",
-    "employer, AFT": "-.5219 .0717, .3188 .0512, -.6264 .0510, .0464 .0376, -.6263 .0871, "
-    "-.4733 .0683, .3133 .0483, -.5646 .0495, .0698 .0355, -.6040 .0826",
-    "employer, GAFT": "-.3379 .0699, .2036 .0482, -.3792 .0641, .0295 .0305, -.4010 .0865, "
-    "-.3110 .0603, .1871 .0424, -.3574 .0443, .0227 .0303, -.3610 .0727",
-}
 
 Pairs = list[tuple[float, ...]]
 
@@ -121,10 +66,31 @@ def with_controls(data: pd.DataFrame, arm: str) -> pd.DataFrame:
     return data[(data[arm] == 1) | (data.assigned == 0)]
 
 
-def both_bonuses(data: pd.DataFrame, prefix: str, until: int | None) -> Pairs:
-    return pairs(
-        jd.mph(data, treated=[prefix + arm for arm in ARMS], treated_until=until, **MODEL, **WEEKLY).tidy(), 0, 7
-    )
+def both_bonuses(data: pd.DataFrame, prefix: str, until: int | None) -> jd.Result:
+    return jd.mph(data, treated=[prefix + arm for arm in ARMS], treated_until=until, **MODEL, **WEEKLY)
+
+
+def centred(data: pd.DataFrame) -> pd.DataFrame:
+    """The first paper measures the logs of age, earnings and benefit from their means."""
+    logs = np.log(data[["age", "earnings", "benefit"]])
+    return data.assign(**np.exp(logs - logs.mean()))
+
+
+def compliance(data: pd.DataFrame, arm: str) -> Pairs:
+    traits = np.log(centred(data)[["earnings", "benefit"]]).assign(age=data.age - data.age.mean(), constant=1)
+    traits = traits.join(data[["black", "male"]])[["constant", "age", "earnings", "black", "male", "benefit"]]
+    probit = sm.Probit(data.treated[data[arm] == 1], traits[data[arm] == 1]).fit(disp=0)
+    return list(zip(probit.params, probit.bse, strict=True))
+
+
+def show_baselines(fits: list[jd.Result]) -> None:
+    def weeks() -> Iterable[tuple[str, Pairs, str]]:
+        ours = [pairs(fit.tidy(), -26, len(fit.tidy())) for fit in fits]
+        published = [column.split(",") for column in paper.TABLE_4_9.values()]
+        for week in range(26):
+            yield f"week {week + 1}", [each[week] for each in ours], ",".join(each[week] for each in published)
+
+    show("Table 4.9: log baseline hazard", list(paper.TABLE_4_9), weeks())
 
 
 def subgroups(data: pd.DataFrame) -> list[pd.DataFrame]:
@@ -146,9 +112,12 @@ def first_paper(data: pd.DataFrame) -> None:
     ]
     weeks = [tuple(data.query(group).weeks_paid.agg(["mean", "sem"])) for group in groups]
     columns = ["control", *(f"{arm}{more}" for arm in ARMS for more in ("", " compliers", " refusers"))]
-    show("Table 4.2: weeks of benefit", columns, [("mean", weeks, TABLE_4_2)], digits=2)
-    fits = (both_bonuses(data, prefix, until) for prefix in ("took_", "") for until in (None, 11))
-    show("Table 4.4: proportional hazards", [*ARMS, *TERMS], zip(TABLE_4_4, fits, TABLE_4_4.values(), strict=True))
+    show("Table 4.2: weeks of benefit", columns, [("mean", weeks, paper.TABLE_4_2)], digits=2)
+    probits = ((arm, compliance(data, arm), paper.TABLE_4_3[arm]) for arm in ARMS)
+    show("Table 4.3: probit of compliance", ["constant", "age", *TERMS[1:]], probits)
+    hazards = [both_bonuses(centred(data), prefix, until) for prefix in ("took_", "") for until in (None, 11)]
+    effects = zip(paper.TABLE_4_4, (pairs(fit.tidy(), 0, 7) for fit in hazards), paper.TABLE_4_4.values(), strict=True)
+    show("Table 4.4: proportional hazards", [*ARMS, *TERMS], effects)
 
     def two_stage(rows: pd.DataFrame, arm: str, until: int | None, first_stage: dict) -> Pairs:
         return pairs(
@@ -156,16 +125,17 @@ def first_paper(data: pd.DataFrame) -> None:
         )
 
     rows = []
-    for (name, published), first_stage in zip(TABLE_4_5.items(), ({}, WEEKLY), strict=True):
+    for (name, published), first_stage in zip(paper.TABLE_4_5.items(), ({}, WEEKLY), strict=True):
         fitted = [two_stage(data, arm, until, first_stage) for arm in ARMS for until in (None, 11)]
         rows.append((name, [each[0] for each in fitted] + fitted[0][1:], published))
     show("Table 4.5: two-stage rank", [f"{arm}{more}" for arm in ARMS for more in ("", ", 11 weeks")] + TERMS, rows)
     fits = (
-        [two_stage(rows, arm, 11, WEEKLY)[0] for arm in ARMS] + both_bonuses(rows, "took_", 11)[:2]
+        [two_stage(rows, arm, 11, WEEKLY)[0] for arm in ARMS] + pairs(both_bonuses(rows, "took_", 11).tidy(), 0, 2)
         for rows in subgroups(data)
     )
     columns = [f"{method}, {arm}" for method in ("rank", "ML") for arm in ARMS]
-    show("Table 4.8: subgroups", columns, zip(TABLE_4_8, fits, TABLE_4_8.values(), strict=True))
+    show("Table 4.8: subgroups", columns, zip(paper.TABLE_4_8, fits, paper.TABLE_4_8.values(), strict=True))
+    show_baselines([jd.mph(centred(data), where="assigned == 0", **MODEL, **WEEKLY), *hazards])
 
 
 def second_paper(data: pd.DataFrame) -> None:
@@ -191,7 +161,9 @@ def second_paper(data: pd.DataFrame) -> None:
         *(f"{stage}, {weeks}" for stage in ("first", "one-step") for weeks in ("early", "late")),
     ]
     show(
-        "Table 2: effects", columns, ((n, stages(f[0], 0, 1) + stages(f[1], 0, 2), TABLE_2[n]) for n, f in fits.items())
+        "Table 2: effects",
+        columns,
+        ((n, stages(f[0], 0, 1) + stages(f[1], 0, 2), paper.TABLE_2[n]) for n, f in fits.items()),
     )
 
     def likelihood(arm: str) -> Pairs:
@@ -203,10 +175,10 @@ def second_paper(data: pd.DataFrame) -> None:
     show(
         "Table 2: likelihood",
         ["ML", "ITT", "ML, early", "ITT, early"],
-        ((a, likelihood(a), TABLE_2_LIKELIHOOD[a]) for a in ARMS),
+        ((a, likelihood(a), paper.TABLE_2_LIKELIHOOD[a]) for a in ARMS),
     )
     factors = {arm: [stages(f, 0, k + 1)[: k + 1] for k, f in enumerate(fits[f"{arm}, AFT"])] for arm in ARMS}
-    rows = ((arm, [(np.exp(-e),) for each in factors[arm] for e, _ in each], TABLE_3_AFT[arm]) for arm in ARMS)
+    rows = ((arm, [(np.exp(-e),) for each in factors[arm] for e, _ in each], paper.TABLE_3_AFT[arm]) for arm in ARMS)
     show("Table 3: AFT factors", ["constant", "early", "late"], rows)
 
     def quantiles(name: str) -> Pairs:
@@ -217,9 +189,25 @@ def second_paper(data: pd.DataFrame) -> None:
         return [(value,) for value in table[["untreated", "treated", "effect"]].to_numpy().ravel()]
 
     columns = [f"{level}% {name}" for level in (80, 60, 40) for name in ("t(0)", "t(1)", "effect")]
-    show("Table 3: GAFT quantiles", columns, ((name, quantiles(name), TABLE_3[name]) for name in TABLE_3), digits=2)
+    show(
+        "Table 3: GAFT quantiles",
+        columns,
+        ((name, quantiles(name), paper.TABLE_3[name]) for name in paper.TABLE_3),
+        digits=2,
+    )
     columns = [f"{term}{stage}" for stage in ("", ", one-step") for term in TERMS]
-    show("Table 5: covariates", columns, ((name, stages(f[0], 1, 6), TABLE_5[name]) for name, f in fits.items()))
+    show("Table 5: covariates", columns, ((name, stages(f[0], 1, 6), paper.TABLE_5[name]) for name, f in fits.items()))
+    rows = ((name, stages(f[1], 2, 7), paper.TABLE_6[name]) for name, f in fits.items())
+    show("Table 6: covariates, with a time-varying effect", columns, rows)
+
+    def pieces(name: str) -> Pairs:
+        arm, end = name.split(", ")
+        values = [[value for value, _ in stages(f, 6 + k, 11 + k)] for k, f in enumerate(fits[f"{arm}, GAFT"])]
+        return [(value,) for value in (np.min if end == "least" else np.max)(np.reshape(values, (4, 5)), axis=0)]
+
+    columns = [f"weeks {low}–{high}" for low, high in zip([0, *GAFT], GAFT, strict=False)]
+    rows = ((name, pieces(name), published) for name, published in paper.TABLE_7.items())
+    show("Table 7: the GAFT baseline, over both stages and both kinds of effect", columns, rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from jaxdur.api.driver import prepare
 from jaxdur.engine.runner import evaluate
 
 
-def at_weights(name, data, weights, **arguments):
+def at_weights(name, data, weights, /, **arguments):
     """What a replicate with these row weights would be."""
     fit, *_ = prepare(ESTIMATORS[name], data, {"bootstrap": 2, **arguments}).analysis.fits
     outputs = np.concatenate([evaluate(part, weights) for part in fit.sample.parts])[:, None]

@@ -46,7 +46,8 @@ def test_the_reference_is_current():
     assert script["PAGE"].read_text("utf-8") == script["page"](), "Run scripts/reference.py"
 
 
-def test_the_illinois_script_prepares_the_reference_data(shared, illinois):
+def test_the_illinois_script_prepares_the_reference_data(shared, illinois, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
     prepared = runpy.run_path(ROOT / "scripts" / "illinois.py")["read_raw"](shared("illinois.xpt"))
     for column in ("weeks", "found_job", "assigned", "age", "earnings", "benefit", "male", "black"):
         assert prepared[column].tolist() == illinois[column].tolist()

@@ -98,7 +98,7 @@ ANNA = pd.DataFrame(
 @pytest.mark.parametrize(
     ("name", "change", "more", "message"),
     [
-        ("cox", {"entry": [0, 0, 3, 0]}, {}, "rows overlap, in 1 row: 'anna' in row"),
+        ("cox", {"entry": [0, 0, 3, 0]}, {}, "rows overlap, in 1 row: 'anna' in the row"),
         ("mph", {}, {"entry": None}, "rows overlap.*'anna'.*in entry"),
         ("mph", {"event": 1}, {}, "go on after the exit.*'anna'"),
         ("cox", {"office": [1, 1, 2, 2]}, {"cluster": "office"}, "'office' changes.*'anna'"),

@@ -88,7 +88,7 @@ def test_given_is_a_weighting_by_closeness(offers):
     conditional = jd.policy_discontinuity(offers, given={"x": 1}, given_bandwidth=1, **DAYS, **REFORM).tidy()
     weighted = jd.policy_discontinuity(near, weights="w", **DAYS, **REFORM).tidy()
     for term in ("exit_difference", "exit_ratio"):
-        ours, expected = (each.query("term == @term")[["estimate", "std_error"]] for each in (conditional, weighted))
+        ours, expected = (each.loc[each.term == term, ["estimate", "std_error"]] for each in (conditional, weighted))
         assert_allclose(ours, expected)
 
 

@@ -13,7 +13,7 @@ from jaxdur.estimators.common.opening import open_study
 from jaxdur.estimators.ranks.compute import Equations
 from jaxdur.estimators.ranks.prepare import rank_data
 from jaxdur.estimators.ranks.trial import read_trial
-from jaxdur.simulate import BonusExperiment, Episodes
+from jaxdur.simulate import Episodes
 from tests.support import at_weights, rows
 from tests.twins import ranks as twin
 
@@ -92,11 +92,13 @@ def test_the_score_of_changing_covariates_within_strata_matches_the_twin(seed, p
 
 
 def test_strata_remove_a_confounded_assignment():
-    data = BonusExperiment().sample(3000).assign(event=1)
-    slow = data[(data.assigned == 0) | (data.index % 3 == 0)].assign(site=1, time=lambda d: 3 * d.time)
-    both = pd.concat([data.assign(site=0), slow]).assign(time=lambda d: d.time + np.linspace(0, 1, len(d)))
+    rng, site = np.random.default_rng(0), np.arange(4000) % 2
+    assigned = 1 * (rng.random(4000) < 0.7 - 0.4 * site)
+    treated = assigned * (rng.random(4000) < 0.8)
+    time = rng.exponential(np.exp(site - 0.3 * treated))
+    both = pd.DataFrame({"site": site, "assigned": assigned, "treated": treated, "time": time, "event": 1})
     arguments = {"time": "time", "event": "event", "assigned": "assigned", "treated": "treated"}
-    alone, pooled = (jd.iv_rank(each, **arguments).tidy().iloc[0] for each in (both[both.site == 0], both))
+    pooled = jd.iv_rank(both, **arguments).tidy().iloc[0]
     within, drawn = (jd.iv_rank(both, stratify="site", bootstrap=b, **arguments).tidy().iloc[0] for b in (0, 300))
-    assert abs(within.estimate - alone.estimate) < 1.5 * alone.std_error < abs(pooled.estimate - alone.estimate) / 2
+    assert abs(within.estimate - 0.3) < 3 * within.std_error < abs(pooled.estimate - 0.3)
     assert drawn.std_error == pytest.approx(within.std_error, rel=0.2)
