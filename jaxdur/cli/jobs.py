@@ -65,7 +65,7 @@ def simulate(
     Parameters
     ----------
     design
-        register, bonus-experiment, dynamic-assignment, reform, offer, claims, claimant-trial or programme.
+        register, bonus-experiment, dynamic-assignment, reform, offer, claims, claimant-trial, programme or episodes.
     out
         The file to write: Parquet if it ends in .parquet, and otherwise CSV.
     n
