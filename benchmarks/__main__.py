@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks import gpu
 from benchmarks.against import workloads_against
 from benchmarks.harness import WORKLOADS, Row, Skipped
 from jaxdur.api.driver import versions
@@ -56,15 +57,17 @@ def main(stack: ExitStack) -> None:
     for module in MODULES:
         importlib.import_module(f"benchmarks.{module}")
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"all by default: {', '.join(WORKLOADS)}")
+    parser.add_argument("names", nargs="*", help=f"all by default: {', '.join(WORKLOADS)}; or gpu, and estimators")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--against", metavar="COMMIT", help="time that commit beside the checkout instead")
     options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if options.names[:1] == ["gpu"]:
+        return gpu.report(options.names[1:])
     workloads = workloads_against(options.against, stack) if options.against else WORKLOADS
     if unknown := set(options.names) - set(workloads):
         parser.error(f"unknown workloads: {', '.join(unknown)}. There are: {', '.join(workloads)}")
     os.environ.setdefault("JAXDUR_CACHE", "off")  # Otherwise start-up would depend on earlier runs.
-    warnings.simplefilter("ignore")
     rows: list[Row] = []
     skipped, failed = {}, []
     lines = ["| Workload | Result | Target | jaxdur | Baseline | Start-up |", "|---|---|---|---|---|---|"]

@@ -13,7 +13,7 @@ from benchmarks.harness import Row, Skipped, alternate, process, seconds, worklo
 from jaxdur.data.loading import read_table
 from jaxdur.data.source import Request
 from jaxdur.engine.checkpoints import Checkpoints
-from jaxdur.engine.cluster import connect
+from jaxdur.engine.cluster.connection import connect
 from jaxdur.engine.completion import complete
 from jaxdur.errors import DataError
 from jaxdur.jobs.throughput import prepare_workload

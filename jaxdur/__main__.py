@@ -1,3 +1,14 @@
-from jaxdur.cli import main
+import sys
 
-main()
+
+def main() -> None:
+    try:
+        from jaxdur import cli
+    except KeyboardInterrupt:
+        print("Error: Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

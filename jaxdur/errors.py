@@ -12,6 +12,14 @@ class NewerFormat(DataError):
     """A stored file is from a later release. It is not damaged, so it must be left alone."""
 
 
+class Conflict(DataError):
+    """Stored work is from other data or settings, and has been left alone."""
+
+
+class ClusterError(ConnectionError):
+    """The cluster cannot do the work, whichever analysis it is."""
+
+
 class EstimationWarning(UserWarning):
     """The estimate was computed, but something about it needs the reader's attention."""
 

@@ -32,3 +32,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_within(path: Path, place: Path) -> bool:
+    """Whether `path` is that file, under any name, or lies in that folder."""
+    path, place = path.expanduser().resolve(), place.expanduser().resolve()
+    return path.is_relative_to(place) or (path.exists() and place.exists() and path.samefile(place))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdur as jd
-from jaxdur.engine.cluster import connect
+from jaxdur.engine.cluster.connection import connect
 
 # Size, bias × 100 and standard error of IPW, matching and blocking, after 1, 5 and 10 periods.
 VIKSTROM = {

@@ -12,8 +12,9 @@ from hypothesis import HealthCheck, settings
 os.environ["MPLBACKEND"] = "Agg"
 # For the parallel test workers, whose idle BLAS threads would otherwise spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Every core is busy, so splitting a program to compile it in parallel only adds work. The code is the same.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# Every core is busy, so splitting a program to compile it in parallel only adds work, and so does polishing one
+# that runs for a moment.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1")
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile(

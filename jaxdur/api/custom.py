@@ -168,6 +168,7 @@ class _Problem(NamedTuple):
             settings,
             describe_run(name, title, arguments, self.local, digest),
             {"rows_used": len(self.people.weight), "warnings": design_warnings(self.people)},
+            self.local[0],
         )
 
 

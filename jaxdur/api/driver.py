@@ -7,7 +7,7 @@ import os
 import platform
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -22,6 +22,7 @@ from jaxdur.api.assembly import assemble
 from jaxdur.api.registry import Estimator
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.cluster.dispatch import worker_count, workers_device
 from jaxdur.engine.completion import complete
 from jaxdur.engine.design import design_warnings, straddling_rows
 from jaxdur.engine.plan import Plan, make_plan
@@ -47,6 +48,8 @@ class Prepared:
     bootstrap: Bootstrap | None
     metadata: dict[str, Any]
     diagnostics: dict[str, Any]
+    device: Device  # for all but the replicates
+    settings: dict[str, Any] = field(default_factory=dict)  # what the fingerprint stands for
 
     def plan(self) -> Plan:
         assert self.bootstrap is not None
@@ -65,8 +68,10 @@ class Prepared:
     def fingerprint(self) -> str:
         return self.metadata["fingerprint"]
 
-    def work(self) -> Replicates:
-        return Replicates(self.plan(), self.metadata["arguments"]["precision"], self.metadata["arguments"]["device"])
+    def work(self, workers: int = 1) -> Replicates:
+        plan, arguments = self.plan(), self.metadata["arguments"]
+        share = replace(plan, replicates=-(-plan.replicates // workers))
+        return Replicates(share, arguments["precision"], arguments["device"])
 
     def runner(self) -> Runner:
         return self.work().runner
@@ -74,10 +79,14 @@ class Prepared:
     def run(self, checkpoints: Checkpoints | None = None, client: "Client | None" = None) -> Result:
         if self.bootstrap is None:
             return self.finish(None)
-        return self.finish(complete(self.work(), self.pieces, checkpoints, client, advice=self.analysis.if_slow))
+        work = self.work(1 if client is None else worker_count(client))
+        if client is not None:
+            self.metadata["device"] = workers_device(client, work.device)
+        return self.finish(complete(work, self.pieces, checkpoints, client, advice=self.analysis.if_slow))
 
     def finish(self, outputs: np.ndarray | None) -> Result:
-        return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
+        with jax.default_device(self.device), devices.memory_needed_for("the intervals"):
+            return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
 
 
 def announce(result: Result) -> Result:
@@ -93,9 +102,10 @@ def _first_level_outside() -> int:
     return level
 
 
-def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object]) -> Prepared:
+def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object], remote: bool = False) -> Prepared:
+    """If the replicates are `remote`, so are the accelerators: this process keeps to its CPU."""
     settings = estimator.check(arguments)
-    local = devices.local_devices(settings.device)
+    local = devices.local_devices("cpu" if remote else settings.device)
     devices.reuse_freed_memory()
     (study, facts, digest), bootstrap = open_study(data, settings), settings.bootstrap
     if bootstrap is not None:
@@ -107,7 +117,8 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object])
             cure,
         )
     study.warnings.extend(design_warnings(study.people))
-    with jax.enable_x64(True), jax.default_device(local[0]):
+    study.warnings.extend([] if remote or bootstrap is None else devices.unused_gpu(settings.device))
+    with jax.enable_x64(True), jax.default_device(local[0]), devices.memory_needed_for("the estimates"):
         analysis = as_spelled(estimator.analyse(study), study.clock)
     bootstrap = bootstrap if analysis.resampled else None
     if bootstrap is None and settings.bootstrap is not None:
@@ -119,7 +130,22 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object])
     chosen = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
     metadata["fingerprint"] = fingerprint([estimator.name, chosen, metadata["data_hash"]])
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
-    return Prepared(analysis, bootstrap, metadata, {**facts, "warnings": study.warnings})
+    return Prepared(
+        analysis=analysis,
+        bootstrap=bootstrap,
+        metadata=metadata,
+        diagnostics={**facts, "warnings": study.warnings},
+        device=local[0],
+        settings=deciding_settings(metadata),
+    )
+
+
+def deciding_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """What a stored result depends on, for saying what has changed."""
+    arguments = {key: value for key, value in metadata["arguments"].items() if key not in ("device", "samples")}
+    if (bootstrap := arguments.get("bootstrap")) is not None:
+        arguments["bootstrap"] = {k: v for k, v in bootstrap.items() if k not in ("replicates", "chunk_size")}
+    return {"estimator": metadata["estimator"], **arguments, "data_hash": metadata["data_hash"]}
 
 
 def fingerprint(settings: object) -> str:

@@ -44,7 +44,7 @@ def _public_function(entry: Estimator) -> Callable[..., "Result"]:
         for name, keyword in entry.keywords.items():
             if keyword.default is REQUIRED and name not in keywords:
                 raise TypeError(f"{entry.name}() needs the keyword argument {name!r}. {keyword.help}")
-        return announce(prepare(entry, data, keywords).run(client=client))
+        return announce(prepare(entry, data, keywords, client is not None).run(client=client))
 
     named = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
     parameters = [

@@ -1,6 +1,7 @@
 """The `jaxdur` command. Results go to standard output; progress, warnings and errors to standard error."""
 
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ from jaxdur._version import __version__
 from jaxdur.api import ESTIMATORS
 from jaxdur.cli import jobs, tools
 from jaxdur.cli.estimators import estimator_command
-from jaxdur.errors import DataError, EstimationWarning
+from jaxdur.cli.interrupts import interrupts_kept
+from jaxdur.errors import ClusterError, DataError, EstimationWarning
 
 
 def build_app() -> App:
@@ -35,7 +37,7 @@ def build_app() -> App:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with interrupts_kept(), warnings.catch_warnings():
             warnings.simplefilter("ignore", EstimationWarning)  # The commands print them, from the result.
             status = build_app()(list(arguments), exit_on_error=False, print_error=False)
         sys.stdout.flush()
@@ -43,18 +45,19 @@ def run(arguments: Sequence[str]) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (DataError, CycloptsError) as error:
-        return _fail(str(error), 2)
+    except (DataError, CycloptsError, ClusterError) as error:
+        return _fail(error, str(error), 2)
     except OSError as error:
-        return _fail(f"{error.filename or 'Cannot write'}: {error.strerror or error}.", 2)
+        return _fail(error, f"{error.filename or 'Cannot write'}: {error.strerror or error}.", 2)
     except MemoryError as error:
-        return _fail(f"Out of memory. {error} Ask for fewer replicates or estimates, or a smaller --chunk-size.", 1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+        advice = "Ask for fewer replicates or estimates, or a smaller --chunk-size."
+        return _fail(error, f"Out of memory. {error} {advice}", 1)
+    except KeyboardInterrupt as error:
+        return _fail(error, "Interrupted.", 130)
 
 
-def _fail(message: str, status: int) -> int:
-    print(f"Error: {message}", file=sys.stderr)
+def _fail(error: BaseException, message: str, status: int) -> int:
+    print("Error:", message, *getattr(error, "__notes__", []), file=sys.stderr)
     return status
 
 
@@ -62,4 +65,6 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # All that is left is to exit.
+    sys.exit(status)

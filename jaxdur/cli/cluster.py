@@ -25,9 +25,13 @@ class Cluster:
     workers: int | None = None
     scheduler: str | None = None
 
+    @property
+    def wanted(self) -> bool:
+        return self.workers is not None or self.scheduler is not None
+
     def connect(self) -> AbstractContextManager["Client | None"]:
-        if self.workers is None and self.scheduler is None:
+        if not self.wanted:
             return nullcontext()
-        from jaxdur.engine.cluster import connect
+        from jaxdur.engine.cluster.connection import connect
 
         return connect(self.workers, self.scheduler)

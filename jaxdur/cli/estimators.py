@@ -33,7 +33,7 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
         estimator.check(arguments)
         from jaxdur.api.driver import prepare
 
-        prepared = prepare(estimator, data, arguments)
+        prepared = prepare(estimator, data, arguments, dask.wanted)
         output.check_plot_kind([panel.kind for panel in prepared.analysis.panels])
         with dask.connect() as client:
             result = prepared.run(client=client)

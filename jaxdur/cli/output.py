@@ -1,6 +1,7 @@
 """Where a command's result goes."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from cyclopts import Parameter
 
 from jaxdur.errors import DataError, suggest
-from jaxdur.files import replacing
+from jaxdur.files import is_within, replacing
 
 if TYPE_CHECKING:
     from jaxdur.results.result import Result
@@ -45,7 +46,7 @@ class Output:
             raise DataError(f"--plot {self.plot} must end in one of {', '.join(_PLOT_SUFFIXES)}.")
         if self.out is not None and self.format is None and self.out.suffix.lower() in _OTHER_TABLES:
             raise DataError(f"--out cannot write {self.out.suffix} files. Use .csv, .json or .txt, or .jaxdur for all.")
-        if self.plot is not None and self.plot == self.out:
+        if self.plot is not None and self.out is not None and is_within(self.plot, self.out):
             raise DataError("--out and --plot name the same file. Give each its own.")
         for flag, path in (("--out", self.out), ("--plot", self.plot)):
             if path is not None:
@@ -74,14 +75,21 @@ class Output:
             result.plot(self.plot_kind, ax=Figure(**FIGURE).subplots(), path=self.plot)
 
 
-def check_destination(flag: str, path: Path, data: Path | None = None) -> None:
+def check_destination(flag: str, path: Path, *inputs: Path | None) -> None:
     path = path.expanduser()
     if path.is_dir():
         raise DataError(f"{flag} {path} is a folder. Name a file.")
     if not path.parent.is_dir():
         raise DataError(f"{flag} {path}: the folder {path.parent} does not exist. Create it first.")
-    if data is not None and path.exists() and data.expanduser().exists() and path.samefile(data.expanduser()):
-        raise DataError(f"{flag} {path} is the data file, which would be lost. Choose another name.")
+    for read in filter(None, inputs):
+        if path.is_file() and is_within(path, Path("/dev/stdin") if str(read) == "-" else read):
+            raise DataError(f"{flag} {path} is the data file, which would be lost. Choose another name.")
+
+
+def check_replaceable(path: Path, is_own: Callable[[Path], bool], kind: str) -> None:
+    check_destination("--out", path := path.expanduser())
+    if path.is_file() and path.stat().st_size and not is_own(path):
+        raise DataError(f"--out {path} is not {kind}, and would be lost. Choose another name, or remove it first.")
 
 
 def _rendered(result: "Result", form: str | None) -> str:

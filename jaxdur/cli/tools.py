@@ -40,8 +40,10 @@ def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -
 
 def devices() -> None:
     """List the devices that replicates are spread over, and the memory that they may take."""
-    from jaxdur.engine.devices import cores, local_devices, memory_budget
+    from jaxdur.engine.devices import cores, local_devices, memory_budget, unused_gpu
 
+    for warning in unused_gpu(None):
+        print(f"Warning: {warning}", file=sys.stderr)
     for device in local_devices(None):
         kind = f"{cores()} cores" if device.platform == "cpu" else device.device_kind
         print(f"{device.platform}:{device.id}  {kind}  {memory_budget(device) / 2**30:.1f} GiB for chunks")

@@ -9,13 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdur.core.arrays import AnyArray, Scalar, is_on_host, xp
+from jaxdur.core.fast.platforms import by_platform
 
 
 def cumulative_sum(values: ArrayLike, reverse: bool = False) -> Array:
     """Running sum over the first axis, from the end if `reverse`."""
     if is_on_host():
         return xp.cumsum(xp.flip(values, 0), axis=0)[::-1] if reverse else xp.cumsum(values, axis=0)
-    return lax.platform_dependent(
+    return by_platform(
         jnp.asarray(values),
         cpu=lambda x: accumulate_in_place(x, jnp.add, reverse),
         default=partial(lax.cumsum, axis=0, reverse=reverse),
@@ -26,7 +27,7 @@ def cumulative_product(values: ArrayLike) -> Array:
     """Running product over the first axis."""
     if is_on_host():
         return xp.cumprod(values, axis=0)
-    return lax.platform_dependent(
+    return by_platform(
         jnp.asarray(values),
         cpu=lambda x: accumulate_in_place(x, jnp.multiply, False),
         default=partial(lax.cumprod, axis=0),
@@ -75,15 +76,21 @@ def totals_by(values: Array, group: AnyArray, size: int) -> Array:
 def computed_once(values: AnyArray, always: AnyArray) -> Array:
     """`values`, behind a branch on a condition that is `always` true but that the compiler cannot decide.
 
-    XLA would fuse their formula into each use and compute it again there. It removes optimisation barriers before it
-    fuses, but it cannot see through a branch.
+    On a CPU, XLA would fuse their formula into each use and compute it again there. It removes optimisation barriers
+    before it fuses, but it cannot see through a branch.
     """
-    return lax.cond(always, lambda same: same, jnp.zeros_like, values)
+    return by_platform(values, cpu=partial(lax.cond, always, lambda same: same, jnp.zeros_like), default=jnp.asarray)
 
 
 def look_up(table: AnyArray, rows: AnyArray) -> Array:
     """`take_rows` from a table that is computed once, and not again for every row."""
     return take_rows(computed_once(table, rows.ravel()[0] >= 0), rows)
+
+
+def positions(ordered: AnyArray, values: AnyArray, side: str = "left") -> Array:
+    """`searchsorted`, which an accelerator does in one kernel only if its loop is written out."""
+    search = partial(jnp.searchsorted, side=side)
+    return by_platform(ordered, values, cpu=search, default=partial(search, method="scan_unrolled"))
 
 
 def safe_ratio(numerator: AnyArray, denominator: Scalar) -> Array:

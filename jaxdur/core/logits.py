@@ -1,7 +1,7 @@
 """Logits for an event in each period among those at risk of it, refitted for a chunk of replicates.
 
-Rows are sorted by their last period at risk, latest first, so that each risk set lies in the leading rows. They are
-read in blocks that stay in the cache, and only as many blocks as the period needs.
+Rows are sorted by their last period at risk, latest first, so that each risk set lies in the leading rows. A CPU
+reads them in blocks that stay in the cache, and only as many blocks as the period needs.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.fast.exponential import exp, logistic
+from jaxdur.core.fast.platforms import by_platform, each
 from jaxdur.core.fast.products import design_sums, linear_index
 from jaxdur.core.solvers import maximise, tolerance_for
 
@@ -62,7 +63,7 @@ class Logits(NamedTuple):
 def over_blocks(
     visit: Callable[[Array, Cut], Array], total: Array, rows: int, reach: AnyArray, size: int, begin: AnyArray | int = 0
 ) -> Array:
-    """Fold `visit(total, cut)` over the blocks that cover rows `begin` to `reach`."""
+    """Fold `visit(total, cut)` over the blocks that cover rows `begin` to `reach`. An accelerator has one block."""
     size = next(block for block in (size >> k for k in range(size.bit_length())) if rows % block == 0)
 
     def step(number: Array, running: Array) -> Array:
@@ -71,7 +72,10 @@ def over_blocks(
         )
         return visit(running, partial(jax.tree.map, cut))
 
-    return lax.fori_loop(begin // size, (reach + size - 1) // size, step, total)
+    def in_blocks(empty: Array) -> Array:
+        return lax.fori_loop(begin // size, (reach + size - 1) // size, step, empty)
+
+    return by_platform(total, cpu=in_blocks, default=lambda empty: visit(empty, lambda tree: tree))
 
 
 def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Array, size: int) -> Array:
@@ -124,7 +128,7 @@ def refit_logits(
     risks, replicates = logits.risks, cell_weights.shape[1]
     weights, periods = cell_weights[risks.cell] * risks.design[:, :1], jnp.arange(len(risks.reach))
     empty = jnp.zeros((risks.design.shape[1], replicates), weights.dtype)
-    events = lax.map(lambda k: _over_events(risks, k, lambda sums, x, w: sums + x.T @ w, empty, weights, size), periods)
+    events = each(lambda k: _over_events(risks, k, lambda sums, x, w: sums + x.T @ w, empty, weights, size), periods)
     occurs = events[:, 0] > 0
 
     def widened(period: Array, coefficients: Array) -> Array:
@@ -157,14 +161,14 @@ def refit_logits(
         return jnp.concatenate([effects, jnp.repeat(slopes, len(periods), axis=0)], axis=1)
 
     def together(parameters: Array) -> Array:
-        each = lax.map(lambda both: gradient(*both), (periods, spread(parameters)))
-        return jnp.concatenate([each[:, 0], each[:, 1:].sum(axis=0)])
+        sums = each(lambda both: gradient(*both), (periods, spread(parameters)))
+        return jnp.concatenate([sums[:, 0], sums[:, 1:].sum(axis=0)])
 
     if pooled:
         parameters, converged = fit(0, together)
         coefficients, converged = spread(parameters), jnp.broadcast_to(converged, occurs.shape)
     else:
-        coefficients, converged = lax.map(lambda period: fit(period, partial(gradient, period)), periods)
+        coefficients, converged = each(lambda period: fit(period, partial(gradient, period)), periods)
     coefficients = jax.vmap(widened)(periods, coefficients)
     never = jnp.zeros_like(coefficients[0, :, :1]).at[0].set(NEVER)
     return jnp.where(occurs[:, None], coefficients, never), converged
@@ -190,7 +194,7 @@ def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: in
         shared = jnp.minimum(events, over_blocks(others, empty, len(weights), risks.reach[period], size))
         return jnp.where(jnp.isfinite(events), shared, jnp.inf) * jnp.array([[-1], [1]])
 
-    return lax.map(one_period, jnp.arange(len(risks.reach))).swapaxes(0, 1)
+    return each(one_period, jnp.arange(len(risks.reach))).swapaxes(0, 1)
 
 
 def _largest(values: Array) -> Array:

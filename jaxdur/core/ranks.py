@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdur.core.accumulate import cumulative_sum, look_up
+from jaxdur.core.accumulate import cumulative_sum, look_up, positions
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
 from jaxdur.core.fast.products import MOST_UNROLLED
 
@@ -220,11 +220,11 @@ def exact_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray) -
 
 def _positions(ordered: AnyArray, values: AnyArray) -> AnyArray:
     if not isinstance(values, np.ndarray):
-        return jnp.searchsorted(ordered, values)
+        return positions(ordered, values)
     # Sorted queries stay in the cache. Thresholds differ by little more than a shift, so one order serves them all.
-    order, positions = np.argsort(np.atleast_2d(values)[0]), np.empty(values.shape, int)
-    positions[..., order] = np.searchsorted(ordered, values[..., order])
-    return positions
+    order, found = np.argsort(np.atleast_2d(values)[0]), np.empty(values.shape, int)
+    found[..., order] = np.searchsorted(ordered, values[..., order])
+    return found
 
 
 class Bins(NamedTuple):

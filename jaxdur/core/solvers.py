@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.fast.platforms import each
 
 _LONGEST_STEP = 2.0
 _PATIENCE = 40
@@ -156,7 +157,4 @@ def each_replicate(function: Callable[..., Results], *columns: Array) -> Results
 
     A CPU takes them one at a time, so that each stays in the cache and iterates only as long as it needs.
     """
-    rows = [column.T for column in columns]
-    return lax.platform_dependent(
-        *rows, cpu=lambda *all_rows: lax.map(lambda row: function(*row), all_rows), default=jax.vmap(function)
-    )
+    return each(lambda row: function(*row), [column.T for column in columns])

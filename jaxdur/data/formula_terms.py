@@ -6,6 +6,7 @@ from typing import NoReturn
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 
+from jaxdur import limits
 from jaxdur.errors import DataError
 
 _Terms = set[frozenset[str]]
@@ -22,6 +23,17 @@ def check_terms(text: str, argument: str) -> list[tuple[str, str]]:
             f"For arithmetic, write I({written}).{cure}"
         )
 
+    def cross(left: _Terms, right: _Terms) -> _Terms:
+        crossed = set()
+        for a, b in product(left, right):
+            crossed.add(a | b)
+            if len(crossed) > limits.COVARIATES:
+                raise DataError(
+                    f"The number of columns in {argument} is above the limit of {limits.COVARIATES:,}. Use fewer "
+                    "interactions: a * b * c has all of them, and (a + b + c)**2 only the pairs."
+                )
+        return crossed
+
     def terms(node: ASTNode | Token, outermost: bool) -> _Terms:
         if isinstance(node, Token):
             return {frozenset([node.token])}
@@ -31,11 +43,8 @@ def check_terms(text: str, argument: str) -> list[tuple[str, str]]:
             base = terms(args[0], False) if args[0] not in numbers else set()
             if len(base) < 2 or _written(args[1]) not in ("2", "3"):
                 refuse(node, " Only (a + b)**2 and **3 cross terms.")
-            return (
-                base
-                | {a | b for a in base for b in base}
-                | {a | b | c for a, b, c in product(base, repeat=3) if _written(args[1]) == "3"}
-            )
+            pairs = base | cross(base, base)
+            return pairs | cross(pairs, base) if _written(args[1]) == "3" else pairs
         adding = symbol in ("+", "-")
         # An outermost 0 or 1 stands for the intercept, which every model here has in its own way.
         if numbers and not (adding and outermost and all(each.token in ("0", "1") for each in numbers)):
@@ -49,7 +58,7 @@ def check_terms(text: str, argument: str) -> list[tuple[str, str]]:
             return set().union(*sides)
         if set().union(*sides[0]) & set().union(*sides[1]):
             refuse(node, " Otherwise list the interactions one by one.")
-        crossed = {a | b for a in sides[0] for b in sides[1]}
+        crossed = cross(*sides)
         if symbol == "/":
             nestings.append((_written(args[0]), _written(args[1])))
         return crossed | {":": set(), "*": sides[0] | sides[1], "/": sides[0]}[symbol]

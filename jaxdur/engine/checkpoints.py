@@ -1,15 +1,18 @@
 """Finished ranges of replicates or samples on disk, one file each. See docs/formats.md."""
 
+import json
+import re
 import time
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from textwrap import shorten
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdur._version import REVISION
-from jaxdur.errors import DataError, NewerFormat
+from jaxdur.errors import Conflict, NewerFormat
 from jaxdur.files import PARTIAL_SUFFIX, replacing
 
 VERSION = 2
@@ -25,28 +28,38 @@ class StoredRange(NamedTuple):
     fingerprint: str
     first: int
     values: np.ndarray
+    settings: dict[str, object]
 
 
 class Checkpoints:
-    """`fingerprint` stands for the data and every setting that the values depend on."""
+    """`fingerprint` stands for the data and every setting that the values depend on. `settings` spells them out."""
 
-    def __init__(self, folder: Path, fingerprint: str, tell: Callable[[str], None]) -> None:
-        self.folder, self.fingerprint, self.tell = folder, fingerprint, tell
+    def __init__(
+        self, folder: Path, fingerprint: str, tell: Callable[[str], None], settings: Mapping[str, object] | None = None
+    ) -> None:
+        self.folder, self.fingerprint, self.tell, self.settings = folder, fingerprint, tell, dict(settings or {})
 
     def save(self, first: int, values: np.ndarray) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(self.folder / f"{first:09}-{first + values.shape[1]:09}.npz") as stream:
             np.savez(
-                stream, version=VERSION, revision=REVISION, fingerprint=self.fingerprint, first=first, values=values
+                stream,
+                version=VERSION,
+                revision=REVISION,
+                fingerprint=self.fingerprint,
+                first=first,
+                values=values,
+                settings=json.dumps(self.settings, default=str),
             )
 
     def load(self, compute: Callable[[int], np.ndarray]) -> list[tuple[int, np.ndarray]]:
         """Each range's first number and its values. `compute` gives one piece, to check those of another revision."""
         found = list(self._files())
-        if self.are_foreign(found):
-            raise DataError(
-                f"The checkpoints in {self.folder} are from other data or settings. Use another folder or name; "
-                "for a job, --replace sets them aside."
+        if foreign := self._foreign(found):
+            raise Conflict(
+                f"The checkpoints in {self.folder} are from other data or settings"
+                f"{changes(foreign[0].settings, self.settings)}. Use another folder or name; for a job, --replace "
+                "sets them aside."
             )
         older = [each for each in found if each.revision != REVISION]
         if not all(_agree(values, compute(number)) for number, values in _probes(older)):
@@ -61,10 +74,12 @@ class Checkpoints:
             found = [each for each in found if each.revision == REVISION]
         return [(each.first, each.values) for each in found]
 
-    def are_foreign(self, found: Iterable[StoredRange] | None = None) -> bool:
+    def are_foreign(self) -> bool:
+        return bool(self._foreign(self._files()))
+
+    def _foreign(self, found: Iterable[StoredRange]) -> list[StoredRange]:
         """Another revision may read the same data differently, so only this one's fingerprints can tell."""
-        found = self._files() if found is None else found
-        return any(each.revision == REVISION and each.fingerprint != self.fingerprint for each in found)
+        return [each for each in found if each.revision == REVISION and each.fingerprint != self.fingerprint]
 
     def _files(self) -> Iterator[StoredRange]:
         """Damaged ones are removed, to be computed again."""
@@ -80,6 +95,7 @@ class Checkpoints:
                             fingerprint=str(file["fingerprint"]),
                             first=int(file["first"]),
                             values=file["values"],
+                            settings=json.loads(str(file.get("settings", "{}"))),
                         )
             except PermissionError:
                 raise
@@ -90,6 +106,28 @@ class Checkpoints:
             if version > VERSION:
                 raise NewerFormat(f"The checkpoint {path} is from a newer jaxdur. Upgrade to use it.")
             yield stored
+
+
+def changes(then: Mapping[str, object], now: Mapping[str, object]) -> str:
+    """The settings that differ, in brackets, or nothing if none is known to."""
+    then, now = json.loads(json.dumps([dict(then), dict(now)], default=str))
+    found = list(_differences(then, now, ""))
+    return f" ({'; '.join(found)})" if found else ""
+
+
+def _differences(then: object, now: object, name: str) -> Iterator[str]:
+    if isinstance(then, dict) and isinstance(now, dict):
+        for key in (key for key in now | then if name or (key in then and key in now)):
+            yield from _differences(then.get(key), now.get(key), f"{name}.{key}" if name else key)
+    elif then != now and name == "data_hash":
+        yield "the values that it reads from the data have changed"
+    elif then != now:
+        yield f"{name} was {_shown(then)} and is now {_shown(now)}"
+
+
+def _shown(value: object) -> str:
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    return "not set" if value is None else shorten(re.sub(r"(?<=\d)\.0\b", "", repr(value)), 200, placeholder=" ...")
 
 
 def _probes(ranges: list[StoredRange]) -> Iterator[tuple[int, np.ndarray]]:

@@ -1,12 +1,13 @@
 """Completing a run of work: from checkpoints where they exist, and otherwise here or on a cluster."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdur.engine.checkpoints import Checkpoints
-from jaxdur.engine.cluster import on_cluster
+from jaxdur.engine.cluster.dispatch import on_cluster
 from jaxdur.engine.progress import progress_bar
 from jaxdur.engine.ranges import Advance, Gaps, Work, timed
 
@@ -27,7 +28,7 @@ def complete(
         with progress_bar(total, label, advice) as advance:
             return work.compute(0, total, advance)
     values, missing = np.empty((work.rows, total)), np.ones(total, bool)
-    for first, stored in checkpoints.load(lambda k: timed(work, k, k + 1)[0][:, 0]) if checkpoints else ():
+    for first, stored in checkpoints.load(partial(_one_piece, work, client)) if checkpoints else ():
         last = max(min(first + stored.shape[1], total), first)
         values[:, first:last], missing[first:last] = stored[:, : last - first], False
     if checkpoints and not missing.all():
@@ -44,6 +45,13 @@ def complete(
             if checkpoints:
                 checkpoints.save(first, computed)
     return values
+
+
+def _one_piece(work: Work, client: "Client | None", number: int) -> np.ndarray:
+    if client is None:
+        return timed(work, number, number + 1)[0][:, 0]
+    ((_, values),) = on_cluster(client, work, np.arange(number + 1) == number, lambda _: None)
+    return values[:, 0]
 
 
 def _here(work: Work, gaps: Gaps, advance: Advance) -> Iterator[tuple[int, np.ndarray]]:

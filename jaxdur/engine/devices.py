@@ -1,11 +1,16 @@
 """Which devices there are, and how many replicates each takes at once."""
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import numpy as np
 from jax import Device
 
+from jaxdur import limits
 from jaxdur.errors import DataError
 
 _CPU_BUDGET = 2**30
@@ -14,18 +19,87 @@ _DEVICE_SHARE = 0.5
 _CPU_WEIGHTS = 2**20
 _LARGEST_CPU_CHUNK = 512
 _MOST_THREADS = 16
-_LARGEST_CHUNK = 4096
+LARGEST_CHUNK = 4096
+# The threads that a GPU runs in step.
+_WARP = 32
+_DRIVER_FILES = (Path("/proc/driver/nvidia/version"), Path("/dev/nvidiactl"))
+# XLA says it in the status, or under INTERNAL and UNKNOWN in the words of CUDA, cuBLAS or its own allocators.
+_OUT_OF_MEMORY = re.compile(
+    r"RESOURCE_EXHAUSTED|out.of.memory|failed to allocate|ALLOC_FAILED|bad_alloc", re.IGNORECASE
+)
+_stand_ins: list[str] = []
 
 
 def local_devices(kind: str | None) -> list[Device]:
     """The devices of one kind, or JAX's default ones."""
     try:
         return jax.local_devices(backend=kind)
-    except RuntimeError:
+    except RuntimeError as error:
         raise DataError(
-            f"JAX finds no {kind or 'usable'} device here. For an NVIDIA GPU, install jaxdur with its cuda extra and "
-            "check with 'jaxdur devices'; or use device 'cpu'."
-        ) from None
+            f"JAX finds no {kind or 'usable'} device here. It says: {_why_no_gpu() if kind == 'gpu' else error} For an "
+            "NVIDIA GPU, install jaxdur's cuda extra, or cuda12 for a V100 or an older driver, and check with "
+            "'jaxdur devices'; or use device 'cpu'."
+        ) from error
+
+
+def _why_no_gpu() -> str:
+    """JAX keeps the reason under the name of the backend that failed."""
+    try:
+        jax.local_devices(backend="cuda")
+    except RuntimeError as error:
+        return str(error).rstrip(". ") + "."
+    return ""
+
+
+def unused_gpu(kind: str | None) -> list[str]:
+    """A warning, if nobody chose the CPU that JAX has fallen back on."""
+    chosen = kind or getattr(jax.config, "jax_platforms", None) or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if chosen or not any(map(Path.exists, _DRIVER_FILES)) or local_devices(None)[0].platform != "cpu":
+        return []
+    return [
+        f"This machine has an NVIDIA driver, but JAX runs on the CPU. It says: {_why_no_gpu()} Install jaxdur's cuda "
+        "extra, or cuda12 for a V100 or an older driver; or pass device 'cpu'."
+    ]
+
+
+def current() -> Device:
+    default = getattr(jax.config, "jax_default_device")  # noqa: B009
+    return default if isinstance(default, Device) else jax.local_devices(backend=default)[0]
+
+
+def platform(device: Device) -> str:
+    return _stand_ins[-1] if _stand_ins else device.platform
+
+
+def accelerator() -> Device | None:
+    """The current device, unless it is a CPU."""
+    return None if platform(device := current()) == "cpu" else device
+
+
+@contextmanager
+def shaped_for(name: str) -> Iterator[None]:
+    """Every thread treats the devices that are here as that platform's, so that a CPU can run a GPU's branches."""
+    _stand_ins.append(name)
+    try:
+        yield
+    finally:
+        _stand_ins.pop()
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX's dispatch in C++ turns the runtime's error into a ValueError."""
+    raised_by_jax = isinstance(error, RuntimeError | ValueError) and not isinstance(error, DataError)
+    return isinstance(error, MemoryError) or (raised_by_jax and bool(_OUT_OF_MEMORY.search(str(error))))
+
+
+@contextmanager
+def memory_needed_for(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise MemoryError(f"The device has no room for {what}. Free it of other work, or use device 'cpu'.") from error
 
 
 def describe(devices: list[Device]) -> str:
@@ -52,17 +126,32 @@ def memory_budget(device: Device) -> int:
     return int(limit * _DEVICE_SHARE) if limit else _CPU_BUDGET
 
 
-def chunk_size(device: Device, footprint: int, widest: int, least: int = 8) -> int:
-    """A power of two that depends on the problem's size and the kind of device, and on nothing else."""
-    fitting = min(memory_budget(device) // (2 * 8 * footprint), _LARGEST_CHUNK)
-    if device.platform == "cpu":
-        fitting = min(fitting, _LARGEST_CPU_CHUNK, max(least, _CPU_WEIGHTS // max(widest, footprint // 8)))
+def cpu_chunk_size(device: Device, footprint: int, widest: int, least: int = 8) -> int:
+    """A power of two that depends on the problem's size alone."""
+    in_cache = max(least, _CPU_WEIGHTS // max(widest, footprint // 8))
+    fitting = min(memory_budget(device) // (2 * 8 * footprint), _LARGEST_CPU_CHUNK, in_cache)
     return 1 << max(fitting, 1).bit_length() - 1
+
+
+def even_chunk_size(replicates: int, devices: int, fitting: int) -> int:
+    """The size, of at most `fitting`, that gives every device the same number of nearly full chunks."""
+    step = _WARP if fitting >= 8 * _WARP else 1
+    rounds = -(-replicates // (devices * max(min(fitting, LARGEST_CHUNK) // step * step, 1)))
+    return -(-replicates // (devices * rounds * step)) * step
+
+
+def stated_chunk_size(device: Device, stated: int, replicates: int, footprint: int) -> int:
+    """A CPU that runs out of memory does not say so, but is killed."""
+    size = min(stated, max(replicates, LARGEST_CHUNK))
+    if device.platform == "cpu" and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits.require(size, max(memory // (8 * footprint), 1), "chunk_size", "So many would not fit. Leave it out.")
+    return size
 
 
 def chunks_in_flight(devices: list[Device], chunk_bytes: int) -> int:
     """Loops over time use one core each, so a CPU runs a chunk per core. One more is being copied back meanwhile."""
     fitting = max(1, memory_budget(devices[0]) // chunk_bytes)
-    if devices[0].platform == "cpu":
+    if platform(devices[0]) == "cpu":
         return max(len(devices), min(cores() + 1, _MOST_THREADS, fitting))
     return len(devices) * min(2, fitting)

@@ -2,15 +2,22 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, Device
 
-from jaxdur.engine.devices import cores
+from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.engine import devices
+from jaxdur.engine.compiling import program
+from jaxdur.engine.shapes import bucket, pad
 
 WARN_ABOVE = 0.01
 NO_INTERVAL_ABOVE = 0.10
 _BLOCK_VALUES = 2**18
+_DEVICE_BLOCK_VALUES = 2**24
 
 
 class Summary(NamedTuple):
@@ -50,10 +57,15 @@ def summarise(
             columns[:3, row] = _by_order(replicates[row, ~missing], level)
     known = np.flatnonzero(np.isfinite(estimate) & ~beyond)
     known = known[np.argsort(curve[known], kind="stable")]
-    block = max(1, _BLOCK_VALUES // replicates.shape[1])
+    device = devices.accelerator()
+    block = max(1, (_BLOCK_VALUES if device is None else _DEVICE_BLOCK_VALUES) // replicates.shape[1])
 
     def one_block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = replicates[rows]
+        if device is not None:
+            found, failures[rows], lost, largest_t = _on_device(device, estimate[rows], values, level, interval)
+            columns[:3, rows] = found
+            return lost, largest_t
         missing = ~np.isfinite(values)
         if missing.any():
             failures[rows] = missing.sum(axis=1)
@@ -62,7 +74,7 @@ def summarise(
         columns[:3, rows], largest_t = _pointwise(estimate[rows], values, failures[rows], level, interval)
         return missing.any(axis=0), largest_t
 
-    with ThreadPoolExecutor(min(cores(), 8)) as pool:
+    with ThreadPoolExecutor(min(devices.cores(), 8)) as pool:
         for rows in np.split(known, np.flatnonzero(np.diff(curve[known])) + 1):
             largest_t = np.zeros(replicates.shape[1])
             for missing, block_t in pool.map(one_block, (rows[i : i + block] for i in range(0, len(rows), block))):
@@ -121,13 +133,50 @@ def _pointwise(
     return np.stack([std_error, low, high]), largest_t
 
 
-def _shifted_tails(estimate: np.ndarray, values: np.ndarray, count: np.ndarray, level: float) -> np.ndarray:
-    """Efron's (1981) correction for median bias. Replicates tied with the estimate count as half below it."""
-    from scipy.special import ndtr, ndtri
+def _on_device(
+    device: Device, estimate: np.ndarray, values: np.ndarray, level: float, interval: str
+) -> list[np.ndarray]:
+    """`_pointwise`, with the failures by estimate and by replicate between its two results."""
+    rows, length = len(estimate), bucket(len(estimate), least=8)
+    with jax.default_device(device):
+        outputs = _summarised(level, interval, pad(estimate, length), pad(values, length))
+    found, failures, lost, largest_t = map(np.asarray, outputs)
+    return [found[:, :rows], failures[:rows], lost, largest_t]
 
+
+@program(0, 1)
+def _summarised(level: float, interval: str, estimate: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    missing = ~jnp.isfinite(values)
+    count, values = (~missing).sum(axis=1), jnp.where(missing, jnp.nan, values)
+    usable, deviation = missing.sum(axis=1) <= NO_INTERVAL_ABOVE * values.shape[1], values - estimate[:, None]
+    std_error = jnp.nanstd(deviation, axis=1, ddof=1)
+    moves = usable & (std_error > 1e-12 * jnp.abs(estimate))
+    largest_t = jnp.where(moves[:, None] & ~missing, jnp.abs(deviation) / std_error[:, None], 0).max(axis=0)
+    tails: AnyArray = np.array([[(1 - level) / 2], [(1 + level) / 2]])
+    if interval == "bias-corrected":
+        tails = _shifted_tails(estimate, values, count, level)
+    position, ordered = (tails * (count - 1)).T, jnp.sort(values, axis=1)
+    below = jnp.floor(position).astype(int)
+    lower, upper = (jnp.take_along_axis(ordered, jnp.minimum(below + k, count[:, None] - 1), axis=1) for k in (0, 1))
+    ends = (lower + (position - below) * (upper - lower)).T
+    if interval == "basic":
+        ends = 2 * estimate - ends[::-1]
+    if interval == "normal":
+        ends = estimate + np.array([[-1], [1]]) * critical_value(level) * std_error
+    found = jnp.where(usable, jnp.vstack([std_error, ends]), jnp.nan)
+    return found, missing.sum(axis=1), missing.any(axis=0), largest_t
+
+
+def _shifted_tails(estimate: AnyArray, values: AnyArray, count: AnyArray, level: float) -> Any:
+    """Efron's (1981) correction for median bias. Replicates tied with the estimate count as half below it."""
+    from jax.scipy import special as on_device
+    from scipy import special as on_host
+
+    xp = namespace(values)
+    special = on_host if xp is np else on_device
     below = ((values < estimate[:, None]).sum(axis=1) + (values <= estimate[:, None]).sum(axis=1)) / 2
-    shift = 2 * ndtri(np.clip(below, 0.5, count - 0.5) / count)
-    return ndtr(shift + np.array([[-1], [1]]) * critical_value(level))
+    shift = 2 * special.ndtri(xp.clip(below, 0.5, count - 0.5) / count)
+    return special.ndtr(shift + np.array([[-1], [1]]) * critical_value(level))
 
 
 def _quantiles(values: np.ndarray, count: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

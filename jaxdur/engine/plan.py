@@ -48,6 +48,7 @@ class Plan:
     footprint: int
     widest: int
     least_chunk: int
+    replicates: int  # that one process is expected to compute
 
     @property
     def outputs(self) -> int:
@@ -63,7 +64,15 @@ def make_plan(samples: Sequence[Sample], settings: Bootstrap) -> Plan:
     widest = max(max(stream.units, len(task.links.unit)) for stream in streams for task in stream.tasks)
     footprint = max(part.footprint for sample in samples for part in sample.parts)
     least_chunk = max(part.least_chunk for sample in samples for part in sample.parts)
-    return Plan(streams, settings.seed, settings.chunk_size, footprint + 2 * widest, widest, least_chunk)
+    return Plan(
+        streams=streams,
+        seed=settings.seed,
+        chunk_size=settings.chunk_size,
+        footprint=footprint + 2 * widest,
+        widest=widest,
+        least_chunk=least_chunk,
+        replicates=settings.replicates,
+    )
 
 
 def cell_weights(links: Links, cells: int, draws: Array) -> Array:

@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxdur.core.arrays import on_host, xp
 from jaxdur.engine import devices
-from jaxdur.engine.compiling import program
+from jaxdur.engine.compiling import Program, program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 from jaxdur.engine.weights.bits import Chunk, stream_key
 
 _Map = Callable[..., Iterator[Array]]
+_MOST_RESIZINGS = 16
 
 
 def _estimates(statistic: Statistic, arrays: Any, weights: Array) -> Array:
@@ -37,12 +38,17 @@ def _at_units(statistic: Statistic, cells: int, arrays: Any, links: Links, draws
     return _estimates(statistic, arrays, cell_weights(links, cells, draws))
 
 
-def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
+def _call_for(task: Task, draws: Array, alone: bool) -> tuple[Program, tuple[Any, ...]]:
     """Links are a program apart unless they are trivial, so that their shapes do not make a statistic compile anew."""
+    if alone and task.links.cell is None:
+        return _at_units, (task.statistic, task.cells, task.arrays, task.links, draws)
+    return _at_weights, (task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
+
+
+def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
     with jax.default_device(draws.device):
-        if alone and task.links.cell is None:
-            return _at_units(task.statistic, task.cells, task.arrays, task.links, draws)
-        return _at_weights(task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
+        statistic, arguments = _call_for(task, draws, alone)
+        return statistic(*arguments)
 
 
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
@@ -63,14 +69,60 @@ class Runner:
     def __init__(self, plan: Plan, precision: str = "float64", device: str | None = None) -> None:
         self.plan = plan
         self.devices = devices.local_devices(device)
-        self.chunk_size = plan.chunk_size or devices.chunk_size(
-            self.devices[0], plan.footprint, plan.widest, plan.least_chunk
-        )
-        with jax.enable_x64(True):
-            self._placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
         self._keys = [stream_key(plan.seed, number) for number in range(len(plan.streams))]
-        self._compiled = False
+        self._compiled, self._bytes_each = False, 8 * plan.footprint
+        first, on_cpu = self.devices[0], devices.platform(self.devices[0]) == "cpu"
+        if plan.chunk_size is not None:
+            self.chunk_size = devices.stated_chunk_size(first, plan.chunk_size, plan.replicates, plan.footprint)
+        elif on_cpu:
+            self.chunk_size = devices.cpu_chunk_size(first, plan.footprint, plan.widest, plan.least_chunk)
+        else:
+            self.chunk_size = self._even_size()
+        with jax.enable_x64(True), devices.memory_needed_for("the data"):
+            placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
+            self._placed = jax.block_until_ready(placed)
+        if plan.chunk_size is None and not on_cpu:
+            self._fit_to_compiled_memory()
         devices.reuse_freed_memory()
+
+    def _even_size(self) -> int:
+        """Two chunks are in flight on a device."""
+        fitting = devices.memory_budget(self.devices[0]) // (2 * self._bytes_each)
+        return devices.even_chunk_size(self.plan.replicates, len(self.devices), fitting)
+
+    def _fit_to_compiled_memory(self) -> None:
+        """The footprint is a guess. The compiler knows, but only for a size that it has compiled."""
+        for attempt in range(_MOST_RESIZINGS):
+            try:
+                self._bytes_each = -(-self.compiled_bytes() // self.chunk_size)
+            except Exception as error:
+                self._halve(error)
+                continue
+            # Another compilation is worth it to make the chunk fit, or once to make it much larger.
+            if self.chunk_size <= (size := self._even_size()) and (attempt or size < 2 * self.chunk_size):
+                return
+            self.chunk_size = size
+
+    def compiled_bytes(self) -> int:
+        """The most that a chunk holds at once, besides the data."""
+        most, replicates = 1, np.arange(self.chunk_size, dtype=np.uint32)
+        with jax.default_device(self.devices[0]):
+            for key, stream in zip(self._keys, self._placed[0], strict=True):
+                draws = stream.sampler.draw(Chunk(key, replicates))
+                for task in stream.tasks:
+                    statistic, arguments = _call_for(task, draws, len(stream.tasks) == 1)
+                    memory: Any = statistic.compiled(*arguments).memory_analysis()
+                    own = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+                    weights = 0 if arguments[-1] is draws else arguments[-1].nbytes
+                    most = max(most, own + weights + draws.nbytes)
+        return most
+
+    def _halve(self, error: Exception) -> None:
+        if not devices.is_out_of_memory(error):
+            raise error
+        if self.chunk_size == 1:
+            raise MemoryError("One replicate does not fit in the device's memory.") from error
+        self.chunk_size, self._compiled = self.chunk_size // 2, False
 
     def run(self, first: int, last: int, advance: Callable[[int], None] = lambda _: None) -> np.ndarray:
         """Replicates `first` to `last` − 1, as [outputs, replicates]."""
@@ -81,13 +133,8 @@ class Runner:
                 for reached in self._fill(values, first, done, last):
                     advance(reached - done)
                     done = reached
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
-                if self.chunk_size == 1:
-                    raise MemoryError("One replicate does not fit in the device's memory.") from error
-                self.chunk_size //= 2
-                self._compiled = False
+            except Exception as error:
+                self._halve(error)
         return values
 
     def _fill(self, values: np.ndarray, first: int, done: int, last: int) -> Iterator[int]:
@@ -105,12 +152,13 @@ class Runner:
             return high
 
         beginnings = range(done - done % size, last, size)
-        if not self._compiled:
+        # Several devices compile side by side in any case, and would otherwise wait for the first one's chunk.
+        if not self._compiled and len(self.devices) == 1:
             with ThreadPoolExecutor(devices.cores()) as compilers:
                 reached = one_chunk(beginnings[0], compilers.map)
             yield reached
             beginnings, self._compiled = beginnings[1:], True
-        pool = ThreadPoolExecutor(devices.chunks_in_flight(self.devices, 8 * self.plan.footprint * size))
+        pool = ThreadPoolExecutor(devices.chunks_in_flight(self.devices, self._bytes_each * size))
         try:
             yield from pool.map(one_chunk, beginnings)
         finally:

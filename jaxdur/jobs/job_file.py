@@ -3,6 +3,7 @@
 import copy
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,6 +11,8 @@ from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from jaxdur import limits
 from jaxdur.api import ESTIMATORS
@@ -26,6 +29,7 @@ from jaxdur.simulate.designs import make_design
 VERSION = 1
 _TOP_KEYS = ("version", "data", "defaults", "analysis", "study")
 _STUDY_KEYS = ("design", "parameters", "n", "samples", "seed", "estimators", "truth")
+_ROWS_FOR_COLUMNS = 100
 _NAME = re.compile(r"[^\W_][\w.-]{0,99}")
 
 
@@ -38,6 +42,7 @@ class Task:
     estimator: Estimator | None = None
     arguments: dict[str, Any] | None = None
     experiment: Experiment | None = None
+    grid: str | None = None  # the name that it shares with the other points
 
     def describe(self) -> str:
         if self.experiment is not None:
@@ -95,8 +100,7 @@ def read_job(path: Path) -> Job:
         ]
         if not tasks:
             raise DataError("There is nothing to do. Add an [[analysis]] or a [[study]].")
-        names = [task.name.casefold() for task in tasks]
-        for name in {name for name in names if names.count(name) > 1}:
+        for name in (name for name, count in Counter(task.name.casefold() for task in tasks).items() if count > 1):
             raise DataError(f"name: {name!r} is used twice. Each analysis and study needs its own.")
     return Job(path, text, data, tasks)
 
@@ -127,13 +131,15 @@ def _tasks(entries: object, kind: str, defaults: dict[str, Any], data: Path | No
                 point = dict(zip(grid, values, strict=True))
                 own = f"{name}-{position}" if grid else name
                 if kind == "study":
-                    yield Task(own, point, experiment=_experiment(_at(entry, point), defaults))
+                    yield Task(
+                        own, point, experiment=_experiment(_at(entry, point), defaults), grid=name if grid else None
+                    )
                     continue
                 estimator = find_estimator(point.get("estimator", entry.get("estimator")))
                 arguments = _at(_with_defaults(entry, defaults, estimator), point)
                 del arguments["estimator"]
                 _check_columns(estimator.check(arguments), data)
-                yield Task(own, point, estimator, arguments)
+                yield Task(own, point, estimator, arguments, grid=name if grid else None)
 
 
 def _axes(grid: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -164,7 +170,7 @@ def _with_defaults(entry: dict[str, Any], defaults: dict[str, Any], estimator: E
     return {key: value for key, value in defaults.items() if key in estimator.keywords} | entry
 
 
-def _check_columns(settings: Settings, data: Path | None) -> None:
+def _check_columns(settings: Settings, data: Path | pd.DataFrame | None) -> None:
     named = {key: [column for column, _ in uses] for key, uses in settings.uses().items()}
     named["where"] = Expression(settings.where, "where").columns if settings.where else []
     columns = list(dict.fromkeys(column for each in named.values() for column in each))
@@ -188,4 +194,10 @@ def _experiment(entry: dict[str, Any], defaults: dict[str, Any]) -> Experiment:
                 arguments, defaults, find_estimator(_table(arguments, name).get("estimator"))
             )
     design = make_design(entry["design"], _table(entry.get("parameters", {}), "parameters"))
-    return make_experiment(design, estimators, entry["n"], entry["samples"], entry.get("seed", 0), entry.get("truth"))
+    study = make_experiment(design, estimators, entry["n"], entry["samples"], entry.get("seed", 0), entry.get("truth"))
+    sample = design.sample(min(study.n, _ROWS_FOR_COLUMNS), 0)
+    for name, arguments in study.estimators.items():
+        with _about(f"estimators.{name}"):
+            keywords = {key: value for key, value in arguments.items() if key != "estimator"}
+            _check_columns(find_estimator(arguments["estimator"]).check(keywords), sample)
+    return study

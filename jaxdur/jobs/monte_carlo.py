@@ -68,14 +68,20 @@ class Experiment:
         return fingerprint(self.arguments)
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return self.arguments
+
+    @property
     def pieces(self) -> int:
         return self.samples
 
     def _seeds(self, sample: int) -> list[int]:
         return np.random.SeedSequence(self.seed, spawn_key=(sample,)).generate_state(2).tolist()
 
-    def _fit(self, name: str, data: pd.DataFrame, sample: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
-        arguments = dict(self.estimators[name])
+    def _fit(
+        self, name: str, data: pd.DataFrame, sample: int, **more: object
+    ) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
+        arguments = self.estimators[name] | more
         estimator = find_estimator(arguments.pop("estimator"))
         if (bootstrap := estimator.check(arguments).bootstrap) is not None:
             arguments["bootstrap"] = replace(bootstrap, seed=self._seeds(sample)[1] + bootstrap.seed)
@@ -93,7 +99,7 @@ class Experiment:
     def _layout(self, name: str) -> Layout:
         for sample in range(_FIRST_TRIES):
             try:
-                table, band, metadata = self._fit(name, self._data(sample), sample)
+                table, band, metadata = self._fit(name, self._data(sample), sample, device="cpu")
                 break
             except DataError as error:
                 failure = error
@@ -159,7 +165,7 @@ class Experiment:
         warnings = []
         if (failed := np.flatnonzero(np.isnan(estimates).all(axis=0))).size:
             try:
-                self._fit(name, self._data(int(failed[0])), int(failed[0]))
+                self._fit(name, self._data(int(failed[0])), int(failed[0]), device="cpu")
                 reason = "it gave no estimate"
             except DataError as error:
                 reason = str(error)
@@ -275,4 +281,4 @@ def monte_carlo(
     if checkpoint is None:
         return announce(experiment.run(None, client))
     with locked(folder := Path(checkpoint).expanduser()):
-        return announce(experiment.run(Checkpoints(folder, experiment.fingerprint, tell), client))
+        return announce(experiment.run(Checkpoints(folder, experiment.fingerprint, tell, experiment.settings), client))

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdur._version import REVISION
-from jaxdur.api.driver import Prepared, prepare
-from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.api.driver import Prepared, deciding_settings, prepare
+from jaxdur.engine.checkpoints import Checkpoints, changes
 from jaxdur.engine.progress import tell
-from jaxdur.errors import DataError, NewerFormat
+from jaxdur.errors import Conflict, DataError, NewerFormat
 from jaxdur.files import replacing
 from jaxdur.jobs.folder import Folder, locked
 from jaxdur.jobs.job_file import Job, Task, read_job
 from jaxdur.jobs.monte_carlo import Experiment
+from jaxdur.jobs.placing import refuse_own_inputs, with_earlier_names
 from jaxdur.results.labels import labelled
 from jaxdur.results.result import Result, load
 from jaxdur.results.text import as_csv
@@ -48,8 +49,10 @@ def run_job(
 
 
 def run_checked(job: Job, out: Path, client: "Client | None", replace: bool) -> JobOutcome:
+    refuse_own_inputs(job, folder := Folder(out))
     with locked(out):
-        run = _Run(job, Folder(out), client, replace)
+        refuse_own_inputs(job := with_earlier_names(job, folder), folder)
+        run = _Run(job, folder, client, replace)
         return run.all_tasks()
 
 
@@ -61,7 +64,7 @@ class _Run:
     replace: bool
 
     def all_tasks(self) -> JobOutcome:
-        folder, tables, failures = self.folder, [], {}
+        folder, tables, failures, refused = self.folder, [], {}, False
         entries = [{"name": task.name, "point": task.point, "status": "waiting"} for task in self.job.tasks]
         record: dict[str, Any] = {
             "job_file": str(self.job.path),
@@ -76,9 +79,10 @@ class _Run:
             try:
                 result = self._one_task(task)
             except OSError:
-                raise  # A full disk would fail every task alike.
+                raise  # A full disk or a lost cluster would fail every task alike.
             except Exception as error:
                 failures[task.name] = str(error) if isinstance(error, DataError) else f"{type(error).__name__}: {error}"
+                refused |= isinstance(error, Conflict | NewerFormat)
                 entry |= {"status": "failed", "error": failures[task.name]}
                 tell(f"Error: {task.name} failed. {failures[task.name]}")
             else:
@@ -89,14 +93,20 @@ class _Run:
             folder.write_record(record)
         table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame({"analysis": []})
         table = table[sorted(table.columns, key=lambda name: _VALUES_LAST.index(name) if name in _VALUES_LAST else -1)]
-        content = as_csv(table).encode()
+        if refused and record["table_hash"] is not None:
+            tell(f"{folder.table_path} is left as it was.")
+        else:
+            self._write_table(table, record)
+        done = {task.name: folder.result_path(task.name) for task in self.job.tasks if task.name not in failures}
+        return JobOutcome(done, failures, table)
+
+    def _write_table(self, table: pd.DataFrame, record: dict[str, Any]) -> None:
+        folder, content = self.folder, as_csv(table).encode()
         if record["table_hash"] not in (None, digest := hashlib.sha256(content).hexdigest()):
             tell(f"The earlier table is kept in {folder.set_aside(folder.table_path)}.")
         with replacing(folder.table_path) as stream:
             stream.write(content)
         folder.write_record(record | {"table_hash": digest})
-        done = {task.name: folder.result_path(task.name) for task in self.job.tasks if task.name not in failures}
-        return JobOutcome(done, failures, table)
 
     def _keep_foreign_files(self) -> str | None:
         """Sets aside a record that cannot be read. Returns the hash of the table that is there now."""
@@ -117,16 +127,19 @@ class _Run:
             ready: Experiment | Prepared = task.experiment
         else:
             assert task.estimator is not None and task.arguments is not None
-            ready = prepare(task.estimator, self.job.data, task.arguments)
+            ready = prepare(task.estimator, self.job.data, task.arguments, self.client is not None)
         path, checkpoint_path = self.folder.result_path(task.name), self.folder.checkpoint_path(task.name)
-        checkpoints, earlier = Checkpoints(checkpoint_path, ready.fingerprint, tell), self._earlier(path)
+        checkpoints, earlier = (
+            Checkpoints(checkpoint_path, ready.fingerprint, tell, ready.settings),
+            self._earlier(path),
+        )
         count = 0 if earlier is None or earlier.replicates is None else len(earlier.replicates)
         outdated = earlier is not None and earlier.metadata.get("revision") != REVISION
         if earlier is not None and (not _same_task(task, ready, earlier, outdated) or count > ready.pieces):
             if not self.replace:
-                raise DataError(
-                    f"{path} is from other data or settings, or has more replicates, and is left as it is. Choose "
-                    "another name or folder, or pass --replace to set it aside."
+                raise Conflict(
+                    f"{path} {_conflict(task, ready, earlier, count, outdated)}, and is left as it is. Choose another "
+                    "name or folder, or pass --replace to set it aside."
                 )
             tell(f"The earlier result is kept in {self.folder.set_aside(path, checkpoint_path)}.")
             earlier = None
@@ -147,6 +160,7 @@ class _Run:
             tell(f"{task.name} is already done.")
             return earlier
         result.metadata["seconds"] = time.monotonic() - began
+        result.metadata.update({"grid": task.point} if task.point else {})
         result.save(path)
         return result
 
@@ -174,6 +188,17 @@ def _same_task(task: Task, ready: Experiment | Prepared, earlier: Result, outdat
     seeds = [metadata["seed"] for metadata in (ready.metadata, earlier.metadata)]
     same = ready.metadata["estimator"] == earlier.metadata["estimator"] and seeds[0] == seeds[1]
     return same and all(now[key] == then.get(key) for key in stated)
+
+
+def _conflict(task: Task, ready: Experiment | Prepared, earlier: Result, count: int, outdated: bool) -> str:
+    if _same_task(task, ready, earlier, outdated):
+        return (
+            f"has more {'samples' if task.experiment else 'replicates'}, {count:,}, than the {ready.pieces:,} asked for"
+        )
+    then = deciding_settings(earlier.metadata)
+    if outdated and task.arguments is not None:
+        then = {key: value for key, value in then.items() if key in (*task.arguments, "estimator")}
+    return f"is from other data or settings{changes(then, ready.settings)}"
 
 
 def _still_holds(earlier: Result, result: Result) -> bool:

@@ -102,7 +102,7 @@ class Programme:
         for start in rows["start"].dropna().unique():
             treated, untreated, size = self.true_survival(int(start), horizons, period)
             known = {"effect": treated - untreated, "survival_treated": treated, "survival_untreated": untreated}
-            known["restricted_mean_effect"] = np.cumsum(known["effect"])
+            known["restricted_mean_effect"] = period * np.cumsum(known["effect"])
             for term, curve in known.items():
                 values = np.where((rows["start"] == start) & (rows["term"] == term), curve[place], values)
             effects.append(known["effect"])
@@ -111,4 +111,6 @@ class Programme:
             np.average(effects, axis=0, weights=sizes),
             ("average_effect", "average_restricted_mean_effect"),
         )
-        return np.select([rows["term"] == term for term in terms], [average[place], np.cumsum(average)[place]], values)
+        return np.select(
+            [rows["term"] == term for term in terms], [average[place], period * np.cumsum(average)[place]], values
+        )

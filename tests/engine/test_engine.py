@@ -14,7 +14,6 @@ from jaxdur.api import ESTIMATORS
 from jaxdur.api.driver import prepare
 from jaxdur.engine import devices, progress
 from jaxdur.engine.intervals import summarise
-from jaxdur.engine.runner import Runner
 
 KM = {"time": "time", "event": "event", "at": [5, 20, 50]}
 
@@ -67,24 +66,9 @@ def test_spells_collapse_to_cells():
 def test_chunks_fit_the_memory_budget():
     cpu = jax.devices("cpu")[0]
     for footprint in (10**3, 10**6, 10**7, 6 * 10**7):
-        size = devices.chunk_size(cpu, footprint, footprint // 10)
+        size = devices.cpu_chunk_size(cpu, footprint, footprint // 10)
         chunk_bytes = 8 * footprint * size
         assert chunk_bytes * devices.chunks_in_flight([cpu], chunk_bytes) <= devices.memory_budget(cpu)
-
-
-def test_chunks_halve_when_the_device_runs_out(spells, monkeypatch):
-    prepared = prepare(ESTIMATORS["kaplan_meier"], spells, {**KM, "bootstrap": 600})
-    expected, original = prepared.runner().run(0, 600), Runner._chunk
-
-    def cramped(self, streams, replicates, apply):
-        if len(replicates) > 128:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return original(self, streams, replicates, apply)
-
-    monkeypatch.setattr(Runner, "_chunk", cramped)
-    runner = prepared.runner()
-    assert_allclose(runner.run(0, 600), expected, rtol=1e-13)
-    assert runner.chunk_size == 128
 
 
 @pytest.mark.parametrize("scheme", ["poisson", "multinomial", "bayesian"])

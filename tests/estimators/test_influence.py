@@ -120,6 +120,7 @@ def test_copies_within_clusters_add_no_information(name):
     design, arguments = WORKLOADS[name]
     more = {
         "kaplan_meier": {"by": "arm", "reference": "control", "at": [90, 200], "median": True},
+        "cox": {"ties": "breslow"},
         "kernel_hazard": {"bandwidth": 60, "stop": 600},
         "bandwidth_search": {"bandwidths": [60, 150], "criterion": "cv", "stop": 600},
         "policy_discontinuity": {"bandwidth": 40, "stop": 260, "balance": "x"},

@@ -1,15 +1,17 @@
 """What can be checked about compilation and GPUs on a machine without one."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
-from jax import lax
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
 import jaxdur as jd
 from jaxdur.engine import compiling, devices
+from jaxdur.engine.runner import Runner
 from jaxdur.jobs.throughput import WORKLOADS, prepare_workload
 
 SPELLS = 3600
@@ -25,56 +27,59 @@ VARIANTS = [
     ("dynamic_ipw", {"pooled": True, "censoring": "x1"}),
     ("dynamic_ipw", {"method": "blocking", "blocks": 3}),
 ]
+OTHER_BRANCHES = [
+    ("kaplan_meier", {"quantiles": [0.2, 0.5], "bootstrap": jd.Bootstrap(8, scheme="multinomial")}),
+    (
+        "dynamic_ipw",
+        {"starts": [2, 3], "horizon": 4, "versus": 4, "censoring": "x1", "support": "minmax", "pooled": True},
+    ),
+]
+
+
+def lowered(name, variant, monkeypatch):
+    """The text of each program of a chunk, as it is lowered for CUDA."""
+    texts, prepared = [], prepare_workload(name, SPELLS, 8, **variant)
+
+    def lower(program, *arguments):
+        with jax.enable_x64(True):
+            exported = jax.export.export(program.jitted(arguments), platforms=["cuda"])(*arguments)
+        texts.append(exported.mlir_module())
+        return jax.device_put(np.ones(exported.out_avals[0].shape, exported.out_avals[0].dtype))
+
+    with monkeypatch.context() as patch, devices.shaped_for("gpu"):
+        patch.setattr(compiling.Program, "__call__", lower)
+        Runner(replace(prepared.plan(), chunk_size=8)).run(0, 8)
+    return "".join(texts)
 
 
 @pytest.mark.parametrize(("name", "variant"), [(name, {}) for name in WORKLOADS] + VARIANTS, ids=str)
-def test_every_program_lowers_for_cuda_without_calling_the_host(name, variant, monkeypatch):
-    calls, original = {}, compiling.Program.__call__
-
-    def record(program, *arguments):
-        calls[program, *(arguments[k] for k in program.static)] = arguments
-        if prepared is None:
-            return original(program, *arguments)
-        with jax.enable_x64(True):  # The replicates' values are not needed, so their programs are not compiled.
-            shape = jax.jit(program.function, static_argnums=program.static).eval_shape(*arguments)
-        return np.ones(shape.shape, shape.dtype)
-
-    monkeypatch.setattr(compiling.Program, "__call__", record)
-    prepared = None
-    prepared = prepare_workload(name, SPELLS, 8, **variant)
-    prepared.run()
-    assert calls
-    for (program, *_), arguments in calls.items():
-        with jax.enable_x64(True):
-            text = jax.export.export(jax.jit(program.function, static_argnums=program.static), platforms=["cuda"])(
-                *arguments
-            ).mlir_module()
-        assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+def test_every_program_lowers_for_cuda_without_a_branch_or_a_call_to_the_host(name, variant, monkeypatch):
+    text = lowered(name, variant, monkeypatch)
+    assert "func.func public @main" in text
+    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed|case|if)\b", text)
+    if (name, variant) == ("dynamic_ipw", {}):  # The solver of all logits, and the periods followed.
+        assert text.count("stablehlo.while") == 2
 
 
-@pytest.mark.parametrize(
-    ("name", "variant"),
-    [(name, {}) for name in ("kaplan_meier", "kernel_hazard", "iv_rank", "two_stage_rank")]
-    + [("dynamic_ipw", {"method": "blocking", "blocks": 3})],  # Weighting itself has one program for all devices.
-    ids=str,
-)
-def test_the_gpu_branches_agree_with_the_cpu_ones(name, variant, monkeypatch):
-    expected, taken = prepare_workload(name, SPELLS, 8, **variant).run().replicates, []
+@pytest.mark.parametrize(("name", "variant"), [(name, {}) for name in WORKLOADS] + OTHER_BRANCHES, ids=str)
+def test_the_gpu_branches_agree_with_the_cpu_ones(name, variant):
+    expected = prepare_workload(name, SPELLS, 8, **variant).run()
+    with devices.shaped_for("gpu"):
+        found = prepare_workload(name, SPELLS, 8, **variant).run()
+    assert_allclose(found.replicates, expected.replicates, rtol=1e-7, atol=1e-10)
+    assert_frame_equal(found.tidy(), expected.tidy(), rtol=1e-6, atol=1e-9)
 
-    def as_on_a_gpu(*arguments, cpu, default):
-        taken.append(default)
-        return default(*arguments)
 
-    # Static arguments select programs, so new programs are needed for the other branch.
-    def traced_afresh(program, *arguments):
-        with jax.enable_x64(True):
-            return jax.jit(lambda *given: program.function(*given), static_argnums=program.static)(*arguments)
-
-    prepared = prepare_workload(name, SPELLS, 8, bootstrap=jd.Bootstrap(8, chunk_size=8), **variant)
-    monkeypatch.setattr(lax, "platform_dependent", as_on_a_gpu)
-    monkeypatch.setattr(compiling.Program, "__call__", traced_afresh)
-    assert_allclose(prepared.run().replicates, expected, rtol=1e-7, atol=1e-10)
-    assert taken
+@pytest.mark.gpu
+@pytest.mark.parametrize(("name", "variant"), [(name, {}) for name in WORKLOADS] + VARIANTS, ids=str)
+def test_a_gpu_agrees_with_the_cpu(name, variant):
+    if jax.default_backend() != "gpu":
+        pytest.skip("JAX finds no GPU here")
+    found, expected = (prepare_workload(name, SPELLS, 99, device=kind, **variant).run() for kind in ("gpu", "cpu"))
+    assert "gpu" in found.metadata["device"]
+    error = expected.tidy().std_error.to_numpy()
+    assert (np.abs(found.tidy().estimate - expected.tidy().estimate) <= 0.01 * error + 1e-12)[error > 0].all()
+    assert (np.sqrt(np.nanmean((found.replicates - expected.replicates) ** 2, axis=0)) < 0.1 * error)[error > 0].all()
 
 
 @pytest.fixture
@@ -110,16 +115,6 @@ def test_float32_replicates_are_within_a_small_part_of_a_standard_error(name):
     error = double.tidy().std_error.to_numpy()
     distance = np.sqrt(np.mean((single.replicates - double.replicates) ** 2, axis=0))[error > 0] / error[error > 0]
     assert 0 < distance.max() < 0.05
-
-
-def test_chunks_are_sized_from_a_gpus_memory():
-    class Gpu:
-        platform = "gpu"
-
-        def __init__(self, gigabytes):
-            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30}
-
-    assert [devices.chunk_size(Gpu(size), 2**22, 2**20) for size in (4, 16)] == [32, 128]
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

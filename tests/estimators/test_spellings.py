@@ -26,6 +26,7 @@ TIMED = {
 TIMED |= {"restricted_mean", "placebo", "comparison_width", "treated_until", "effect_cuts"}
 TRIAL = {"assigned": "assigned", "treated": "treated", "censor_at": "censor_at", "covariates": "x"}
 CALLS = [
+    ("cox", {"covariates": "x", "treated_at": "treated_at"}),
     ("kaplan_meier", {"entry": "entry", "by": "assigned", "median": True, "restricted_mean": 140}),
     ("kernel_hazard", {"entry": "entry"}),
     ("kernel_hazard", {"start": 14, "stop": 126, "bandwidth": 7, "at": [14, 70, 126]}),
@@ -128,7 +129,10 @@ def in_days(name, arguments, data, unit, more):
     timed = {key: np.divide(value, days).tolist() for key, value in arguments.items() if key in TIMED}
     table = getattr(jd, name)(data, time="time", event="event", **arguments | timed | more).tidy()
     power = np.select(
-        [table.term.str.match(r"(placebo_)?hazard(?!_ratio)|criterion"), table.term.str.match("median|restricted")],
+        [
+            table.term.str.match(r"(placebo_)?hazard(?!_ratio)|criterion"),
+            table.term.str.match("median|(average_)?restricted"),
+        ],
         [-1, 1],
     )
     values = table[["estimate", "std_error"]].mul(days ** (power * (1 + (table.term == "criterion")) * 1.0), axis=0)

@@ -1,41 +1,24 @@
 import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdur as jd
-from jaxdur.api import ESTIMATORS
-from jaxdur.api.driver import prepare
 from jaxdur.engine import checkpoints, ranges
-from jaxdur.engine.cluster import connect
 from jaxdur.jobs.folder import locked
 from tests.conftest import ROOT
 
 HEAD = 'version = 1\ndata = "spells.csv"\n[defaults]\ntime = "time"\nevent = "event"\n'
 CURVE = '[[analysis]]\nname = "curve"\nestimator = "kaplan_meier"\nat = [5, 20]\nweights = "weight"\nbootstrap = {}\n'
 ARGUMENTS = {"time": "time", "event": "event", "at": [5, 20], "weights": "weight"}
-LONG = 150_000
-
-
-@pytest.fixture
-def job(spells, tmp_path):
-    spells.to_csv(tmp_path / "spells.csv", index=False)
-
-    def write(body, head=HEAD):
-        (tmp_path / "job.toml").write_text(head + body, encoding="utf-8")
-        return ["run", tmp_path / "job.toml", "--out", tmp_path / "out"]
-
-    return write
+LONG = 60_000
 
 
 def saved(tmp_path, name="curve"):
@@ -147,36 +130,6 @@ def test_a_killed_run_resumes_and_a_live_one_keeps_its_folder(cli, job, tmp_path
     assert not (tmp_path / "out/curve.jaxdur").exists()
     assert "come from checkpoints" in cli(*command)[2]
     assert_array_equal(saved(tmp_path).replicates, unbroken(tmp_path, LONG))
-
-
-def test_a_cluster_gives_the_same_replicates_also_when_a_worker_dies(cli, job, tmp_path):
-    command, expected = job(CURVE.format(3000)), unbroken(tmp_path, LONG)
-    with connect(2, None) as client:
-        pids = list(client.run(os.getpid).values())
-        sockets = [
-            c for pid in (os.getpid(), *pids) for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"
-        ]
-        assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
-        assert cli(*command, "--scheduler", client.scheduler.address)[0] == 0
-        assert_array_equal(saved(tmp_path).replicates, expected[:3000])
-        killed = threading.Event()
-
-        class Saboteur(checkpoints.Checkpoints):
-            def save(self, first, values):
-                if not killed.is_set():
-                    os.kill(pids[0], signal.SIGKILL)
-                    killed.set()
-
-        prepared = prepare(ESTIMATORS["kaplan_meier"], tmp_path / "spells.csv", {"bootstrap": LONG, **ARGUMENTS})
-        assert_array_equal(prepared.run(Saboteur(tmp_path / "none", "", print), client).replicates, expected)
-        assert killed.is_set()
-        study = {
-            "estimators": {"kaplan_meier": {"time": "days", "event": "found_job", "at": 100}},
-            "n": 200,
-            "samples": 9,
-        }
-        here, there = (jd.monte_carlo(jd.simulate.Register(effect=0), client=c, **study) for c in (None, client))
-        assert_array_equal(there.replicates, here.replicates)
 
 
 def test_dask_is_needed_only_for_a_cluster(cli, job, monkeypatch):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.fast.platforms import by_platform, each
 
 MOST_UNROLLED = 12
 
@@ -15,12 +16,15 @@ def linear_index(matrix: AnyArray, coefficients: Array) -> Array:
     design, width = jnp.asarray(matrix), matrix.shape[-1]
     if 0 < width <= MOST_UNROLLED:
         return reduce(jnp.add, (design[..., k, None] * coefficients[..., k, None, :] for k in range(width)))
-    return lax.map(lambda each: design @ each, coefficients) if coefficients.ndim == 3 else design @ coefficients
+    return each(lambda own: design @ own, coefficients) if coefficients.ndim == 3 else design @ coefficients
 
 
 def design_sums(design: AnyArray, values: Array) -> Array:
     """`design.T @ values`. XLA generates its own code for a vector times a matrix."""
-    if not 0 < design.shape[1] <= MOST_UNROLLED:
-        return jnp.matmul(design.T, values)
-    columns, values = lax.optimization_barrier((design.T, values))
-    return jnp.stack([column @ values for column in columns])
+    written_out = 0 < design.shape[1] <= MOST_UNROLLED
+    return by_platform(design.T, values, cpu=_row_by_row if written_out else jnp.matmul, default=jnp.matmul)
+
+
+def _row_by_row(matrix: AnyArray, values: Array) -> Array:
+    rows, values = lax.optimization_barrier((matrix, values))
+    return jnp.stack([row @ values for row in rows])

@@ -1,7 +1,8 @@
 """How jaxdur's own programs are compiled."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial, update_wrapper
 from threading import Lock
 from typing import Any
@@ -10,6 +11,8 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Wrapped
 
+from jaxdur.core.fast.platforms import traced_for
+from jaxdur.engine import devices
 from jaxdur.engine.compiling import disk_cache
 from jaxdur.engine.compiling.disk_cache import jax_setting
 
@@ -22,13 +25,21 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
 
 @cache
-def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
-    """XLA retires its options without notice, so try them once."""
+def _accepted(name: str, value: Any) -> bool:
+    """XLA retires its options without notice, so each is tried once, alone."""
     try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return dict(options)
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa."""
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        yield
 
 
 class Program:
@@ -40,37 +51,51 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: tuple[int, ...], heavy: bool) -> None:
         self.function, self.static, self.heavy = function, static, heavy
-        self._jitted: dict[bool, Wrapped] = {}
+        self._jitted: dict[tuple[str, bool], Wrapped] = {}
         self._compiled: dict[Hashable, Compiled] = {}
         self._locks: dict[Hashable, Lock] = {}
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        # Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa.
-        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        with full_precision():
+            if _only_device() is None or getattr(arguments[0], "foreign", False):
+                return self.jitted(arguments)(*arguments)
+            return self.compiled(*arguments)(*self._inputs(arguments))
+
+    def _inputs(self, arguments: tuple[object, ...]) -> list[object]:
+        return [each for k, each in enumerate(arguments) if k not in self.static]
+
+    def compiled(self, *arguments: Any) -> Compiled:
+        with full_precision():
             if (device := _only_device()) is None or getattr(arguments[0], "foreign", False):
-                return self._jit(arguments)(*arguments)
-            inputs = [each for k, each in enumerate(arguments) if k not in self.static]
-            leaves, tree = jax.tree.flatten(inputs)
+                return self.jitted(arguments).lower(*arguments).compile()
+            leaves, tree = jax.tree.flatten(self._inputs(arguments))
             shapes = tuple((np.shape(x), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)) for x in leaves)
-            key: tuple[object, ...] = tuple(arguments[k] for k in self.static), tree, shapes, device
+            statics = tuple(arguments[k] for k in self.static)
+            key: tuple[object, ...] = statics, tree, shapes, device, devices.platform(device)
             with self._locks.setdefault(key, Lock()):
                 if key not in self._compiled:
                     self._compiled[key] = self._load_or_compile(key, device, arguments)
-            return self._compiled[key](*inputs)
+            return self._compiled[key]
 
-    def _jit(self, arguments: tuple[object, ...]) -> Wrapped:
-        heavy = self.heavy or getattr(arguments[0], "heavy", False)
-        if heavy not in self._jitted:
-            options = _accepted(_NO_LIBRARY_FUSIONS, _WIDE_VECTORS if heavy else _OLDER_GENERATOR)
-            self._jitted[heavy] = jax.jit(self.function, static_argnums=self.static, compiler_options=options)
-        return self._jitted[heavy]
+    def jitted(self, arguments: tuple[object, ...]) -> Wrapped:
+        platform, heavy = devices.platform(devices.current()), self.heavy or getattr(arguments[0], "heavy", False)
+
+        def shaped(*given: object) -> Any:
+            with traced_for(platform):
+                return self.function(*given)
+
+        if (platform, heavy) not in self._jitted:
+            wanted = (_NO_LIBRARY_FUSIONS, _WIDE_VECTORS if heavy else _OLDER_GENERATOR) if platform == "cpu" else ()
+            options = {name: value for name, value in wanted if _accepted(name, value)}
+            self._jitted[platform, heavy] = jax.jit(shaped, static_argnums=self.static, compiler_options=options)
+        return self._jitted[platform, heavy]
 
     def _load_or_compile(self, key: Hashable, device: jax.Device, arguments: tuple[object, ...]) -> Compiled:
         description = re.sub(r" at 0x\w+", "", repr([self.function.__module__, self.function.__qualname__, key]))
         if (path := disk_cache.path_for(description, device)) and (compiled := disk_cache.load(path, device)):
             return compiled
-        compiled = self._jit(arguments).lower(*arguments).compile()
+        compiled = self.jitted(arguments).lower(*arguments).compile()
         # A program that JAX's own cache has supplied cannot be written out again.
         if path and not jax_setting("compilation_cache_dir"):
             disk_cache.store(path, compiled)
@@ -79,8 +104,7 @@ class Program:
 
 def _only_device() -> jax.Device | None:
     """With several, a program would be tied to one of them, so `jit` places it."""
-    default = jax_setting("default_device")
-    local = jax.local_devices(backend=getattr(default, "platform", default))
+    local = jax.local_devices(backend=devices.current().platform)
     return local[0] if len(local) == 1 and not jax_setting("disable_jit") else None
 
 

@@ -4,6 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.engine import devices
+from jaxdur.engine.compiling import program
 from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.shapes import bucket
 
@@ -25,8 +28,16 @@ def band_critical_value(covariance: np.ndarray, level: float) -> float:
     root = axes * np.sqrt(np.where(variances > 1e-10, variances, 0)) @ axes.T
     normal = _normal_draws(bucket(len(root)))
     draws = normal[: min(len(normal) // len(root), _DRAWS[1]) * len(root)].reshape(len(root), -1)
-    largest = np.abs(root @ draws).max(axis=0)
-    return max(float(np.quantile(largest, level)), critical_value(level))
+    quantile = _quantile_of_largest if devices.accelerator() is None else _quantile_on_device
+    return max(float(quantile(root, draws, level)), critical_value(level))
+
+
+def _quantile_of_largest(root: AnyArray, draws: AnyArray, level: float) -> AnyArray:
+    xp = namespace(root)
+    return xp.quantile(xp.abs(root @ draws).max(axis=0), level)
+
+
+_quantile_on_device = program()(_quantile_of_largest)
 
 
 @lru_cache(1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdur.core.accumulate import computed_once, safe_ratio
+from jaxdur.core.accumulate import computed_once, positions, safe_ratio
 from jaxdur.engine.compiling import program
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.weights.bits import Chunk, halves, random_bits, uniform
@@ -106,7 +106,7 @@ def _top_up(sampler: Multinomial, chunk: Chunk, counts: Array) -> Array:
     )
     fraction = uniform(chunk, len(slots), 1)
     person = (jnp.cumsum(sizes) - sizes)[slots, None] + jnp.floor(fraction * sizes[slots, None])
-    unit = jnp.searchsorted(sampler.people_through, person, side="right")
+    unit = positions(sampler.people_through, person, "right")
     needed = sampler.slot_rank[:, None] < missing[slots]
     counts = counts.at[unit, jnp.arange(counts.shape[1])].add(needed.astype(counts.dtype), mode="drop")
     return counts * safe_ratio(sizes, sampler.stratum_draws)[sampler.stratum, None]

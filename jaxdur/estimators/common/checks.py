@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 from jaxdur import limits
@@ -18,10 +19,17 @@ Check = Callable[[object, str], Plain]
 Label = str | float
 
 
-def items(value: object) -> list[Any]:
+def items(value: Any, name: str = "a list", limit: int = limits.GRID_POINTS) -> list[Any]:
+    """A range or a generator is refused before it is spelled out."""
+    if not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping) or getattr(value, "ndim", 1) == 0:
+        return [value.item() if hasattr(value, "item") and not _is_temporal(value) else value]
+    size = (value.stop - value.start) // value.step if isinstance(value, range) else getattr(value, "size", 0)
+    limits.require(size, limit, f"The length of {name}", "Use a coarser grid.")
     # As a list, NumPy's nanoseconds would be bare numbers.
-    value = value.tolist() if hasattr(value, "tolist") and not _is_temporal(value) else value
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) else [value]
+    listed = list(islice(value.tolist() if hasattr(value, "tolist") and not _is_temporal(value) else value, limit + 1))
+    if len(listed) > limit:
+        raise DataError(f"The length of {name} is above the limit of {limit:,}. Use a coarser grid.")
+    return listed
 
 
 def _is_temporal(value: object) -> bool:
@@ -72,10 +80,10 @@ def several(each: Check[Plain], limit: int = limits.GRID_POINTS) -> Check[list[P
     """One value or many. Text may list them with commas, or as first:last:count for an even grid."""
 
     def check(value: object, name: str) -> list[Plain]:
-        listed = [part for item in items(value) for part in _expanded(item, name, limit)]
+        parts = (part for item in items(value, name, limit) for part in _expanded(item, name, limit))
+        listed = items(parts, name, limit)
         if not listed:
             raise DataError(f"{name} is empty. Give at least one value.")
-        limits.require(len(listed), limit, f"The length of {name}", "Use a coarser grid.")
         return [each(item, name) for item in listed]
 
     return check
@@ -168,7 +176,7 @@ def date(value: object, name: str) -> str | float:
 
 
 def cuts(value: object, name: str) -> list[float] | None:
-    return several(positive, limits.CUTS)(listed, name) if (listed := items(value)) else None
+    return several(positive, limits.CUTS)(listed, name) if (listed := items(value, name, limits.CUTS)) else None
 
 
 def encoding(value: object, name: str) -> str:

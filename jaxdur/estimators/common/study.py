@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 S = TypeVar("S", bound=Settings)
+_GROUPS_TO_JUDGE_BY = 4
 S_co = TypeVar("S_co", bound=Settings, covariant=True)
 Holder = TypeVar("Holder", bound="DataclassInstance")
 
@@ -160,7 +161,7 @@ def describe(label: Mapping[str, object]) -> str:
 
 
 def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[Fit]:
-    fits = []
+    fits, rows = list[Fit](), 0
     for group in groups:
         try:
             _check_clusters(group)
@@ -170,6 +171,11 @@ def fit_groups(groups: list[Study[S]], fit: Callable[[Study[S]], Fit]) -> list[F
         count, person = group.people.count, group.spells.person
         spells = count if person is None else count[np.unique(person, return_index=True)[1]]
         sizes = {"spells": int(spells.sum()), "exits": int(count[group.spells.exited].sum())}
+        # Groups mostly have as many rows as each other, so the first few show where it would end.
+        rows += fitted.rows
+        expected = rows if len(fits) < _GROUPS_TO_JUDGE_BY else rows * len(groups) / (len(fits) + 1)
+        cure = "Use fewer groups in by, or report fewer times."
+        limits.require(expected, limits.ESTIMATES, "The number of estimates, over all groups,", cure)
         fits.append(replace(fitted, label=group.label, facts=sizes | fitted.facts))
     return fits
 

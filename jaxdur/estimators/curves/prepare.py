@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdur import limits
 from jaxdur.data.table import matching_labels
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.common.checks import Label
@@ -60,6 +61,8 @@ def prepare_arms(study: Study[KaplanMeier]) -> Arms:
         times = np.array(args.at)
     elif reference is not None:
         times = _default_times(study)
+    size = 0 if times is None else 2 * len(groups) * len(times)
+    limits.require(size, limits.ESTIMATES, "Groups × times × curves", "Use fewer groups in by, or fewer times in at.")
     return Arms(groups, scored, reference, times)
 
 

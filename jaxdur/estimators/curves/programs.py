@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdur.core import survival as core
 from jaxdur.core.accumulate import take_rows
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.fast.platforms import by_platform, each
 from jaxdur.core.logits import BLOCK_ROWS, Logits, refit_logits
 from jaxdur.engine.plan import Links, cell_weights
 from jaxdur.engine.problem import Statistic
@@ -39,7 +40,7 @@ class CurveStatistic:
         densely = len(arrays.times) < _SPARSELY_REPORTED * len(arrays.reported)
         if densely or self.competing or arrays.shares is not None:
             return self._whole_curves(arrays, weights)
-        return lax.platform_dependent(arrays, weights, cpu=self._reported_alone, default=self._whole_curves)
+        return by_platform(arrays, weights, cpu=self._reported_alone, default=self._whole_curves)
 
     @staticmethod
     def _reported_alone(arrays: CurveArrays, weights: Array) -> tuple[Array, Array]:
@@ -61,7 +62,7 @@ class CurveStatistic:
         if arrays.shares is not None:
             outputs.append(core.restricted_mean(times, survival, jnp.asarray(arrays.horizon))[None])
             # A curve that never falls so far has not failed: its quantile lies beyond the data.
-            quantiles = lax.map(lambda share: core.quantile_duration(times, survival, share), arrays.shares)
+            quantiles = each(lambda share: core.quantile_duration(times, survival, share), arrays.shares)
             outputs.append(jnp.where(jnp.isnan(quantiles), jnp.inf, quantiles))
         return jnp.concatenate(outputs), jnp.ones(len(at_risk), at_risk.dtype) @ at_risk > 0
 

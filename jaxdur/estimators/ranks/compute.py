@@ -1,6 +1,6 @@
 """The exact rank score at the observed weights: its value, its variance, its slope and its root.
 
-This runs in NumPy, whose sort is an order of magnitude faster than XLA's on a CPU.
+Without an accelerator this runs in NumPy, whose sort is an order of magnitude faster than XLA's on a CPU.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray
 from jaxdur.engine.threads import in_parallel
-from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.ranks import exact_score
 from jaxdur.estimators.ranks.prepare import RankData
 
 _LONGEST_REACH = 0.5
@@ -33,12 +33,12 @@ class Equations:
     exact: bool = False
 
     def score(self, parameters: np.ndarray) -> np.ndarray:
-        return self._score(ranks.transform(self.data.paths, parameters))
+        return self._score_and_exits(parameters)[0]
 
     def admissible_score(self, parameters: np.ndarray) -> np.ndarray | None:
         """None where recensoring has emptied a piece."""
-        spells = ranks.transform(self.data.paths, parameters)
-        return self._score(spells) if self.data.keeps_exits(spells) else None
+        score, exited = self._score_and_exits(parameters)
+        return score if self.data.keeps_exits(exited) else None
 
     def ranking(self, spells: ranks.Transformed) -> ranks.Ranking:
         logs, weights = np.asarray(spells.log_duration), self.data.point_weights
@@ -46,60 +46,26 @@ class Equations:
             return ranks.exact_ranking(logs, spells.exited, weights)
         return ranks.rounded_ranking(logs, spells.exited, weights, _SEARCH_BINS)
 
-    def _score(self, spells: ranks.Transformed) -> np.ndarray:
-        weights, ranking = self.data.point_weights, self.ranking(spells)
-        return np.asarray(ranks.score(self.data.paths, self.weighting, spells, ranking, weights))
+    def _score_and_exits(self, parameters: np.ndarray) -> tuple[np.ndarray, AnyArray]:
+        data = self.data
+        if data.placed is not None:
+            return data.placed.score(self.weighting, parameters)
+        ranking = self.ranking(spells := ranks.transform(data.paths, parameters))
+        return np.asarray(ranks.score(data.paths, self.weighting, spells, ranking, data.point_weights)), spells.exited
 
     def contributions(self, parameters: np.ndarray) -> np.ndarray:
-        """[scores, cells]: the score's derivative with respect to each weight, ∫ (W − W̄) dM̂. They sum to the score."""
-        ranking = self.ranking(spells := ranks.transform(self.data.paths, parameters))
-        if self.data.paths.strata is None:
-            return self.data.by_cell(self._contributions(spells, ranking, self.data.point_weights))
-
-        def within(member: AnyArray) -> np.ndarray:
-            weights = self.data.point_weights * np.asarray(member)
-            return self._contributions(spells, ranks.reweighted(ranking, spells.exited, weights), weights) * member
-
-        return self.data.by_cell(np.asarray(ranks.over_strata(self.data.paths.strata, within)))
-
-    def _contributions(self, spells: ranks.Transformed, ranking: ranks.Ranking, weights: np.ndarray) -> np.ndarray:
-        paths, total = self.data.paths, np.zeros(())
-        at_risk = _from_end(np.bincount(ranking.slot, weights, size := len(ranking.increments)))
-        place = 2 * ranking.slot + spells.exited
-        for term in ranks.terms(paths, self.weighting, spells):
-            rows = (term.loadings.shape[1], len(weights))
-            centred = np.broadcast_to(
-                term.amount * ranks.residuals(paths, self.weighting, spells, ranking, term), rows
-            ).copy()
-            shape = ranks.shape_on(ranking, self.weighting, term)
-            arms = [weights] if term.shape is None else [weights * (1 - paths.assigned), weights * paths.assigned]
-            for row, amount in enumerate(np.broadcast_to(term.amount, rows)):
-                opening = None if term.log_threshold is None else ranking.slot_of(term.log_threshold[row])
-                sums = (
-                    _risk_sums(ranking.slot, opening, amount * arm, size) * g
-                    for arm, g in zip(arms, shape.T, strict=True)
-                )
-                mean = ratio(np.sum(list(sums), axis=0), at_risk)
-                expected = np.cumsum(mean * ranking.increments)
-                centred[row] += np.column_stack([expected, expected - mean]).ravel()[place]
-            total = total + term.loadings @ centred
-        return total
+        """[scores, cells]: the score's derivative with respect to each weight."""
+        data = self.data
+        if data.placed is not None:
+            return data.by_cell(data.placed.contributions(self.weighting, parameters))
+        ranking = self.ranking(spells := ranks.transform(data.paths, parameters))
+        return data.by_cell(
+            np.asarray(exact_score.contributions(data.paths, self.weighting, spells, ranking, data.point_weights))
+        )
 
     def variance(self, contributions: np.ndarray) -> np.ndarray:
         """Of independent spells. A search uses this, so that naming clusters moves no estimate."""
         return contributions * self.data.squared_weights @ contributions.T
-
-
-def _from_end(values: np.ndarray) -> np.ndarray:
-    return values[::-1].cumsum()[::-1]
-
-
-def _risk_sums(slot: AnyArray, opening: AnyArray | None, amounts: np.ndarray, size: int) -> np.ndarray:
-    """For each slot, the sum over spells whose threshold lies before it and that are still at risk in it."""
-    leaving = np.bincount(slot, amounts, size)
-    if opening is not None:
-        leaving -= np.bincount(np.minimum(opening, slot) + 1, amounts, size + 1)[1:]
-    return _from_end(leaving)
 
 
 def regress(

@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from jaxdur import limits
-from jaxdur.core.ranks import Changes, Paths, Spread, Strata, Transformed, Weighting, spread_weights, transform
+from jaxdur.core.arrays import AnyArray
+from jaxdur.core.ranks import Changes, Paths, Spread, Strata, Weighting, spread_weights, transform
+from jaxdur.engine import devices
 from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.ranks.exact_score import Placed
 from jaxdur.estimators.ranks.settings import RankSettings
 from jaxdur.estimators.ranks.trial import Trial, time_in_pieces
 
@@ -35,6 +38,7 @@ class RankData:
     unit: float
     clusters: sparse.csr_array | None  # [clusters, cells]: the weights
     exit_pieces: np.ndarray  # [pieces of the effect and of the baseline, patterns]: which hold each pattern's exit
+    placed: Placed | None
 
     @property
     def points(self) -> int:
@@ -60,15 +64,14 @@ class RankData:
             return influence * self.squared_weights @ influence.T
         return (totals := self.clusters @ influence.T).T @ totals
 
-    def keeps_exits(self, spells: Transformed) -> bool:
+    def keeps_exits(self, exited: AnyArray) -> bool:
         """Whether recensoring leaves exits in every piece. Where it does not, a score is zero for want of data."""
         if self.paths.potential is None:
             return True
         if len(self.exit_pieces) == 1:
-            return bool(self.point_weights @ spells.exited > 0)
+            return bool(self.point_weights @ exited > 0)
         kept, everyone = (
-            np.bincount(self.paths.pattern, self.point_weights * each, len(self.paths.exited))
-            for each in (spells.exited, 1)
+            np.bincount(self.paths.pattern, self.point_weights * each, len(self.paths.exited)) for each in (exited, 1)
         )
         return bool((self.exit_pieces @ kept > LEAST_KEPT * self.exit_pieces @ everyone).all())
 
@@ -199,11 +202,13 @@ def rank_data(trial: Trial, covariates: np.ndarray, cuts: np.ndarray, effect_cut
     held = [
         np.searchsorted(each, ends) == np.arange(len(each) + 1)[:, None] for each in (effect_cuts, cuts) if len(each)
     ]
+    weights, device = cells.totals(people.mass), devices.accelerator()
     return RankData(
         paths=paths,
         cells=cells,
         spell=spell,
-        weights=cells.totals(people.mass),
+        weights=weights,
+        placed=device and Placed.on(device, paths, np.asarray(spread_weights(paths, weights))),
         squared_weights=cells.totals(people.squared_mass),
         starts=starts,
         unit=unit,

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.fast.platforms import each
 from jaxdur.core.logits import BLOCK_ROWS, Logits, index_range, over_blocks, refit_logits
 from jaxdur.estimators.weighting.sums import Models, Rows
 
@@ -75,12 +76,12 @@ class DynamicStatistic:
         models = Models(arrays.versus, scores, censoring, bounds if self.support is not None else None)
         rows = Rows(arrays.histories, arrays.timing, arrays.design, arrays.censoring_design, weights)
 
-        def treated_sums(each: tuple[Array, Array]) -> Array:
-            periods, starters = each
+        def treated_sums(start: tuple[Array, Array]) -> Array:
+            periods, starters = start
             own = jax.tree.map(lambda values: values[starters], rows)
             return models.treated_sums(own._replace(weights=own.weights * (starters >= 0)[:, None]), periods)
 
-        treated = lax.map(treated_sums, (followed, arrays.starters))
+        treated = each(treated_sums, (followed, arrays.starters))
         empty = jnp.zeros((*followed.shape, *treated.shape[2:]), weights.dtype)
         controls = over_blocks(
             lambda total, cut: models.add_controls(total, cut(rows), followed),

@@ -22,10 +22,11 @@ _HEAVY_SHARE = 0.2
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
     _warn(study, curves.tables, curves.observed)
-    support, combine = curves.tables["support"], partial(_rows, starts=len(data.starts), horizon=data.horizon)
-    jacobian = _row_slopes(np.nan_to_num(curves.observed), data.horizon) @ curves.jacobian
+    support, period = curves.tables["support"], study.args.period or 1.0
+    combine = partial(_rows, starts=len(data.starts), horizon=data.horizon, period=period)
+    jacobian = _row_slopes(np.nan_to_num(curves.observed), data.horizon, period) @ curves.jacobian
     return Fit(
-        blocks=_blocks(data, curves.observed),
+        blocks=_blocks(data, combine(curves.observed.reshape(-1, 1))[:, 0]),
         sample=Sample(study.people, [curves.part]),
         facts={"treated": int(support.treated.sum()), "removed_by_support": int(support.removed.sum())} | data.facts,
         tables=curves.tables,
@@ -55,17 +56,17 @@ def effect_panels(args: DynamicIpw) -> list[Panel]:
     ]
 
 
-def _rows(outputs: np.ndarray, starts: int, horizon: int) -> np.ndarray:
+def _rows(outputs: np.ndarray, starts: int, horizon: int, period: float) -> np.ndarray:
     """From [both arms' curves of each kind, size] for each start to the tidy table's rows."""
     by_start, rows = outputs.reshape(starts, -1, outputs.shape[-1]), []
     curves, size = by_start[:, :-1].reshape(starts, -1, 2, horizon, outputs.shape[-1]), by_start[:, -1:]
     for treated, untreated in np.moveaxis(curves, 0, 2):
         average = np.where(size > 0, (treated - untreated) * size, 0).sum(axis=0) / size.sum(axis=0)
         rows += [*(treated - untreated), *treated, *untreated, average]
-    return np.concatenate([*rows, np.sum([*rows[:starts], rows[3 * starts]], axis=1)])
+    return np.concatenate([*rows, period * np.sum([*rows[:starts], rows[3 * starts]], axis=1)])
 
 
-def _row_slopes(observed: np.ndarray, horizon: int) -> sparse.csr_array:
+def _row_slopes(observed: np.ndarray, horizon: int, period: float) -> sparse.csr_array:
     """The derivative of `_rows`, which is sparse where starts are many."""
     basis, shares, rows = np.eye(observed.shape[1]), observed[:, -1] / observed[:, -1].sum(), []
     for treated, untreated in basis[:-1].reshape(-1, 2, horizon, len(basis)):
@@ -77,13 +78,13 @@ def _row_slopes(observed: np.ndarray, horizon: int) -> sparse.csr_array:
         for part in (treated - untreated, treated, untreated):
             rows.append(sparse.kron(sparse.eye_array(len(observed)), sparse.csr_array(part), format="csr"))
         rows.append(sparse.csr_array(np.hstack(average)))
-    sums = sparse.kron(sparse.eye_array(len(observed) + 1), np.ones((1, horizon)), format="csr")
+    sums = sparse.kron(sparse.eye_array(len(observed) + 1), np.full((1, horizon), period), format="csr")
     return sparse.csr_array(sparse.vstack([*rows, sums @ sparse.vstack([rows[0], rows[3]])]))
 
 
-def _blocks(data: PeriodData, observed: np.ndarray) -> list[Block]:
+def _blocks(data: PeriodData, rows: np.ndarray) -> list[Block]:
     starts, followed, blocks = data.starts + data.first, 1 + np.arange(data.horizon), []
-    curves, means = np.split(_rows(observed.reshape(-1, 1), len(starts), data.horizon)[:, 0], [-len(starts) - 1])
+    curves, means = np.split(rows, [-len(starts) - 1])
     estimates = iter(curves.reshape(-1, data.horizon))
     for effect, curve in (("effect", "survival"), ("incidence_effect", "incidence"))[: data.curves // 2]:
         for term, start in product((effect, f"{curve}_treated", f"{curve}_untreated"), starts):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ from jaxdur.core import weighting
 from jaxdur.core.accumulate import computed_once
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.fast.exponential import exp
+from jaxdur.core.fast.platforms import by_platform
 from jaxdur.core.fast.products import MOST_UNROLLED, design_sums, linear_index
 
 
@@ -34,7 +36,7 @@ class Models(NamedTuple):
     censoring: list[Array]
     bounds: AnyArray | None
 
-    def _kept(self, weights: Array, index: Array, periods: Array) -> Array:
+    def kept(self, weights: Array, index: Array, periods: Array) -> Array:
         assert self.bounds is not None
         return weights * weighting.on_support(
             index, self.bounds[:, periods], periods <= jnp.maximum(self.versus, periods[0])
@@ -44,7 +46,7 @@ class Models(NamedTuple):
         """[periods followed, exits and at risk, replicates], and last their number and their total earliness."""
         weights, masks = rows.weights, rows.masks(periods, self.versus, 0)
         if self.bounds is not None:
-            weights = self._kept(weights, linear_index(rows.design, self.scores[periods]), periods)
+            weights = self.kept(weights, linear_index(rows.design, self.scores[periods]), periods)
         early = weights if rows.timing is None else weights * rows.timing.earliness[:, None]
         size = jnp.stack([weights.sum(axis=0), *[early.sum(axis=0)] * (masks.shape[1] - 1)])[None]
         if rows.censoring_design is None:
@@ -54,41 +56,77 @@ class Models(NamedTuple):
         return jnp.concatenate([masks @ (_finite(factors) * weights), size])
 
     def add_controls(self, total: Array, rows: Rows, followed: Array) -> Array:
-        """To `total` [starts, periods followed, exits and at risk, replicates]. The starts share each period's work."""
-        periods, dtype = jnp.arange(len(self.scores)), rows.weights.dtype
-        index, histories = linear_index(rows.design, self.scores), rows.histories
-        masks = rows._replace(histories=histories._replace(first=None)).masks(periods, self.versus, 1)
+        """To `total` [starts, periods followed, exits and at risk, replicates]."""
+        index, periods = linear_index(rows.design, self.scores), jnp.arange(len(self.scores))
+        masks = rows._replace(histories=rows.histories._replace(first=None)).masks(periods, self.versus, 1)
         if rows.design.shape[1] <= MOST_UNROLLED:
             index = computed_once(index, self.versus >= weighting.WAITING)
+        controls = _Controls(self, rows, index, masks)
+        return by_platform(total, followed, cpu=controls.added_in_turn, default=controls.added_at_once)
+
+
+class _Controls(NamedTuple):
+    """The index and the masks of every period, whose work the starts share."""
+
+    models: Models
+    rows: Rows
+    index_by_period: Array
+    masks: Array
+
+    def factor(self, start: Array | int, period: Array) -> Array:
+        rows, versus, index = self.rows, self.models.versus, self.index_by_period[period]
+        earlier = [each[jnp.maximum(period - 1, 0)] for each in self.models.censoring]
+        leaving = [rows.censoring_design @ each for each in earlier if rows.censoring_design is not None]
+        waited = None
+        if rows.timing is not None:
+            waited = weighting.period_shares(rows.histories, rows.timing, period)[:, None].astype(rows.weights.dtype)
+        own = rows.histories.controls_start(versus)[:, None]
+        return _finite(weighting.weight_factors(start, period, versus, index, leaving, own, waited)[1])
+
+    def supported(self, periods: Array) -> Array:
+        return self.models.kept(self.rows.weights, self.index_by_period[periods], periods)
+
+    def at_start(self, weights: Array, start: Array) -> Array:
+        histories = self.rows.histories
+        return weights * self.factor(start, start) * ((histories.start > start) & histories.seen_in(start))[:, None]
+
+    def added_at_once(self, total: Array, followed: Array) -> Array:
+        """All starts together, in a loop over the periods followed whose length the compiler knows."""
+
+        def one_start(own: Array) -> Array:
+            def one_period(weights: Array, period: Array) -> tuple[Array, Array]:
+                weights = _finite(weights * self.factor(-1, period))
+                return weights, self.masks[period] @ weights
+
+            first = self.at_start(self.rows.weights if self.models.bounds is None else self.supported(own), own[0])
+            return jnp.concatenate([(self.masks[own[0]] @ first)[None], lax.scan(one_period, first, own[1:])[1]])
+
+        return total + jax.vmap(one_start)(followed)
+
+    def added_in_turn(self, total: Array, followed: Array) -> Array:
+        """Only the starts and periods in which some of these rows are present."""
+        index, masks, versus = self.index_by_period, self.masks, self.models.versus
+        periods, shared, outside = jnp.arange(len(index)), None, None
         present = jnp.where(masks[:, -1].any(axis=1), 1 + periods, 0).max()
-
-        def factor(start: Array | int, period: Array) -> Array:
-            earlier = [each[jnp.maximum(period - 1, 0)] for each in self.censoring]
-            leaving = [rows.censoring_design @ each for each in earlier if rows.censoring_design is not None]
-            waited = rows.timing and weighting.period_shares(rows.histories, rows.timing, period)[:, None].astype(dtype)
-            own = histories.controls_start(self.versus)[:, None]
-            return _finite(weighting.weight_factors(start, period, self.versus, index[period], leaving, own, waited)[1])
-
-        shared, outside = None, None
-        if self.bounds is not None:
-            low, high = self.bounds
+        if self.models.bounds is not None:
+            low, high = self.models.bounds
             outside = ((index.min(axis=1) < low) | (index.max(axis=1) > high)).any(axis=1)
-            outside &= (periods <= self.versus) | (self.versus == weighting.WAITING)
+            outside &= (periods <= versus) | (versus == weighting.WAITING)
         if len(followed) > 1:
-            shared = lax.fori_loop(1, present, lambda k, done: done.at[k].set(factor(-1, k)), jnp.zeros_like(index))
+            shared = lax.fori_loop(
+                1, present, lambda k, done: done.at[k].set(self.factor(-1, k)), jnp.zeros_like(index)
+            )
 
         def one_start(number: Array, sums: Array) -> Array:
-            own, weights = followed[number], rows.weights
+            own, weights = followed[number], self.rows.weights
             if outside is not None:  # With trimming, most blocks have nobody outside the support.
-                weights = lax.cond(outside[own].any(), lambda: self._kept(weights, index[own], own), lambda: weights)
+                weights = lax.cond(outside[own].any(), lambda: self.supported(own), lambda: weights)
 
             def one_period(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                running = _finite(carry[1] * (factor(-1, own[k]) if shared is None else shared[own[k]]))
+                running = _finite(carry[1] * (self.factor(-1, own[k]) if shared is None else shared[own[k]]))
                 return carry[0].at[number, k].add(design_sums(masks[own[k]].T, running)), running
 
-            weights = (
-                weights * factor(own[0], own[0]) * ((histories.start > own[0]) & histories.seen_in(own[0]))[:, None]
-            )
+            weights = self.at_start(weights, own[0])
             sums = sums.at[number, 0].add(design_sums(masks[own[0]].T, weights))
             return lax.fori_loop(1, jnp.minimum(present - own[0], len(own)), one_period, (sums, weights))[0]
 

@@ -100,7 +100,7 @@ def test_matching_shows_the_papers_bias_and_says_why_it_is_not_bootstrapped():
 
 def test_it_bootstraps_by_default_with_the_papers_errors():
     fit = jd.dynamic_ipw(DynamicAssignment("none").sample(), starts=1, horizon=10, **COLUMNS | {"covariates": "x1"})
-    assert fit.replicates.shape == (999, 40)
+    assert fit.replicates.shape == (999, 42)
     assert_allclose(rows(fit, "effect").std_error[[0, 4, 9]], [0.0093, 0.018, 0.022], rtol=0.2)
 
 

@@ -33,7 +33,7 @@ def test_those_who_are_dropped_are_described():
 def test_days_grouped_into_months_count_from_each_own_start(effect):
     design = Programme("days", effect, exit_rate=0.008, follow_up=150)
     fit = jd.dynamic_ipw(design.sample(200_000), period=30, starts=[1, 2], horizon=3, bootstrap=0, **MODEL)
-    assert abs(distances(design, fit)).max() < 3.3 and fit.tidy().std_error.max() < 0.01
+    assert abs(distances(design, fit)).max() < 3.3 and rows(fit, "effect").std_error.max() < 0.01
 
 
 def test_a_later_start_on_exact_days_is_no_different_without_an_effect():
