@@ -122,8 +122,8 @@ def one_chunk(plan: Plan, card: Card) -> list[object]:
     ]
 
 
-def host_share(name: str) -> float:
-    """The host's time in a call that is shaped for a GPU, over the time of the whole call on this CPU."""
+def host_and_whole(name: str) -> tuple[float, float]:
+    """The host's seconds in a call that is shaped for a GPU, and those of the whole call on this CPU."""
     design, arguments = WORKLOADS[name]
     data, original, on_device = design.sample(HOST_SPELLS, 0), Program.__call__, []
 
@@ -149,7 +149,7 @@ def host_share(name: str) -> float:
         patch.object(Program, "__call__", timed),
         patch("jaxdur.engine.threads.cores", lambda: 1),
     ):
-        return min(call(outputs)[0] for _ in range(2)) / whole
+        return min(call(outputs)[0] for _ in range(2)), whole
 
 
 def report(names: list[str]) -> None:
@@ -166,6 +166,7 @@ def report(names: list[str]) -> None:
             for card in CARDS:
                 cells = [f"`{name}`", f"{spells:,}", card.name, *one_chunk(plan, card)]
                 print(f"| {' | '.join(map(str, cells))} |", flush=True)
-    print(f"\n| Estimator | Host's share at {HOST_SPELLS:,} spells |\n|---|---|")
+    print(f"\n| Estimator | On the host | Whole call on this CPU | Share |\n{'|---' * 4}|")
     for name in names or WORKLOADS:
-        print(f"| `{name}` | {host_share(name):.0%} |", flush=True)
+        host, whole = host_and_whole(name)
+        print(f"| `{name}` | {host:.2f} s | {whole:.2f} s | {host / whole:.0%} |", flush=True)

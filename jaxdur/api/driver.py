@@ -129,6 +129,8 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
     lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}
     chosen = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
     metadata["fingerprint"] = fingerprint([estimator.name, chosen, metadata["data_hash"]])
+    if settings.cluster is not None or (bootstrap is not None and bootstrap.cluster is not None):
+        facts = {**facts, "clusters": int(np.count_nonzero(np.bincount(np.asarray(study.people.cluster))))}
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     return Prepared(
         analysis=analysis,

@@ -2,15 +2,17 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
+
+from jaxdur.cli.help import COMPUTING
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
-@Parameter(name="*", group="Cluster")
+@Parameter(name="*", group=COMPUTING)
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
     """
@@ -23,7 +25,7 @@ class Cluster:
     """
 
     workers: int | None = None
-    scheduler: str | None = None
+    scheduler: Annotated[str | None, Parameter(metavar="ADDRESS")] = None
 
     @property
     def wanted(self) -> bool:

@@ -11,12 +11,13 @@ from cyclopts import Parameter
 
 from jaxdur.api.registry import REQUIRED, Argument, Estimator, documented_parameters
 from jaxdur.cli.cluster import Cluster
+from jaxdur.cli.help import DATA, example, purpose, value_word
 from jaxdur.cli.output import Output
 from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks
 from jaxdur.estimators.common.kinds import Kind
-from jaxdur.estimators.common.settings import DATA_HELP, Reading
+from jaxdur.estimators.common.settings import DATA_HELP
 
 _BOOTSTRAP_HELP = documented_parameters(Bootstrap.__doc__ or "")[1]
 _BOOTSTRAP_FLAGS = {
@@ -40,35 +41,31 @@ def estimator_command(estimator: Estimator) -> Callable[..., None]:
         output.write(result)
 
     data_help = Parameter(
-        help=DATA_HELP.replace("A DataFrame, or the", "The") + " A - reads standard input.", allow_leading_hyphen=True
+        help=DATA_HELP.replace("A DataFrame, or the", "The") + " A - reads standard input.",
+        allow_leading_hyphen=True,
+        group=DATA,
     )
     parameters = [inspect.Parameter("data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[Path, data_help])]
-    parameters += [flag(name, keyword, _section(name)) for name, keyword in estimator.keywords.items()]
+    parameters += [flag(name, keyword) for name, keyword in estimator.keywords.items()]
     for name, default in _BOOTSTRAP_FLAGS.items():
-        parameters.append(
-            flag(name, Argument(Kind(checks.text), default, str | None, _BOOTSTRAP_HELP.get(name, "")), "Bootstrap")
-        )
+        parameters.append(flag(name, Argument(Kind(checks.text), default, str | None, _BOOTSTRAP_HELP.get(name, ""))))
     parameters.append(inspect.Parameter("output", inspect.Parameter.KEYWORD_ONLY, default=Output(), annotation=Output))
     parameters.append(inspect.Parameter("dask", inspect.Parameter.KEYWORD_ONLY, default=Cluster(), annotation=Cluster))
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    command.__doc__ = re.sub(r"(?<!\n)\n(?!\n)", " ", estimator.description)
+    summary, _, rest = re.sub(r"(?<!\n)\n(?!\n)", " ", estimator.description).partition("\n\n")
+    command.__doc__ = f"{summary}\n\n{example(estimator)}\n\n{rest}"
     return command
 
 
-def _section(name: str) -> str:
-    if name in ("bootstrap", "precision", "device"):
-        return "Bootstrap"
-    return "Reading the data" if name in inspect.get_annotations(Reading) else "Parameters"
-
-
-def flag(name: str, keyword: Argument, section: str) -> inspect.Parameter:
+def flag(name: str, keyword: Argument) -> inspect.Parameter:
     """Values stay text here: the keyword's own check reads them, as it does in Python and in job files."""
     is_switch, required = keyword.kind.check is checks.flag, keyword.default is REQUIRED
     shown = "" if required or is_switch or keyword.default is None else f" [default: {keyword.default}]"
     settings = Parameter(
         help=keyword.help + shown,
-        group=section,
+        group=purpose(name, keyword),
+        metavar=None if is_switch else value_word(name, keyword) + "..." * keyword.kind.many,
         show_default=False,
         consume_multiple=keyword.kind.many,
         negative=f"--no-{name.replace('_', '-')}" if is_switch and keyword.default else (),

@@ -23,6 +23,9 @@ def run(
 ) -> int:
     """Run the analyses and studies of a job file. The same command resumes a broken run, or extends a finished one.
 
+    Example:
+      jaxdur run job.toml --out results
+
     Parameters
     ----------
     job
@@ -65,9 +68,14 @@ def simulate(
     out: Path,
     n: int = 10_000,
     seed: int = 0,
-    parameters: Annotated[list[str] | None, Parameter(name="--set", consume_multiple=True)] = None,
+    parameters: Annotated[
+        list[str] | None, Parameter(name="--set", consume_multiple=True, metavar="NAME=VALUE...")
+    ] = None,
 ) -> None:
     """Write one simulated sample to a file.
+
+    Example:
+      jaxdur simulate register --n 5000 --set effect=0.3 --out spells.csv
 
     Parameters
     ----------
@@ -116,6 +124,9 @@ def _is_report(path: Path) -> bool:
 
 def report(folder: Path, /, *, out: Path | None = None) -> None:
     """Write one self-contained HTML page for a job's folder: tables, plots, diagnostics and warnings.
+
+    Example:
+      jaxdur report results
 
     Parameters
     ----------

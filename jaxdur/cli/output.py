@@ -4,10 +4,11 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
+from jaxdur.cli.help import OUTPUT
 from jaxdur.errors import DataError, suggest
 from jaxdur.files import is_within, replacing
 
@@ -19,26 +20,38 @@ _OTHER_TABLES = (".dta", ".html", ".md", ".parquet", ".tex", ".tsv", ".xls", ".x
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-@Parameter(name="*", group="Output")
+@Parameter(name="*", group=OUTPUT)
 @dataclass(frozen=True, kw_only=True)
 class Output:
     """
     Parameters
     ----------
     format
-        How to write the estimates. By default a table, or what the name in --out implies.
+        How to write all the estimates. By default the main ones on one screen, or what the name in --out implies.
     out
         File to write: the estimates if it ends in .csv, .json or .txt, and otherwise the whole result for jaxdur.load.
     plot
         Save a plot to this PNG, PDF or SVG file.
     plot_kind
         Which of the result's plots to draw. By default its main one.
+    plot_censored
+        Mark censorings on survival curves.
+    plot_complement
+        Draw one minus survival.
+    tests
+        Add z and p-values to CSV and JSON.
+    ratios
+        Add hazard ratios or time ratios to CSV and JSON.
     """
 
     format: Literal["table", "csv", "json"] | None = None
     out: Path | None = None
     plot: Path | None = None
-    plot_kind: str | None = None
+    plot_kind: Annotated[str | None, Parameter(metavar="NAME")] = None
+    plot_censored: bool = False
+    plot_complement: bool = False
+    tests: bool = False
+    ratios: bool = False
 
     def check(self, data: Path | None = None) -> None:
         """Find a mistake before the work rather than after it."""
@@ -59,20 +72,27 @@ class Output:
     def write(self, result: "Result") -> None:
         for warning in result.diagnostics["warnings"]:
             print(f"Warning: {warning}", file=sys.stderr)
-        form = self.format or (_FORMATS.get(self.out.suffix.lower()) if self.out else "table")
+        form = self.format or (_FORMATS.get(self.out.suffix.lower()) if self.out else "screen")
         if self.out is None:
-            sys.stdout.write(_rendered(result, form))
+            sys.stdout.write(self._rendered(result, form))
         elif form is None or self.out.suffix == ".jaxdur":
             result.save(self.out)
         else:
             with replacing(self.out) as stream:
-                stream.write(_rendered(result, form).encode())
+                stream.write(self._rendered(result, form).encode())
         if self.plot is not None:
-            from matplotlib.figure import Figure
+            result.plot(self.plot_kind, path=self.plot, censored=self.plot_censored, complement=self.plot_complement)
 
-            from jaxdur.results.plots import FIGURE
+    def _rendered(self, result: "Result", form: str | None) -> str:
+        from jaxdur.results.printing.screen import one_screen
+        from jaxdur.results.text import as_csv, as_json
 
-            result.plot(self.plot_kind, ax=Figure(**FIGURE).subplots(), path=self.plot)
+        if form == "screen":
+            parts = result.tidy(), result.diagnostics, result.metadata, result._panels
+            return one_screen(*parts, warnings=False, rest="--format table, csv or json gives") + "\n"
+        if form == "table":
+            return result.summary() + "\n"
+        return (as_csv if form == "csv" else as_json)(result.tidy(tests=self.tests, ratios=self.ratios))
 
 
 def check_destination(flag: str, path: Path, *inputs: Path | None) -> None:
@@ -90,11 +110,3 @@ def check_replaceable(path: Path, is_own: Callable[[Path], bool], kind: str) -> 
     check_destination("--out", path := path.expanduser())
     if path.is_file() and path.stat().st_size and not is_own(path):
         raise DataError(f"--out {path} is not {kind}, and would be lost. Choose another name, or remove it first.")
-
-
-def _rendered(result: "Result", form: str | None) -> str:
-    from jaxdur.results.text import as_csv, as_json
-
-    if form == "table":
-        return result.summary() + "\n"
-    return as_csv(result.tidy()) if form == "csv" else as_json(result.tidy())

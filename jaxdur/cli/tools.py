@@ -18,7 +18,10 @@ _DEMO_SPELLS = 100_000
 
 
 def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -> None:
-    """Bootstrap survival curves for 100,000 simulated unemployment spells. Needs no data and no download.
+    """Estimate what a simulated reform does to unemployment, with a simultaneous band. Needs no data and no download.
+
+    Example:
+      jaxdur demo --plot demo.png
 
     Parameters
     ----------
@@ -29,17 +32,35 @@ def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -
     """
     output.check()
     settings = jaxdur.Bootstrap(bootstrap, seed)
-    spells = jaxdur.simulate.Register().sample(_DEMO_SPELLS, seed)
-    began = time.perf_counter()
-    at = range(0, 721, 30)
-    fit = jaxdur.kaplan_meier(spells, time="days", event="found_job", by="arm", at=at, bootstrap=settings)
+    design = jaxdur.simulate.Reform(spacing=91, effect=0.25)
+    spells, began = design.sample(_DEMO_SPELLS, seed), time.perf_counter()
+    fit = jaxdur.policy_discontinuity(
+        spells.rename(columns={"time": "days"}),
+        t0=182,
+        horizons=range(7, 92, 7),
+        bandwidth=None,
+        bootstrap=settings,
+        time="days",
+        event="event",
+        exposed_at="exposed_at",
+    )
     seconds = time.perf_counter() - began
+    if output.format is None and output.out is None:
+        print(
+            "A simulated reform sends the unemployed to a programme. One cohort is 182 days into its spells\n"
+            "when it comes. How many more of them find work in the next weeks?\n"
+        )
     output.write(fit)
+    sys.stdout.flush()
     print(f"{bootstrap:,} replicates of {_DEMO_SPELLS:,} spells took {seconds:.1f} s, with start-up.", file=sys.stderr)
 
 
 def devices() -> None:
-    """List the devices that replicates are spread over, and the memory that they may take."""
+    """List the devices that replicates are spread over, and the memory that they may take.
+
+    Example:
+      jaxdur devices
+    """
     from jaxdur.engine.devices import cores, local_devices, memory_budget, unused_gpu
 
     for warning in unused_gpu(None):
@@ -51,12 +72,20 @@ def devices() -> None:
 
 def compare(
     *files: Path,
-    format: Literal["text", "markdown", "latex"] = "text",
-    terms: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    format: Literal["text", "markdown", "latex", "html"] = "text",
+    terms: Annotated[list[str] | None, Parameter(consume_multiple=True, metavar="TERM...")] = None,
     intervals: bool = False,
     digits: int = 3,
+    stars: bool = False,
+    ratios: bool = False,
+    labels: Annotated[list[str] | None, Parameter(consume_multiple=True, metavar="TERM=LABEL...")] = None,
+    counts: Annotated[list[str] | None, Parameter(consume_multiple=True, metavar="NAME...")] = None,
+    notes: Annotated[list[str] | None, Parameter(consume_multiple=True, metavar="TEXT...", json_list=False)] = None,
 ) -> None:
     """Print saved results side by side.
+
+    Example:
+      jaxdur compare first.jaxdur second.jaxdur --stars --format latex
 
     Parameters
     ----------
@@ -70,21 +99,48 @@ def compare(
         Show intervals instead of standard errors.
     digits
         Number of decimals.
+    stars
+        Mark p-values below 0.1, 0.05 and 0.01.
+    ratios
+        Show coefficients as hazard ratios or time ratios, with intervals.
+    labels
+        Names to show for terms. These terms come first, in this order.
+    counts
+        The last rows: any of rows, spells, exits, clusters and replicates. By default rows.
+    notes
+        Lines of text under the table.
     """
     distinct = len({file.stem for file in files}) == len(files)
     results = {file.stem if distinct else str(file): jaxdur.load(file) for file in files}
-    sys.stdout.write(jaxdur.compare(results, format=format, terms=terms, intervals=intervals, digits=digits))
+    names = {term: label for term, _, label in (each.partition("=") for each in labels or [])}
+    sys.stdout.write(
+        jaxdur.compare(
+            results,
+            format=format,
+            terms=terms,
+            intervals=intervals,
+            digits=digits,
+            stars=stars,
+            ratios=ratios,
+            labels=names,
+            counts=counts or ["rows"],
+            notes=notes or [],
+        )
+    )
 
 
 def benchmark(
     *estimators: str,
     spells: int = 10_000,
     replicates: int = 1000,
-    precision: str = "float64",
-    device: str | None = None,
+    precision: Annotated[str, Parameter(metavar="NAME")] = "float64",
+    device: Annotated[str | None, Parameter(metavar="NAME")] = None,
     format: Literal["table", "csv", "json"] = "table",
 ) -> None:
     """Measure each estimator's replicates per second on simulated data, with compile time apart.
+
+    Example:
+      jaxdur benchmark cox iv-rank --spells 100000
 
     Parameters
     ----------

@@ -1,19 +1,17 @@
 """One self-contained HTML page for a job's folder."""
 
 import base64
-import io
 import shlex
+import tempfile
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxdur.errors import DataError
 from jaxdur.jobs.folder import Folder
-from jaxdur.results import markup, text
-from jaxdur.results.plots import FIGURE
+from jaxdur.results import markup
 from jaxdur.results.result import Result, load
 
 _STYLE = """
@@ -25,7 +23,8 @@ table { display: block; max-width: 100%; overflow-x: auto; border-collapse: coll
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e4e7eb }
 th { border-bottom-color: #60666d }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); gap: 1rem }
-.plots img { width: 100% }
+.plots img { width: 100%; align-self: start }
+.plots img.wide { grid-column: 1 / -1 }
 .note { color: #565c63; margin: .2rem 0 }
 .warning, .error { padding: .4rem .8rem; margin: .4rem 0; border-left: 4px solid #c98a00; background: #fff8e6 }
 .error { border-color: #c62f2f; background: #fdeeee }
@@ -80,7 +79,11 @@ def _section(folder: Folder, task: dict[str, Any]) -> tuple[str, str]:
 
 def _result_html(result: Result) -> str:
     diagnostics, metadata = result.diagnostics, result.metadata
-    tables = {name: table for name, table in diagnostics.items() if isinstance(table, pd.DataFrame) and len(table)}
+    tables = {
+        name: table
+        for name, table in diagnostics.items()
+        if isinstance(table, pd.DataFrame) and len(table) and name != "steps"
+    }
     rows = pd.DataFrame([{name: value for name, value in diagnostics.items() if name.startswith("rows_")}])
     shown = "".join(
         f"<h4>{escape(name.replace('_', ' ').capitalize())}</h4>{markup.table_html(table, _ROWS)}"
@@ -90,18 +93,23 @@ def _result_html(result: Result) -> str:
     settings |= {key: metadata.get(key) for key in ("data", "data_hash", "device", "versions")}
     listing = "\n".join(f"{name} = {value!r}" for name, value in settings.items())
     return (
-        "".join(map(markup.note, text.heading(metadata, diagnostics)))
-        + "".join(map(markup.note, diagnostics.get("notes", [])))
-        + markup.warnings_html(diagnostics["warnings"])
+        result._repr_html_()
         + f'<div class="plots">{"".join(_plot_html(result, kind) for kind in result.plots)}</div>'
-        + markup.estimates_html(result.tidy(), metadata, _ROWS // 2)
+        + f"<details><summary>Estimates</summary>{markup.estimates_html(result.tidy(), metadata, 5 * _ROWS)}</details>"
         + f"<details><summary>Diagnostics</summary>{shown}</details>"
         + f"<details><summary>Settings</summary><pre>{escape(listing)}</pre></details>"
     )
 
 
 def _plot_html(result: Result, kind: str) -> str:
-    figure, image = Figure(**FIGURE), io.BytesIO()
-    result.plot(kind, ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=110)
-    return f'<img alt="Plot: {escape(kind)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    with tempfile.TemporaryDirectory() as folder:
+        wide = (
+            len(
+                result.plot(
+                    None if kind == result.plots[0] else kind, path=(path := Path(folder, "plot.png"))
+                ).figure.axes
+            )
+            > 1
+        )
+        image = base64.b64encode(path.read_bytes()).decode()
+    return f'<img class="{"wide" * wide}" alt="Plot: {escape(kind)}" src="data:image/png;base64,{image}">'

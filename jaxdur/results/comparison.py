@@ -1,25 +1,25 @@
 """Several results side by side."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from jaxdur.errors import DataError, suggest
+from jaxdur.results import figures, inference
 from jaxdur.results.result import Result
 from jaxdur.results.text import format_cell
+from jaxdur.results.writers import WRITERS, Layout
 
-_VALUES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
+_P_VALUE = "(p)"
+_STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
+_STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01"
+_COUNTS: dict[str, Callable[[Result], object]] = {
+    "rows": lambda result: result.diagnostics["rows_used"],
+    "spells": lambda result: _total(result, "spells"),
+    "exits": lambda result: _total(result, "exits"),
+    "clusters": lambda result: result.diagnostics.get("clusters"),
+    "replicates": lambda result: None if result.replicates is None else len(result.replicates),
 }
 
 
@@ -30,36 +30,90 @@ def compare(
     terms: Iterable[str] | None = None,
     intervals: bool = False,
     digits: int = 3,
+    stars: bool = False,
+    ratios: bool = False,
+    labels: Mapping[str, str] | None = None,
+    counts: Iterable[str] = ("rows",),
+    notes: Iterable[str] = (),
 ) -> str:
-    """A table with one column per result, as "text", "markdown" or "latex" (for the booktabs package).
+    """A table with one column per result, as "text", "markdown", "html" or "latex" (for the booktabs package).
 
-    Each cell is an estimate with its standard error, or with `intervals` its interval. `terms` picks the rows.
+    Parameters
+    ----------
+    terms
+        The terms to show. By default all.
+    intervals
+        Show intervals instead of standard errors.
+    digits
+        Number of decimals. A row gets more where its error would be shown as zero.
+    stars
+        Mark p-values below 0.1, 0.05 and 0.01.
+    ratios
+        Show coefficients as hazard ratios or time ratios, with intervals.
+    labels
+        Names to show for terms. These terms come first, in this order.
+    counts
+        The last rows: any of rows, spells, exits, clusters and replicates.
+    notes
+        Lines of text under the table.
     """
-    if format not in _WRITERS:
-        raise DataError(f"Unknown format {format!r}. {suggest(format, _WRITERS)}")
+    if format not in WRITERS:
+        raise DataError(f"Unknown format {format!r}. {suggest(format, WRITERS)}")
     named = dict(results) if isinstance(results, Mapping) else {f"({k})": each for k, each in enumerate(results, 1)}
     if not named or not all(isinstance(each, Result) for each in named.values()) or not 0 <= digits <= 15:
         raise DataError("compare needs a list of results or a mapping from names to them, and digits from 0 to 15.")
-    tables = [result.tidy() for result in named.values()]
-    wanted = None if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    known = list(dict.fromkeys(term for table in tables for term in table["term"]))
-    for term in set(wanted or ()) - set(known):
+    tables, labels = [_table(result, ratios) for result in named.values()], dict(labels or {})
+    known, wanted = list(dict.fromkeys(term for table in tables for term in table["term"])), _listed(terms)
+    for term in {*wanted, *labels} - set(known):
         raise DataError(f"No result has the term {term!r}. {suggest(term, known)}")
-    own_keys = [_keys(result, table) for result, table in zip(named.values(), tables, strict=True)]
+    for name in set(counts := _listed(counts)) - set(_COUNTS):
+        raise DataError(f"Unknown count {name!r}. {suggest(name, _COUNTS)}")
+    own_keys = [_keys(table) for table in tables]
     keys = list(dict.fromkeys(key for each in own_keys for key in each))
-    cells: dict[tuple[str, ...], list[str]] = {}
+    found: dict[tuple[str, ...], list[dict[str, float]]] = {}
     for column, (table, own) in enumerate(zip(tables, own_keys, strict=True)):
-        for row in (table if wanted is None else table[table["term"].isin(wanted)]).to_dict("records"):
-            label = tuple(_label(row[key]) if key in own else "" for key in keys)
-            cells.setdefault(label, [""] * len(tables))[column] = _cell(row, intervals, digits)
-    used = [k for k in range(len(keys)) if any(label[k] for label in cells)]
+        for row in (table if terms is None else table[table["term"].isin(wanted)]).to_dict("records"):
+            found.setdefault(tuple(_label(row[key]) if key in own else "" for key in keys), [{}] * len(tables))[
+                column
+            ] = row
+    used, place, first = (
+        [k for k in range(len(keys)) if any(label[k] for label in found)],
+        keys.index("term"),
+        list(labels),
+    )
+    rows = []
+    for label in sorted(found, key=lambda label: first.index(label[place]) if label[place] in first else len(first)):
+        stub = [format_cell(labels.get(label[k], label[k])) if k == place else label[k] for k in used]
+        rows.append(stub + _cells(found[label], intervals or ratios, digits, stars))
+    for name in counts:
+        values = (_COUNTS[name](result) for result in named.values())
+        rows.append([name.capitalize(), *[""] * (len(used) - 1), *("" if v is None else f"{v:,}" for v in values)])
     header = [format_cell(name) for name in [*(keys[k] for k in used), *named]]
-    rows = [[*(label[k] for k in used), *values] for label, values in cells.items()]
-    rows.append(["Rows", *[""] * (len(used) - 1), *(f"{each.diagnostics['rows_used']:,}" for each in named.values())])
-    return _WRITERS[format](header, rows, len(used))
+    remarks = [*map(format_cell, _listed(notes)), *[_STARS_NOTE] * stars]
+    return WRITERS[format](Layout(header=header, rows=rows, labels=len(used), footers=len(counts), notes=remarks))
 
 
-def _keys(result: Result, table: pd.DataFrame) -> list[str]:
+def _listed(names: Iterable[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(() if names is None else names)
+
+
+def _total(result: Result, name: str) -> int | None:
+    groups = result.diagnostics.get("groups", {})
+    return int(groups[name].sum()) if name in groups else None
+
+
+def _table(result: Result, ratios: bool) -> pd.DataFrame:
+    table = result.tidy()
+    table[_P_VALUE] = inference.tests(table, result.metadata)["p_value"]
+    if ratios:
+        values = inference.ratios(table, result.metadata)
+        chosen = values.iloc[:, 0].notna()
+        table.loc[chosen, ["estimate", "conf_low", "conf_high"]] = values[chosen].to_numpy()
+        table.loc[chosen, "std_error"] *= table["estimate"]
+    return table
+
+
+def _keys(table: pd.DataFrame) -> list[str]:
     """A bandwidth identifies a row only on a grid of them."""
     keys = [name for name in table.columns[: table.columns.get_loc("estimate")] if name not in ("truth", "samples")]
     others = [name for name in keys if name != "bandwidth"]
@@ -70,52 +124,15 @@ def _label(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) and not pd.isna(value) else format_cell(value)
 
 
-def _cell(row: dict[str, float], intervals: bool, digits: int) -> str:
-    estimate, error, low, high = (row.get(name, float("nan")) for name in _VALUES[:4])
-    if pd.isna(estimate):
-        return ""
-    beside = f" [{low:.{digits}f}, {high:.{digits}f}]" if intervals else f" ({error:.{digits}f})"
-    return f"{estimate:.{digits}f}" + ("" if pd.isna(low if intervals else error) else beside)
-
-
-def _text(header: list[str], rows: list[list[str]], labels: int) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = (
-        "  ".join(
-            (str.ljust if k < labels else str.rjust)(cell, width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in [header, ["-" * width for width in widths], *rows]
-    )
-    return "\n".join(line.rstrip() for line in lines) + "\n"
-
-
-def _markdown(header: list[str], rows: list[list[str]], labels: int) -> str:
-    def line(cells: list[str], text_until: int) -> str:
-        escaped = (re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", c) if k < text_until else c for k, c in enumerate(cells))
-        return f"| {' | '.join(escaped)} |\n"
-
-    rule = "|:--" * labels + "|--:" * (len(header) - labels) + "|\n"
-    return line(header, len(header)) + rule + "".join(line(row, labels) for row in rows)
-
-
-def _latex(header: list[str], rows: list[list[str]], labels: int) -> str:
-    def line(cells: list[str], text_until: int) -> str:
-        escaped = (
-            "".join(_LATEX.get(c, c) for c in cell) if k < text_until else cell.replace("-", "$-$")
-            for k, cell in enumerate(cells)
-        )
-        return " & ".join(escaped) + r" \\"
-
-    body = [line(row, labels) for row in rows]
-    opening = [
-        rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}",
-        r"\toprule",
-        line(header, len(header)),
-    ]
-    return (
-        "\n".join([*opening, r"\midrule", *body[:-1], r"\midrule", body[-1], r"\bottomrule", r"\end{tabular}"]) + "\n"
-    )
-
-
-_WRITERS = {"text": _text, "markdown": _markdown, "latex": _latex}
+def _cells(rows: list[dict[str, float]], intervals: bool, digits: int, stars: bool) -> list[str]:
+    errors = [row.get("std_error", np.nan) for row in rows]
+    if hidden := [error for error in errors if error > 1e-15 and round(error, digits) == 0]:
+        digits = figures.decimals([min(hidden)])
+    cells = []
+    for row, error in zip(rows, errors, strict=True):
+        estimate, low, high, p = (row.get(name, np.nan) for name in ("estimate", "conf_low", "conf_high", _P_VALUE))
+        mark = next((mark for mark, level in _STARS.items() if stars and p < level), "")
+        beside = f" [{low:.{digits}f}, {high:.{digits}f}]" if intervals else f" ({error:.{digits}f})"
+        shown = f"{estimate:.{digits}f}{mark}" + ("" if pd.isna(low if intervals else error) else beside)
+        cells.append("" if pd.isna(estimate) else shown)
+    return cells

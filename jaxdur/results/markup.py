@@ -1,11 +1,14 @@
 """Results as HTML, for notebooks and reports. Everything that comes from the user is escaped."""
 
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import pandas as pd
 
 from jaxdur.results import text
+from jaxdur.results.panel import Panel
+from jaxdur.results.printing import screen
 
 
 def table_html(table: pd.DataFrame, rows: int | None = None) -> str:
@@ -34,12 +37,43 @@ def warnings_html(warnings: list[str]) -> str:
     )
 
 
-def notebook_html(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any]) -> str:
+def digest_html(
+    estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any], panels: list[Panel]
+) -> str:
     title, *details = text.heading(metadata, diagnostics)
-    tests = [table_html(diagnostics["tests"], 20)] if len(diagnostics.get("tests", ())) else []
-    parts = [
-        f"<b>{escape(title)}</b>",
-        *map(note, [*details, *diagnostics.get("notes", [])]),
-        warnings_html(diagnostics["warnings"]),
-    ]
-    return f"<div>{''.join([*parts, estimates_html(estimates, metadata, 24), *tests])}</div>"
+    parts = [f'<b class="tex2jax_ignore mathjax_ignore">{escape(title)}</b>', *map(note, details)]
+    for table in screen.tables_within(screen.HEIGHT, estimates, diagnostics, metadata, panels):
+        parts += [cells_html(table.rows, table.headers, table.labels), note(table.note) * bool(table.note)]
+    parts += [*map(note, screen.findings(diagnostics, metadata)), warnings_html(diagnostics["warnings"])]
+    return f"<div>{''.join(parts)}</div>"
+
+
+def cells_html(rows: list[list[str]], headers: int, labels: int, footers: int = 0, notes: Sequence[str] = ()) -> str:
+    """The first `labels` columns are text. Trailing spaces keep their width, which is that of a digit."""
+
+    def row_html(row: list[str], tag: str) -> str:
+        styles = [
+            "text-align: left; white-space: pre" if k < labels else "text-align: right; white-space: pre"
+            for k in range(len(row))
+        ]
+        cells = (cell.rstrip() + "\u2007" * (len(cell) - len(cell.rstrip())) for cell in row)
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="{s}">{escape(c)}</{tag}>' for s, c in zip(styles, cells, strict=True))
+            + "</tr>\n"
+        )
+
+    end, remarks = (
+        len(rows) - footers,
+        (f'<tr><td colspan="{len(rows[0])}" style="text-align: left">{escape(each)}</td></tr>\n' for each in notes),
+    )
+    head, body, foot = (
+        "".join(row_html(row, tag) for row in part)
+        for part, tag in ((rows[:headers], "th"), (rows[headers:end], "td"), (rows[end:], "td"))
+    )
+    foot += "".join(remarks)
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">\n<thead>\n{head}</thead>\n<tbody>\n{body}</tbody>\n'
+        + f"<tfoot>\n{foot}</tfoot>\n" * bool(foot)
+        + "</table>\n"
+    )

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.errors import DataError
-from jaxdur.results import markup, storage, text
+from jaxdur.results import inference, markup, storage, text
 from jaxdur.results.covariance import Analytic, Deferred, covariance_table
 from jaxdur.results.panel import Panel
+from jaxdur.results.printing import screen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,9 +40,20 @@ class Result:
     _panels: list[Panel] = field(default_factory=list)
     _covariance: Analytic = None
 
-    def tidy(self) -> pd.DataFrame:
-        """The estimates as a long table, one row each."""
-        return self._estimates.copy()
+    def tidy(self, *, tests: bool = False, ratios: bool = False) -> pd.DataFrame:
+        """The estimates as a long table, one row each.
+
+        `tests` adds `z` and `p_value` for coefficients, effects and differences. `ratios` adds `hazard_ratio`, or for
+        `iv_rank` `time_ratio`, with `ratio_low` and `ratio_high`.
+        """
+        added = [
+            each(self._estimates, self.metadata)
+            for each, on in ((inference.tests, tests), (inference.ratios, ratios))
+            if on
+        ]
+        # A column of the data keeps its name.
+        added = [table.rename(columns={name: f"{name}_" for name in self._estimates}) for table in added]
+        return pd.concat([self._estimates.copy(), *added], axis=1) if added else self._estimates.copy()
 
     def covariance(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Of the rows of `tidy()`, or of those with these `terms`: from the replicates, or else analytic."""
@@ -62,14 +74,14 @@ class Result:
         return predict(self.diagnostics, self.metadata, profiles, at)
 
     def summary(self, rows: int | None = None) -> str:
-        """A readable account, with long curves thinned to about `rows` rows in all. None shows every row."""
+        """The full account, with long curves thinned to about `rows` rows in all. None shows every row."""
         return text.summary(self._estimates, self.diagnostics, self.metadata, rows)
 
     def __repr__(self) -> str:
-        return self.summary(rows=48)
+        return screen.one_screen(self._estimates, self.diagnostics, self.metadata, self._panels)
 
     def _repr_html_(self) -> str:
-        return markup.notebook_html(self._estimates, self.diagnostics, self.metadata)
+        return markup.digest_html(self._estimates, self.diagnostics, self.metadata, self._panels)
 
     @property
     def plots(self) -> list[str]:
@@ -77,12 +89,33 @@ class Result:
         return [panel.kind for panel in self._panels]
 
     def plot(
-        self, kind: str | None = None, *, ax: "Axes | None" = None, path: str | os.PathLike[str] | None = None
+        self,
+        kind: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        path: str | os.PathLike[str] | None = None,
+        at_risk: bool | None = None,
+        censored: bool = False,
+        complement: bool = False,
     ) -> "Axes":
-        """Draw one of `plots` on `ax`, or on a new figure, and save it to `path` (PNG, PDF or SVG) if one is given."""
-        from jaxdur.results.plots import draw
+        """Draw one of `plots` on `ax`, or on a new figure, and save it to `path` (PNG, PDF or SVG) if one is given.
 
-        return draw(self._panels, kind, {**self.diagnostics, "estimates": self._estimates}, self.metadata, ax, path)
+        A new figure may have several axes, of which the first is returned. One that is saved is not left open.
+        For survival curves, `at_risk` writes those numbers underneath (by default on a new figure), `censored` marks
+        censorings, and `complement` draws one minus survival.
+        """
+        from jaxdur.results.plotting import draw
+        from jaxdur.results.plotting.scene import Scene
+
+        scene = Scene(
+            panels=self._panels,
+            tables={**self.diagnostics, "estimates": self._estimates},
+            metadata=self.metadata,
+            at_risk=ax is None if at_risk is None else at_risk,
+            censored=censored,
+            complement=complement,
+        )
+        return draw(scene, kind, ax, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `jaxdur.load` opens. An existing file is replaced."""

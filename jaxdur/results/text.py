@@ -24,6 +24,8 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
             arguments["design"],
         ]
     lines = [f"{metadata['title']}: {diagnostics['rows_used']:,} rows"]
+    if "exits" in diagnostics.get("groups", ()) and metadata["estimator"] not in ("bootstrap", "influence"):
+        lines[0] += f", {diagnostics['groups']['exits'].sum():,} exits"
     if moved := diagnostics.get("durations_moved"):
         step = diagnostics["time_step"]
         lines.append(

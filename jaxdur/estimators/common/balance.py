@@ -40,3 +40,18 @@ def overlap_table(score: np.ndarray, arms: list[np.ndarray]) -> pd.DataFrame:
 
 def overlap_panel(label: str, series: list[str]) -> Panel:
     return Panel("overlap", "score", label, "Share of spells", series=series, table="overlap", y="share")
+
+
+def balance_panel(series: list[str]) -> Panel:
+    label = "Treated less controls, in standard deviations"
+    return Panel(
+        "balance",
+        "covariate",
+        label,
+        "",
+        series=series,
+        style="balance",
+        table="balance",
+        y="after",
+        horizontal_lines=[0.0],
+    )

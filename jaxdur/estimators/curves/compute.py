@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.influence.sums import errors_of
@@ -14,15 +15,17 @@ from jaxdur.engine.problem import Part, Sample
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Fit
+from jaxdur.estimators.common.at_risk import at_risk_table
 from jaxdur.estimators.common.incidence import Incidence
 from jaxdur.estimators.common.risk_sets import RiskSets, Running, ratio
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.curves.at_risk import at_risk_table
+from jaxdur.estimators.curves.prepare import Shared
 from jaxdur.estimators.curves.programs import CurveArrays, CurveStatistic
 from jaxdur.estimators.curves.propensity import Weighted
 from jaxdur.estimators.curves.settings import KaplanMeier
 
 _SLACK = 1000 * np.finfo(float).eps
+_MOST_STEPS = 2000
 ErrorOf = Callable[[Running, np.ndarray], np.ndarray]
 
 
@@ -132,8 +135,9 @@ class Curve(NamedTuple):
     running: list[Running]
 
 
-def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None, recurrent: bool) -> Curve:
+def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None, shared: Shared) -> Curve:
     """With a `score`, the study is one of its arms."""
+    recurrent = shared.recurrent
     args, sets = study.args, replace(RiskSets.of(study.spells, study.people), wanted=study.spells.wanted)
     curve = SurvivalCurve(sets, study.spells.time.max(), study.weighted, args.level)
     if recurrent:
@@ -143,7 +147,7 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None,
             f"Everyone at risk exits at {sets.times[np.argmax(curve.survival == 0)]:g}, before later spells enter, so "
             "survival is zero from there on. Condition on a later duration by raising the early entry times."
         )
-    horizon = curve.last_time if args.restricted_mean is None else args.restricted_mean
+    horizon = shared.horizon
     if horizon > curve.known_until:
         raise DataError(
             f"restricted_mean={horizon:g} is beyond the last time at risk. Use {curve.last_time:g} or less."
@@ -193,6 +197,25 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None,
     statistic, footprint = CurveStatistic(sets.wanted is not None), 5 * sets.cells.size // 2 + after
     part = Part(statistic, arrays, sets.cells, np.concatenate(outputs), footprint)
     running = [each.running for each in rows]
-    tables = {"at_risk": at_risk_table(study, at)}
+    tables = _tables(study, curve, at, shared)
     fit = Fit(list(map(allowing, rows)), Sample(study.people, [part]), facts, tables, influence=influence(running))
     return Curve(fit, running)
+
+
+def _tables(study: Study[KaplanMeier], curve: SurvivalCurve, at: np.ndarray, shared: Shared) -> dict[str, pd.DataFrame]:
+    """`steps` is the whole curve for a plot, with no more steps than one can show."""
+    sets, marks = curve.sets, np.array(shared.ticks + shared.round_times + (study.args.at or [])[:_MOST_STEPS])
+    seen = sets.times[np.isfinite(sets.times) & (sets.times >= 0)]
+    times = np.unique(np.concatenate([_some(seen), marks[marks <= curve.last_time], [curve.last_time]]))
+    if len(seen) < _MOST_STEPS:
+        times = np.union1d(times, _some(np.unique(study.spells.time[~study.spells.exited])))
+    counts, slot = at_risk_table(study, np.concatenate([at, times])), sets.slot(times)
+    curves = {} if shared.recurrent else {"survival": curve.survival[slot]}
+    curves["cumulative_hazard"] = np.cumsum(sets.increments)[slot]
+    if sets.wanted is not None:
+        curves["incidence"] = Incidence(sets).curve[slot]
+    return {"at_risk": counts[: len(at)], "steps": counts[len(at) :].assign(**curves).reset_index(drop=True)}
+
+
+def _some(times: np.ndarray) -> np.ndarray:
+    return times[np.linspace(0, len(times) - 1, min(len(times), _MOST_STEPS)).round().astype(int)]

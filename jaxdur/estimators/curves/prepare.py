@@ -7,6 +7,7 @@ import numpy as np
 from jaxdur import limits
 from jaxdur.data.table import matching_labels
 from jaxdur.errors import DataError, suggest
+from jaxdur.estimators.common.at_risk import round_durations
 from jaxdur.estimators.common.checks import Label
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.propensity import Weighted
@@ -29,6 +30,20 @@ class Arms(NamedTuple):
 
     def score_of(self, number: int) -> Weighted | None:
         return self.scored[number // 2] if self.scored else None
+
+
+class Shared(NamedTuple):
+    """What all groups' curves have in common. Restricted means compare only at one `horizon`."""
+
+    recurrent: bool
+    horizon: float
+    ticks: list[float]
+    round_times: list[float]
+
+    @classmethod
+    def of(cls, study: Study[KaplanMeier], arms: Arms, recurrent: bool) -> "Shared":
+        horizon = study.args.restricted_mean or min(group.spells.time.max() for group in arms.groups)
+        return cls(recurrent, float(horizon), *round_durations(study))
 
 
 def is_recurrent(study: Study[KaplanMeier]) -> bool:

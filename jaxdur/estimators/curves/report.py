@@ -7,38 +7,31 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.estimators.common.analysis import DIFFERENCE, Block, Contrast
-from jaxdur.estimators.common.balance import overlap_panel
+from jaxdur.estimators.common.balance import balance_panel, overlap_panel
 from jaxdur.estimators.curves.compute import Curve
-from jaxdur.estimators.curves.prepare import Arms
+from jaxdur.estimators.curves.prepare import Arms, Shared
 from jaxdur.estimators.curves.propensity import Weighted
-from jaxdur.estimators.curves.settings import KaplanMeier, propensity_parts
+from jaxdur.estimators.curves.settings import KaplanMeier
 from jaxdur.results.panel import Panel
 
 _FEW = 10
 
 
-def curve_panels(args: KaplanMeier, recurrent: bool) -> list[Panel]:
-    like = partial(_panel, args)
+def curve_panels(args: KaplanMeier, shared: Shared) -> list[Panel]:
+    def like(term: str, label: str, origin: float) -> Panel:
+        marked = partial(Panel, style="step", ticks=shared.ticks, round_times=shared.round_times)
+        return marked(term, "time", args.time, label, terms=[term], origin=origin)
+
     panels = [like("survival", "Survival", 1.0), like("cumulative_hazard", "Cumulative hazard", 0.0)]
-    if recurrent:
+    if shared.recurrent:
         return panels[1:]
     if args.competing is not None:
         panels.insert(0, like("incidence", "Cumulative incidence", 0.0))
     if args.propensity is not None:
         panels.append(overlap_panel("Propensity score", ["side"]))
     if args.reference is not None:
-        difference = like("survival_difference", f"Survival less that of {args.reference}", 0.0)
-        panels.append(replace(difference, horizontal_lines=[0.0]))
-    return panels
-
-
-def _panel(args: KaplanMeier, term: str, label: str, origin: float) -> Panel:
-    arms = [] if args.propensity is None else [propensity_parts(args.propensity)[0]]
-    panel = Panel(term, "time", args.time, label, terms=[term], series=[name for name in arms if name not in args.by])
-    if args.at is None:
-        return replace(panel, style="step", origin=origin)
-    # A step function drawn through a few chosen times would show steps that are not there.
-    return replace(panel, style="points") if len(args.at) < 20 else panel
+        panels.append(replace(like("survival_difference", "Difference in survival", 0.0), horizontal_lines=[0.0]))
+    return panels + [balance_panel([])] * (args.propensity is not None)
 
 
 def score_tables(scored: list[Weighted]) -> dict[str, pd.DataFrame]:

@@ -1,7 +1,12 @@
 """Kernel hazards (van den Berg, Bozio and Costa Dias 2020, section 4.1 and appendix B)."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
+from jaxdur.estimators.common.at_risk import at_risk_table, round_durations
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.hazards.compute import smooth_hazards
 from jaxdur.estimators.hazards.conditioning import with_given_values
@@ -15,9 +20,11 @@ def analyse(study: Study[KernelHazard]) -> Analysis:
     if not isinstance(args.bandwidth, str) and (args.bandwidths is not None or args.undersmooth != 1):
         raise DataError("bandwidths and undersmooth apply to a chosen bandwidth: 'local', 'global' or 'cv'.")
     smoothing = smoothing_of(args, args.boundary, args.bandwidth, args.undersmooth, args.hazard_interval)
+    times = round_durations(study)[1]
 
     def fit(group: Study[KernelHazard]) -> Fit:
         problem = prepare_hazard(group, smoothing, given)
-        return report_hazards(problem, smooth_hazards(problem))
+        counts = at_risk_table(group, np.union1d(problem.at, times))
+        return replace(report_hazards(problem, smooth_hazards(problem)), tables={"at_risk": counts})
 
-    return Analysis(fit_groups(study.groups(), fit), hazard_panels(args, list(given)))
+    return Analysis(fit_groups(study.groups(), fit), hazard_panels(args, list(given), times))

@@ -36,9 +36,13 @@ def report_hazards(problem: HazardProblem, hazards: list[Smoothed]) -> Fit:
     return Fit(blocks, Sample(study.people, [each.part for each in hazards]), problem.facts, influence=influence)
 
 
-def hazard_panels(args: KernelHazard, given: list[str]) -> list[Panel]:
+def hazard_panels(args: KernelHazard, given: list[str], times: list[float]) -> list[Panel]:
     surface = not isinstance(args.bandwidth, str) and len(args.bandwidth) > 1
-    return [Panel("hazard", "time", args.time, "Hazard", series=[*given, "bandwidth"] if surface else given)]
+    return [
+        Panel(
+            "hazard", "time", args.time, "Hazard", series=[*given, "bandwidth"] if surface else given, round_times=times
+        )
+    ]
 
 
 def report_criteria(problem: HazardProblem, criteria: list[Criterion]) -> Fit:

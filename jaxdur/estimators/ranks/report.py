@@ -61,11 +61,18 @@ def instrumental_panels(fits: list[Fit], args: RankSettings) -> list[Panel]:
     if all("score" in fit.tables for fit in fits):
         panels.insert(0, score_panel(args.level))
     if all("quantile_effects" in fit.tables for fit in fits):
-        label = "Change in the treated quantile per change in the untreated"
-        panels.append(
+        label = "Time with treatment per unit of time without"
+        panels.insert(
+            0 if all(len(fit.tables["quantile_effects"]) for fit in fits) else len(panels),
             Panel(
-                "quantiles", "survival", "Survival", label, table="quantile_effects", y="effect", horizontal_lines=[1.0]
-            )
+                "quantiles",
+                "survival",
+                "Share still in the state",
+                label,
+                table="quantile_effects",
+                y="effect",
+                horizontal_lines=[1.0],
+            ),
         )
     if all("baseline" in fit.tables for fit in fits):
         panels.append(baseline_panel(args.time, "Baseline hazard, relative to the last piece"))

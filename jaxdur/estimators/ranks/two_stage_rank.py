@@ -30,9 +30,9 @@ _UNINFORMATIVE = 1.0
 def analyse(study: Study[TwoStageRank]) -> Analysis:
     fits = fit_groups(study.groups(), lambda group: _fit(with_grouping(group)))
     panels = [
-        score_panel(study.args.level),
-        coefficient_panel(fits, "Log hazard ratio"),
         baseline_panel(study.args.time),
+        coefficient_panel(fits, "Log hazard ratio"),
+        score_panel(study.args.level),
     ]
     return Analysis(fits, panels + counterfactual_panels(fits, study.args))
 

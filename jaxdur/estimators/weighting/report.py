@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Block, Fit
-from jaxdur.estimators.common.balance import overlap_panel
+from jaxdur.estimators.common.balance import balance_panel, overlap_panel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.compute import Curves
 from jaxdur.estimators.weighting.prepare import ENOUGH_SPELLS, PeriodData
@@ -53,6 +53,7 @@ def effect_panels(args: DynamicIpw) -> list[Panel]:
         ),
         overlap_panel("Propensity score at the start", ["side", "start"]),
         *[incidence] * (args.competing is not None),
+        *[balance_panel(["start"])] * (args.covariates is not None),
     ]
 
 

@@ -6,6 +6,17 @@ import pandas as pd
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+from jaxdur.results.figures import round_times
+
+_MOST_SPELLS = 0.95
+_SAMPLED = 20_000
+
+
+def round_durations(study: Study[Settings]) -> tuple[list[float], list[float]]:
+    """Over all spells, for a plot's axis; and over all but the longest, for print."""
+    time = study.spells.time
+    most = np.quantile(time[:: max(len(time) // _SAMPLED, 1)], _MOST_SPELLS, method="higher")
+    return round_times(0, time.max()).tolist(), round_times(0, most).tolist()
 
 
 def at_risk_table(study: Study[Settings], at: np.ndarray) -> pd.DataFrame:

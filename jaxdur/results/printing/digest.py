@@ -1,0 +1,236 @@
+"""The few tables that answer an analysis's question: what a result shows when it is printed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.results import figures, inference, wording
+from jaxdur.results.printing.tables import WIDTH, Section, Table, lettered, narrowed, side_by_side
+from jaxdur.results.text import format_cell
+
+_LONGEST_GROUP = 16
+# For each estimator, its terms in the order in which a reader wants them.
+_LEADS = {
+    "kaplan_meier": {
+        "incidence": "Cumulative incidence",
+        "survival": "Survival",
+        "median": "Median",
+        "quantile": "Quantile",
+        "restricted_mean": "Restricted mean",
+        "incidence_difference": "Difference in incidence",
+        "survival_difference": "Difference in survival",
+        "median_difference": "Difference in medians",
+        "restricted_mean_difference": "Difference in means",
+    },
+    "kernel_hazard": {"hazard": "Hazard"},
+    "bandwidth_search": {"criterion": "Criterion"},
+    "dynamic_ipw": {
+        "average_effect": "Average effect on survival",
+        "average_restricted_mean_effect": "Effect on mean duration",
+        "average_incidence_effect": "Average effect on incidence",
+        "effect": "Effect on survival",
+    },
+    "policy_discontinuity": {
+        "exit_difference": "Effect on exit probability",
+        "incidence_difference": "Effect on incidence",
+        "hazard_difference": "Effect on the hazard at t0",
+        "hazard_ratio": "Hazard ratio at t0",
+        "proportional_effect": "Log hazard ratio (Weibull)",
+        "placebo_exit_difference": "Placebo effect",
+    },
+    "dynamic_iv": {
+        "effect": "Effect on exit probability",
+        "incidence_effect": "Effect on incidence",
+        "compliance": "Share who accept",
+        "hazard_effect": "Effect on the hazard at t0",
+        "rd_effect": "The same, by discontinuity",
+        "naive_effect": "Accepters less refusers",
+    },
+}
+_ALONG = {"time": "at", "horizon": "within", "start": "t0 =", "bandwidth": "bandwidth", "share": "share"}
+
+
+@dataclass(frozen=True)
+class Digest:
+    """`points` is the number of rows for a curve. A regression gets four times as many."""
+
+    estimates: pd.DataFrame
+    diagnostics: dict[str, Any]
+    metadata: dict[str, Any]
+    round_times: list[float]
+    points: int
+
+    @property
+    def groups(self) -> list[str]:
+        return wording.group_columns(self.diagnostics, self.metadata)
+
+    def tables(self) -> list[Table]:
+        name = self.metadata["estimator"]
+        if name == "monte_carlo":
+            return [self._study()]
+        if name not in _LEADS:
+            return [self._coefficients()]
+        present = set(self.estimates["term"])
+        if name == "dynamic_ipw" and self.estimates["start"].nunique() == 1:
+            present.remove("effect")
+        leads = {term: title for term, title in _LEADS[name].items() if term in present}
+        sections = [self._section(*lead) for lead in (leads or {"cumulative_hazard": "Cumulative hazard"}).items()]
+        runs: list[list[Section]] = []
+        curves = 1 + ("incidence" in leads)
+        for section in [*sections[:curves], *self._facts(), *sections[curves:]]:
+            if runs and list(runs[-1][0].series) == list(section.series):
+                runs[-1].append(section)
+            else:
+                runs.append([section])
+        return [side_by_side(run, self.metadata["arguments"]["level"]) for run in runs]
+
+    def _facts(self) -> Iterator[Section]:
+        facts, terms = self.diagnostics["groups"], set(self.estimates["term"])
+        titles = {"median": "Median", "restricted_mean": "Restricted mean"} if "horizon" in facts else {}
+        titles |= {name: name.replace("_", " ").capitalize() for name in facts if name.startswith("best_bandwidth")}
+        for name in (name for name in titles if name not in terms):
+            # The first release gave each group a horizon of its own.
+            if name != "restricted_mean" or facts["horizon"].nunique() == 1:
+                label = f"to {facts['horizon'].iloc[0]:.6g}" if name == "restricted_mean" else ""
+                rows = self._split(facts, self.groups)
+                yield Section(
+                    titles[name], {k: pd.DataFrame({"estimate": [v[name].iloc[0]]}, [label]) for k, v in rows.items()}
+                )
+
+    def _split(self, rows: pd.DataFrame, keys: list[str]) -> dict[str, pd.DataFrame]:
+        if not keys:
+            return {"": rows}
+        series: dict[str, pd.DataFrame] = {}
+        for values, own in rows.groupby(keys, sort=False, dropna=False):
+            label = wording.series_label(keys, values, self.groups)
+            series[label + "′" * sum(known.rstrip("′") == label for known in series)] = own
+            if len(series) > WIDTH // 4:
+                break
+        return series
+
+    def _section(self, term: str, title: str) -> Section:
+        name, rows = self.metadata["estimator"], self.estimates[self.estimates["term"] == term]
+        rows = rows.drop(
+            columns=[key for key in _ALONG if key in rows and key not in self.groups and rows[key].isna().all()]
+        )
+        keys = [key for key in rows.columns[: rows.columns.get_loc("estimate")] if key not in ("term", *self.groups)]
+        if name not in ("kaplan_meier", "kernel_hazard") and "horizon" in keys:
+            keys = [key for key in keys if key != "time"]
+            if "t0" in title:
+                rows, keys = rows[rows["horizon"] == rows["horizon"].min()], [key for key in keys if key != "horizon"]
+        if (
+            name == "kernel_hazard"
+            and not rows.duplicated([*self.groups, *(k for k in keys if k != "bandwidth")]).any()
+        ):
+            keys.remove("bandwidth")
+        keys = [key for key in keys if key not in ("start",) or rows[key].nunique() > 1 or name == "dynamic_ipw"]
+        order = ["horizon", "start"] if name == "dynamic_ipw" else ["time", "start", "horizon", "share", "bandwidth"]
+        along = next((key for key in order if key in keys), None)
+        others = [key for key in keys if key != along and rows[key].notna().any()]
+        series = self._split(rows, self.groups + others)
+        if along is None:
+            return Section(title, {label: own.iloc[:1].set_axis([""]) for label, own in series.items()})
+        places, note = self._places(rows[along].to_numpy(float), along), ""
+        word = "to" if "mean" in term else "period" if name == "dynamic_ipw" else _ALONG[along]
+        word = "to period" if name == "dynamic_ipw" and word == "to" else word
+        word = "=" if along == "start" and title.endswith("t0") else word
+        for label, own in series.items():
+            series[label], approximate = self._at(own, along, places)
+            series[label].index, note = [f"{word} {place:.6g}" for place in places], note or approximate
+        return Section(title, series, note)
+
+    def _places(self, reported: np.ndarray, along: str) -> np.ndarray:
+        reported = np.unique(reported)
+        if len(reported) <= self.points:
+            return reported
+        if along == "time" and self.metadata["arguments"].get("at") is None:
+            rounded = np.array(self.round_times or figures.round_times(0, reported[-1]))
+            if (inside := (rounded >= reported[0]) & (rounded <= reported[-1]) & (rounded > 0)).sum() > 1:
+                reported = rounded[inside]
+        return reported[np.unique(np.linspace(0, len(reported) - 1, self.points).round().astype(int))]
+
+    def _at(self, rows: pd.DataFrame, along: str, places: np.ndarray) -> tuple[pd.DataFrame, str]:
+        """A series at `places`, with a note if that is not exact."""
+        rows, name, note = rows.sort_values(along).drop_duplicates(along), self.metadata["estimator"], ""
+        values, times = rows.loc[:, "estimate":].set_axis(rows[along]), rows[along].to_numpy(float)
+        found = values.reindex(places)
+        if name == "kernel_hazard" and not np.isin(places, times).all():
+            found = values.apply(lambda column: pd.Series(np.interp(places, times, column, np.nan, np.nan), places))
+            note = "Hazards are interpolated between the reported times."
+        elif name == "kaplan_meier" and along == "time" and self.metadata["arguments"]["at"] is None:
+            found = values.reindex(places, method="ffill")
+            found.loc[places < times[0], "estimate"] = float(rows["term"].iloc[0] == "survival")
+            found.loc[places > times[-1]] = np.nan
+            if any("distinct durations" in warning for warning in self.diagnostics["warnings"]):
+                note = "Each value is that of the last reported time up to its own."
+        counts = self.diagnostics.get("steps", self.diagnostics.get("at_risk"))
+        if along == "time" and counts is not None and "difference" not in rows["term"].iloc[0]:
+            own = counts[(counts[self.groups] == rows[self.groups].iloc[0]).all(axis=1)] if self.groups else counts
+            found["at_risk"] = own.drop_duplicates("time").set_index("time")["at_risk"].reindex(places)
+        return found, note
+
+    def _coefficients(self) -> Table:
+        table, metadata = self.estimates, self.metadata
+        table = pd.concat(
+            [
+                table,
+                inference.tests(table, metadata).add_prefix(" "),
+                inference.ratios(table, metadata).add_prefix(" "),
+            ],
+            axis=1,
+        )
+        ratio, level = table.columns[-3], f"{100 * metadata['arguments']['level']:g}%"
+        # Long baselines would push the other groups' coefficients out.
+        minor = table["term"].str.startswith("baseline(") & (metadata["estimator"] in inference.REGRESSIONS)
+        table = table[~minor] if not minor.all() and (minor.sum() > 4 or self.groups) else table
+        shown, rows = table.head(4 * self.points), []
+        has_ratios = bool(shown[ratio].notna().any())
+        for row in shown.to_dict("records"):
+            places = figures.decimals([row["std_error"]], [row["estimate"]])
+            term = (
+                row["term"]
+                if pd.isna(row.get("start", np.nan)) or "start" in self.groups
+                else f"{row['term']} from {row['start']:g}"
+            )
+            cells = [figures.number(row[key], places) for key in ("estimate", "std_error")]
+            cells += [figures.number(row[" z"], 2), figures.p_value(row[" p_value"])]
+            ends = figures.interval(row["conf_low"], row["conf_high"], places)
+            if not pd.isna(row[ratio]):
+                places = figures.decimals([row["std_error"] * row[ratio]], [row[ratio]])
+                ends = figures.interval(row[" ratio_low"], row[" ratio_high"], places)
+            elif has_ratios and row["term"].startswith("baseline"):
+                ends = ""
+            group = wording.series_label(self.groups, [row[key] for key in self.groups], self.groups)
+            rows.append([group, format_cell(term), *cells, figures.number(row[ratio], places), ends])
+        names, key = lettered(list(dict.fromkeys(row[0] for row in rows)), _LONGEST_GROUP)
+        rows = [[names[row[0]], *row[1:]] for row in rows]
+        header = ["", "", "estimate", "std. error", "z", "p", ratio.strip().replace("_", " "), f"{level} interval"]
+        columns = [
+            figures.on_the_point(each) if k in (2, 3, 6) else list(each)
+            for k, each in enumerate(zip(*rows, strict=True))
+        ]
+        kept = [k for k, column in enumerate(columns) if any(column)]
+        rows = [[row[k] for k in kept] for row in [header, *zip(*columns, strict=True)]]
+        left = len(self.estimates) - len(shown)
+        return narrowed(
+            Table(rows, labels=1 + (0 in kept), note=key + f" Not shown: {left:,} more terms." * bool(left))
+        )
+
+    def _study(self) -> Table:
+        table = (
+            self.estimates[self.estimates["truth"].notna()] if self.estimates["truth"].notna().any() else self.estimates
+        )
+        keys = list(table.columns[: table.columns.get_loc("truth")])
+        measures = ["truth", "bias", "spread", "mean_std_error"]
+        shown, rows = table.head(4 * self.points), [["", "truth", "bias", "spread", "mean error", "coverage"]]
+        for row in shown.to_dict("records"):
+            places = figures.decimals([row["spread"]])
+            label = wording.series_label(keys, [row[key] for key in keys], keys)
+            rows.append(
+                [label, *(figures.number(row[key], places) for key in measures), figures.number(row["coverage"], 3)]
+            )
+        left = len(self.estimates) - len(shown)
+        return narrowed(Table(rows, note=f"Not shown: {left:,} more rows." * bool(left)))
