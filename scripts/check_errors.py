@@ -22,6 +22,7 @@ def main() -> None:
         ("kaplan_meier", ", propensity", trial, {"at": [4, 20], "propensity": "treated ~ wage", "reference": 0}),
         ("kernel_hazard", "", claims, {"at": [30, 180, 720]}),
         ("mph", "", ClaimantTrial(frailty_variance=0, offices=OFFICES).sample(SPELLS), TRIAL),
+        ("cox", "", trial, {"treated": "treated", "covariates": "log(wage)"}),
         ("dynamic_ipw", "", programme, DYNAMIC),
         ("policy_discontinuity", "", reform, COHORTS | {"exposed_at": "exposed_at"}),
         ("dynamic_iv", "", reform, COHORTS | {"offered_at": "exposed_at", "treated": "treated"}),
