@@ -12,10 +12,9 @@ import illinois_published as paper
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from prepare_illinois import prepare
 
 import jaxdur as jd
-from jaxdur.data.loading import read_table
-from jaxdur.data.source import Request
 
 ARMS = ("claimant", "employer")
 TERMS = ["log(age)", "log(earnings)", "black", "male", "log(benefit)"]
@@ -27,22 +26,10 @@ GAFT = [2, 4, 6, 10, 25]
 Pairs = list[tuple[float, ...]]
 
 
-def read_raw(path: Path) -> pd.DataFrame:
-    columns = "CONTROL JSIE HIE LAGREE WKPAID AGE AVPREARN WKBENEFT DEPALLOW MALE BLACK"
-    table, _ = read_table(path, Request(columns.split()))
-    raw = pd.DataFrame({name: table.values(name) for name in table.columns})
-    print(f"{len(raw):,} claimants; {(raw.AVPREARN <= 0).sum()} without base-period earnings are left out.")
-    raw = raw[raw.AVPREARN > 0]
-    data = pd.DataFrame(
-        {"claimant": raw.JSIE, "employer": raw.HIE, "assigned": 1 - raw.CONTROL, "weeks_paid": raw.WKPAID}
-    )
-    data["treated"] = data.assigned * (raw.LAGREE == 1)
-    data["found_job"] = raw.WKPAID < 26
-    data["weeks"] = np.where(data.found_job, raw.WKPAID + 0.5, 26)
-    data = data.assign(
-        age=raw.AGE, earnings=raw.AVPREARN, benefit=raw.WKBENEFT + raw.DEPALLOW, male=raw.MALE, black=raw.BLACK
-    )
-    return data.assign(**{f"took_{arm}": data[arm] * data.treated for arm in ARMS})
+def with_treatments(data: pd.DataFrame) -> pd.DataFrame:
+    arms = {arm: 1 * (data.arm == arm) for arm in ARMS}
+    taken = {f"took_{arm}": offered * data.agreed for arm, offered in arms.items()}
+    return data.assign(treated=data.assigned * data.agreed, **arms, **taken)
 
 
 def pairs(table: pd.DataFrame, first: int, last: int) -> Pairs:
@@ -213,7 +200,7 @@ def second_paper(data: pd.DataFrame) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="the public-use file, in SAS transport format")
-    claimants = read_raw(parser.parse_args().file)
+    claimants = with_treatments(prepare(parser.parse_args().file))
     warnings.simplefilter("always", jd.EstimationWarning)
     first_paper(claimants)
     second_paper(claimants)

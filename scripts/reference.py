@@ -6,26 +6,16 @@ from pathlib import Path
 
 import jaxdur as jd
 from jaxdur.api import ESTIMATORS
-from jaxdur.api.registry import REQUIRED, documented_parameters
-from jaxdur.estimators.common.settings import CLIENT_HELP, DATA_HELP, Reading
+from jaxdur.api.registry import REQUIRED, Estimator, documented_parameters
+from jaxdur.estimators.common.settings import CLIENT_HELP, DATA_HELP
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
-COMMON = [
-    "time",
-    "event",
-    "weights",
-    "counts",
-    "by",
-    "where",
-    "bootstrap",
-    "level",
-    *Reading.__annotations__,
-    "precision",
-    "device",
-]
+SHARED_FROM = 2
+
+Entry = tuple[str, object, str]
 
 
-def table(rows: list[tuple[str, object, str]]) -> str:
+def table(rows: list[Entry]) -> str:
     def default(value: object) -> str:
         return "required" if value is REQUIRED else "" if value is None else f"`{value!r}`"
 
@@ -43,12 +33,23 @@ def function_section(name: str, function: object) -> str:
     )
 
 
+def keywords(estimator: Estimator) -> list[Entry]:
+    return [(name, keyword.default, keyword.help) for name, keyword in estimator.keywords.items()]
+
+
 def page() -> str:
-    first = ESTIMATORS["kaplan_meier"].keywords
+    everyone = [entry for estimator in ESTIMATORS.values() for entry in keywords(estimator)]
+    shared: dict[str, Entry] = {}
+    for entry in sorted(everyone, key=everyone.count, reverse=True):
+        if everyone.count(entry) >= SHARED_FROM:
+            shared.setdefault(entry[0], entry)
+    universal = [entry for name, entry in shared.items() if all(name in each.keywords for each in ESTIMATORS.values())]
     parts = [
         "# Reference\n\nWritten by `scripts/reference.py`. On the command line, a keyword is a flag with hyphens.",
         f"## Every estimator\n\nThe first argument: {DATA_HELP}",
-        table([*((name, first[name].default, first[name].help) for name in COMMON), ("client", None, CLIENT_HELP)]),
+        table([*universal, ("client", None, CLIENT_HELP)]),
+        "## Several estimators",
+        table([entry for entry in shared.values() if entry not in universal]),
         "## `Bootstrap`",
         table(
             [
@@ -62,14 +63,12 @@ def page() -> str:
         ),
     ]
     for name, estimator in ESTIMATORS.items():
-        own = [
-            (key, k.default, k.help)
-            for key, k in estimator.keywords.items()
-            if key not in COMMON or (k != first[key] and k.help != first[key].help)
-        ]
+        own = [entry for entry in keywords(estimator) if entry != shared.get(entry[0])]
+        listed = [f"`{entry[0]}`" for entry in keywords(estimator) if entry not in own + universal]
         parts += [f"## `{name}`", estimator.description, table(own)]
+        parts += [f"It also takes {', '.join(listed)} ([above](reference.md#several-estimators))."] if listed else []
     for title, module, names in (
-        ("Other functions", jd, ["bootstrap", "monte_carlo", "run_job", "compare", "load"]),
+        ("Other functions", jd, ["bootstrap", "influence", "monte_carlo", "run_job", "compare", "load"]),
         ("`jaxdur.simulate`", jd.simulate, jd.simulate.__all__),
         ("`jaxdur.core`", jd.core, jd.core.__all__),
     ):

@@ -76,4 +76,3 @@ if __name__ == "__main__":
     if outcome.failures:
         raise SystemExit(1)
     printers[options.study](outcome.table)
-    print(f"\nTook {sum(jd.load(path).metadata['seconds'] for path in outcome.results.values()) / 60:.1f} minutes.")

@@ -65,4 +65,4 @@ def example(estimator: Estimator) -> str:
             lines.append([])
         lines[-1] += words
     simulate = shlex.join(["jaxdur", "simulate", design, *settings, "--out", "spells.csv"])
-    return f"Example:\n  {simulate}\n  " + " \\\n    ".join(map(shlex.join, lines))
+    return f"For example:\n  {simulate}\n  " + " \\\n    ".join(map(shlex.join, lines))

@@ -23,7 +23,7 @@ def run(
 ) -> int:
     """Run the analyses and studies of a job file. The same command resumes a broken run, or extends a finished one.
 
-    Example:
+    For example:
       jaxdur run job.toml --out results
 
     Parameters
@@ -74,7 +74,7 @@ def simulate(
 ) -> None:
     """Write one simulated sample to a file.
 
-    Example:
+    For example:
       jaxdur simulate register --n 5000 --set effect=0.3 --out spells.csv
 
     Parameters
@@ -125,7 +125,7 @@ def _is_report(path: Path) -> bool:
 def report(folder: Path, /, *, out: Path | None = None) -> None:
     """Write one self-contained HTML page for a job's folder: tables, plots, diagnostics and warnings.
 
-    Example:
+    For example:
       jaxdur report results
 
     Parameters

@@ -20,7 +20,7 @@ _DEMO_SPELLS = 100_000
 def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -> None:
     """Estimate what a simulated reform does to unemployment, with a simultaneous band. Needs no data and no download.
 
-    Example:
+    For example:
       jaxdur demo --plot demo.png
 
     Parameters
@@ -58,7 +58,7 @@ def demo(*, bootstrap: int = 10_000, seed: int = 0, output: Output = Output()) -
 def devices() -> None:
     """List the devices that replicates are spread over, and the memory that they may take.
 
-    Example:
+    For example:
       jaxdur devices
     """
     from jaxdur.engine.devices import cores, local_devices, memory_budget, unused_gpu
@@ -84,7 +84,7 @@ def compare(
 ) -> None:
     """Print saved results side by side.
 
-    Example:
+    For example:
       jaxdur compare first.jaxdur second.jaxdur --stars --format latex
 
     Parameters
@@ -139,7 +139,7 @@ def benchmark(
 ) -> None:
     """Measure each estimator's replicates per second on simulated data, with compile time apart.
 
-    Example:
+    For example:
       jaxdur benchmark cox iv-rank --spells 100000
 
     Parameters

@@ -74,7 +74,8 @@ def solve_score(
 
     A rank score is a step function, so its slope is taken over ± `reach`, which should be a few standard errors.
     """
-    point = jnp.asarray(start, float)
+    # XLA would otherwise sort the durations at a constant start while compiling, which takes seconds.
+    point = lax.optimization_barrier(jnp.asarray(start, float))
     if point.ndim == 0:
         falling = jnp.where(score(point + reach) > score(point - reach), -1, 1)
         (root,), found = bisect(lambda trial: falling * score(trial[0])[None], point[None], tolerance)

@@ -33,6 +33,8 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
             + (f"on steps of {step:.6g}" if step else "in their ties")
         )
     lines[0] += f", tied to people by {arguments['id']}" if arguments.get("id") else ""
+    if bootstrap is None and metadata["estimator"] == "bandwidth_search" and not arguments.get("bands"):
+        return lines
     if bootstrap is None:
         clusters = f", clustered by {arguments['cluster']}" if arguments.get("cluster") else ""
         return [*lines, f"{level} intervals from analytic standard errors{clusters}"]

@@ -52,10 +52,10 @@ def group_columns(diagnostics: dict[str, Any], metadata: dict[str, Any]) -> list
 
 
 def series_label(keys: Sequence[str], values: Sequence[object], groups: Sequence[str] = ()) -> str:
-    """A user's label is shown as it is. A number needs its column's name."""
+    """A user's label is shown as it is. A number, or a yes or no, needs its column's name."""
 
     def part(key: str, value: object) -> str:
-        if isinstance(value, str):
+        if isinstance(value, str) and value.casefold() not in ("yes", "no", "true", "false"):
             return _TERMS.get(value, value.replace("_", " ")) if key == "term" else value
         word = {"start": "start", "horizon": "within"}.get(key) if key not in groups else None
         return f"{word or f'{key} ='} {_exactly(value)}"

@@ -1,5 +1,6 @@
 import io
 import json
+import shlex
 
 import pandas as pd
 import pytest
@@ -94,3 +95,14 @@ def test_demo_and_devices(cli):
     status, out, error = cli("demo", "--bootstrap", 100)
     assert status == 0 and "programme" in out and "100 replicates" in error
     assert ":0" in cli("devices")[1]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_help_starts_with_an_example_that_runs(cli, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, text, _ = cli(name.replace("_", "-"), "--help")
+    assert "What to estimate" in text and "--level NUMBER" in text and " STR" not in text
+    simulate, estimate = text.split("For example:\n")[1].split("\n\n")[0].replace("\\\n", "").splitlines()
+    assert cli(*shlex.split(simulate)[1:])[0] == 0
+    status, out, error = cli(*shlex.split(estimate)[1:], "--bootstrap", 0)
+    assert status == 0 and "--format table, csv or json" in out, error

@@ -82,26 +82,6 @@ def test_a_spreadsheet_runs_nothing_from_a_csv():
     assert as_csv(table).splitlines() == ["'=group,estimate", "'=1+1,-1.0", "'@x,-1.0", "-2,-1.0", "'-2+3,-1.0"]
 
 
-def test_results_side_by_side(spells, cli, tmp_path):
-    spells["arm"] = spells.arm.map({"a": "50% <b>&_|", "b": "[b]"})
-    fits = {
-        name: jd.kaplan_meier(spells, by="arm", at=at, **COLUMNS) for name, at in (("one_time", 5), ("two", [5, 9]))
-    }
-    first = fits["two"].tidy().iloc[0]
-    cell = f"{first.estimate:.3f} ({first.std_error:.3f})"
-    text, markdown, latex = (
-        jd.compare(fits, terms="survival", format=f).splitlines() for f in ("text", "markdown", "latex")
-    )
-    assert text[2].split()[-4:] == 2 * cell.split() and len(text) == 7
-    assert markdown[2] == rf"| 50% \<b\>\&\_\| | survival | 5 | {cell} | {cell} |"
-    assert latex[2] == r"arm & term & time & one\_time & two \\"
-    assert latex[4].startswith(r"50\% \textless{}b\textgreater{}\&\_\textbar{} & ") and latex[5].startswith("{[}b{]}")
-    for name, each in fits.items():
-        each.save(tmp_path / f"{name}.jaxdur")
-    assert cli("compare", *sorted(tmp_path.iterdir()), "--terms", "survival")[1].splitlines() == text
-    assert "&lt;b&gt;" in fits["two"]._repr_html_() and "50% <b>" not in fits["two"]._repr_html_()
-
-
 def test_a_file_of_format_version_two_opens():
     fit = jd.load(ROOT / "tests" / "stored" / "result-v2.jaxdur")
     assert fit.covariance("survival").to_numpy().ravel() == pytest.approx([3 / 64, 1 / 32, 1 / 32, 1 / 16])

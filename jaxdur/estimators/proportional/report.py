@@ -136,8 +136,14 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
     test, _ = frailty_test(fitted)
     if abs(test.statistic) > _NOTABLE_MISFIT and model.treatments + model.covariates:
         cure = "a piecewise baseline with cuts" if model.weibull else "more cuts" if model.pieces > 1 else "cuts"
+        # Frailty can only spread the residuals, so it does not explain a negative z.
+        cause, other = (
+            ("spells differ in frailty", ", mass_points or frailty='gamma'")
+            if test.statistic > 0
+            else ("effects change over time", ", or look at the test of proportional hazards in cox")
+        )
         fitted.study.warn(
-            f"The hazard does not follow this baseline, or spells differ in frailty (z = {test.statistic:.1f}), so "
-            f"coefficients are biased and their intervals may miss. Pass {cure}, mass_points or frailty='gamma'."
+            f"The hazard does not follow this baseline, or {cause} (z = {test.statistic:.1f}), so "
+            f"coefficients are biased and their intervals may miss. Pass {cure}{other}."
         )
     return {"tests": test_table([test])}

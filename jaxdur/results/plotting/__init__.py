@@ -23,6 +23,7 @@ from jaxdur.results.plotting.scene import Scene, Series, has, plain
 _MOST_IN_LEGEND = 12
 _MOST_WITH_INTERVALS = 4
 _MOST_MULTIPLES = 12
+_FROM_ZERO = ("survival", "hazard", "hazards")
 # What stands beside the first plot in each paper's main figure.
 _BESIDE = {"policy_discontinuity": "hazard_ratio", "dynamic_iv": "before", "two_stage_rank": "coefficients"}
 
@@ -74,7 +75,7 @@ def _views(scene: Scene, panel: Panel, main: bool) -> list[_View]:
 
 def _new_figure(scene: Scene, views: list[_View], managed: bool) -> Axes:
     (panel, rows, title), alike = views[0], bool(views[0].title)
-    columns = min(len(views), 2 if len(views) == 4 else 3 if len(views) < 10 else 4)
+    columns = min(len(views), {4: 2, 5: 3, 6: 3, 9: 3}.get(len(views), 4))
     lines, count = -(-len(views) // columns), len(scene.series(panel, rows))
     size = [7.5, 4.6] if len(views) == 1 else [max(3.0 * columns + 0.5, 9.0), 3.8 if lines == 1 else 2.3 * lines + 0.9]
     size[1] += 0.19 * curves.risk_rows(scene, panel, count)
@@ -132,6 +133,9 @@ def _draw_view(ax: Axes, scene: Scene, view: _View) -> Entries:
     ax.spines[["top", "right"]].set_visible(False)
     if upright and len(rows) and (rows[panel.x] % 1 == 0).all() and rows[panel.x].nunique() > 1:
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    if panel.kind in _FROM_ZERO and len(rows) and rows[panel.y].min() >= 0 and not panel.horizontal_lines:
+        ax.update_datalim([(rows[panel.x].iloc[0], 0)], updatex=False)
+        ax.autoscale_view()
     if panel.kind == "quantiles" and not ax.xaxis_inverted():
         ax.invert_xaxis()
     if curves.risk_rows(scene, panel, len(everyone)):

@@ -32,7 +32,7 @@ def draw_dots(ax: Axes, panel: Panel, everyone: list[Series]) -> list[tuple[Arti
         rows, look = series.rows, series.point
         height = rows[panel.x].map(places).to_numpy(float) - 0.7 * (number - (len(everyone) - 1) / 2) / len(everyone)
         if panel.style == "balance":
-            ax.plot(rows["before"], height, markerfacecolor="none", alpha=0.6, markeredgewidth=0.7, **look)
+            ax.plot(rows["before"], height, markerfacecolor="none", markeredgewidth=0.7, **look)
         entries.append((ax.plot(rows[panel.y], height, **look)[0], series.label))
         if has(rows, "conf_low"):
             ax.hlines(height, rows["conf_low"], rows["conf_high"], color=series.colour, linewidth=1.2)

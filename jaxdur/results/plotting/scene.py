@@ -116,7 +116,7 @@ class Scene:
             )
         timed = {
             "time": "Duration",
-            "horizon": "Time since t0",
+            "horizon": "Time since exposure",
             "start": "Duration at exposure",
             "bandwidth": "Bandwidth",
         }
