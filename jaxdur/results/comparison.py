@@ -68,29 +68,42 @@ def compare(
         raise DataError(f"No result has the term {term!r}. {suggest(term, known)}")
     for name in set(counts := _listed(counts)) - set(_COUNTS):
         raise DataError(f"Unknown count {name!r}. {suggest(name, _COUNTS)}")
-    own_keys = [_keys(table) for table in tables]
-    keys = list(dict.fromkeys(key for each in own_keys for key in each))
-    found: dict[tuple[str, ...], list[dict[str, float]]] = {}
-    for column, (table, own) in enumerate(zip(tables, own_keys, strict=True)):
-        for row in (table if terms is None else table[table["term"].isin(wanted)]).to_dict("records"):
-            found.setdefault(tuple(_label(row[key]) if key in own else "" for key in keys), [{}] * len(tables))[
-                column
-            ] = row
-    used, place, first = (
-        [k for k in range(len(keys)) if any(label[k] for label in found)],
-        keys.index("term"),
-        list(labels),
-    )
+    keys, found = _matched_rows([table if terms is None else table[table["term"].isin(wanted)] for table in tables])
+    place, order = keys.index("term"), {term: k for k, term in enumerate(labels)}
+    used = [k for k in range(len(keys)) if any(label[k] for label in found)]
     rows = []
-    for label in sorted(found, key=lambda label: first.index(label[place]) if label[place] in first else len(first)):
+    for label in sorted(found, key=lambda label: order.get(label[place], len(order))):
         stub = [format_cell(labels.get(label[k], label[k])) if k == place else label[k] for k in used]
         rows.append(stub + _cells(found[label], intervals or ratios, digits, stars))
     for name in counts:
         values = (_COUNTS[name](result) for result in named.values())
         rows.append([name.capitalize(), *[""] * (len(used) - 1), *("" if v is None else f"{v:,}" for v in values)])
     header = [format_cell(name) for name in [*(keys[k] for k in used), *named]]
-    remarks = [*map(format_cell, _listed(notes)), *[_STARS_NOTE] * stars]
-    return WRITERS[format](Layout(header=header, rows=rows, labels=len(used), footers=len(counts), notes=remarks))
+    remarks = [*map(format_cell, _listed(notes)), *(_ratio_notes(named) if ratios else ()), *[_STARS_NOTE] * stars]
+    return WRITERS[format](
+        Layout(header=header, rows=rows, labels=len(used), footers=len(counts), notes=remarks, starred=stars)
+    )
+
+
+def _matched_rows(tables: list[pd.DataFrame]) -> tuple[list[str], dict[tuple[str, ...], list[dict[str, float]]]]:
+    """The columns that identify a row, and for each value of them every table's row, which may be empty."""
+    own_keys = [_keys(table) for table in tables]
+    keys = list(dict.fromkeys(key for each in own_keys for key in each))
+    found: dict[tuple[str, ...], list[dict[str, float]]] = {}
+    for column, (table, own) in enumerate(zip(tables, own_keys, strict=True)):
+        for row in table.to_dict("records"):
+            label = tuple(_label(row[key]) if key in own else "" for key in keys)
+            found.setdefault(label, [{}] * len(tables))[column] = row
+    return keys, found
+
+
+def _ratio_notes(named: Mapping[str, Result]) -> list[str]:
+    """A hazard ratio above one and a time ratio below one mean the same, so a reader must be told which is which."""
+    kinds: dict[str, list[str]] = {}
+    for name, result in named.items():
+        if kind := inference.ratio_name(result.metadata):
+            kinds.setdefault(f"{kind.replace('_', ' ').capitalize()}s", []).append(format_cell(name))
+    return [f"{kind}: {'; '.join(names)}." for kind, names in kinds.items()]
 
 
 def _listed(names: Iterable[str] | None) -> list[str]:

@@ -16,6 +16,8 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+# The stars after an estimate, or their place. It is kept free, so that decimals line up.
+_MARK = re.compile(r"(?<=\d)\**(?= [(\[])")
 
 
 class Layout(NamedTuple):
@@ -26,9 +28,14 @@ class Layout(NamedTuple):
     labels: int
     footers: int
     notes: list[str]
+    starred: bool
 
 
 def _text(table: Layout) -> str:
+    def padded(row: list[str]) -> list[str]:
+        return row[: table.labels] + [_MARK.sub(lambda found: found[0].ljust(3), cell) for cell in row[table.labels :]]
+
+    table = table._replace(rows=list(map(padded, table.rows))) if table.starred else table
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
     lines = (
         "  ".join((str.ljust if k < table.labels else str.rjust)(cell, widths[k]) for k, cell in enumerate(row))
@@ -59,10 +66,12 @@ def _latex(table: Layout) -> str:
     def escaped(text: str) -> str:
         return "".join(_LATEX.get(character, character) for character in text)
 
+    def stars(found: re.Match[str]) -> str:
+        return rf"$^{{{found[0]}\phantom{{{'*' * (3 - len(found[0]))}}}}}$".replace(r"\phantom{}", "")
+
     def line(cells: list[str], text_until: int) -> str:
-        figures = (
-            re.sub(r"(\*+)", r"$^{\1}$", cell.replace("-", "$-$").replace("inf", r"{$\infty$}")) for cell in cells
-        )
+        figures = (cell.replace("-", "$-$").replace("inf", r"{$\infty$}") for cell in cells)
+        figures = (_MARK.sub(stars, cell) if table.starred else cell for cell in figures)
         return " & ".join([*map(escaped, cells[:text_until]), *list(figures)[text_until:]]) + r" \\"
 
     columns, body = len(table.header), [line(row, table.labels) for row in table.rows]

@@ -51,16 +51,22 @@ class Section(NamedTuple):
     series: dict[str, pd.DataFrame]
     note: str = ""
 
+    def places(self) -> list[str]:
+        return list(next(iter(self.series.values())).index)
+
     def stubs(self) -> list[str]:
-        """The title stands once, before the first place."""
-        places = next(iter(self.series.values())).index
-        return [f"{' ' * len(self.title) if k else self.title} {place}".rstrip() for k, place in enumerate(places)]
+        return _under(self.title, self.places())
 
     def cells(self) -> dict[str, Cells]:
         series = {label: rows.reindex(columns=_VALUES).astype(float) for label, rows in self.series.items()}
         everyone = pd.concat(series.values())
         places = figures.decimals(everyone["std_error"], everyone["estimate"])
         return {label: _cells(rows, places) for label, rows in series.items()}
+
+
+def _under(title: str, places: list[str]) -> list[str]:
+    """The title stands once, before the first place."""
+    return [f"{' ' * len(title) if k else title} {place}".rstrip() for k, place in enumerate(places)]
 
 
 def _cells(rows: pd.DataFrame, places: int) -> Cells:
@@ -103,10 +109,11 @@ def side_by_side(sections: list[Section], level: float) -> Table:
         rows = [list(row) for row in zip(*columns, strict=True)][0 if any(labels) else 1 :]
         if (table := Table(rows, 1 + any(labels), note=f"{key} {note}".strip())).fits:
             return table
-    return _stacked(stubs, cells, note)
+    places = [place for section in sections for place in section.places()]
+    return _stacked(stubs, places, cells, note)
 
 
-def _stacked(stubs: list[str], cells: dict[str, Cells], note: str) -> Table:
+def _stacked(stubs: list[str], places: list[str], cells: dict[str, Cells], note: str) -> Table:
     for count in range(len(cells), 0, -1):
         shown = list(cells.values())[:count]
         names, key = lettered(list(cells)[:count], max((WIDTH - max(map(len, stubs))) // count - 2, 1))
@@ -115,8 +122,9 @@ def _stacked(stubs: list[str], cells: dict[str, Cells], note: str) -> Table:
             rows.append([stub, *(own["estimate"][k] + " " for own in shown)])
             errors = [f"({own['std_error'][k]})" if own["std_error"][k] else "" for own in shown]
             rows += [["", *errors]] * any(errors)
-            counts = [own["at_risk"][k] + " " for own in shown]
-            rows += [["at risk".rjust(len(stub)), *counts]] * any(map(str.strip, counts))
+        counted = [k for k in range(len(stubs)) if any(own["at_risk"][k] for own in shown)]
+        for k, stub in zip(counted, _under("Number at risk", [places[k] for k in counted]), strict=True):
+            rows.append([stub, *(own["at_risk"][k] + " " for own in shown)])
         notes = [key, note, "Standard errors are in brackets." * any(any(own["std_error"]) for own in shown)]
         notes.append(f"These are the first {count} of the groups or series." * (count < len(cells)))
         if (table := Table(rows, note=" ".join(filter(None, notes)))).fits:

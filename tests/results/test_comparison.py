@@ -37,7 +37,9 @@ def test_a_table_for_a_paper(fits, spells):
     counts = ["spells", "exits", "clusters", "replicates"]
     text = jd.compare(fits, stars=True, labels={"age": "Age", "arm[T.b]": "Arm B"}, counts=counts, notes="A note.")
     rows, (arm, age) = [re.split(r"\s{2,}", line) for line in text.splitlines()[2:]], fits["Long"].tidy().itertuples()
-    assert rows[0] == ["Age", f"{age.estimate:.3f} ({age.std_error:.3f})"]
+    assert rows[0] == ["Age", f"{age.estimate:.3f}", f"({age.std_error:.3f})"]
+    assert len({line.rindex(".", 0, line.rindex("(")) for line in text.splitlines()[2:4]}) == 1
+    assert r"$^{\phantom{***}}$ (" in jd.compare(fits, stars=True, format="latex")
     assert rows[1][::2] == ["Arm B", f"{arm.estimate:.3f}*** ({arm.std_error:.3f})"]
     exits = f"{spells.event.sum():,}"
     assert rows[2:6] == [["Spells", "1,500", "1,500"], ["Exits", exits, exits], ["Clusters", "100"], ["Replicates"]]
@@ -49,7 +51,8 @@ def test_intervals_and_ratios(fits):
     assert "{:.2f} [{:.2f}, {:.2f}]".format(*row[["estimate", "conf_low", "conf_high"]]) in jd.compare(
         fits, intervals=True, digits=2
     )
-    assert "{:.3f} [{:.3f}, {:.3f}]".format(*row.iloc[-3:]) in jd.compare(fits, ratios=True)
+    assert "{:.3f} [{:.3f}, {:.3f}]".format(*row.iloc[-3:]) in (text := jd.compare(fits, ratios=True))
+    assert text.endswith("Hazard ratios: Short; Long.\n")
 
 
 @pytest.mark.parametrize(("format", "escaped"), [("html", "&lt;i&gt;$1"), ("latex", r"\textless{}i\textgreater{}\$1")])
