@@ -102,8 +102,10 @@ def test_the_covariance_is_that_of_the_derivatives(name, data, arguments, monkey
     assert_allclose(clustered.covariance() / np.outer(scale, scale), expected / np.outer(scale, scale), atol=2e-4)
     assert_allclose(clustered.tidy().std_error, scale, rtol=1e-4, atol=2e-9)
     assert any("only 5 clusters" in warning for warning in clustered.diagnostics["warnings"])
-    independent, alone = fit(data), fit(data, cluster="own")
-    assert_allclose(independent.covariance(), alone.covariance(), rtol=1e-6, atol=1e-14)
+    monkeypatch.setattr(slopes, "BLOCK_VALUES", 8 * len(data))
+    independent = fit(data).covariance()
+    monkeypatch.undo()
+    assert_allclose(independent, fit(data, cluster="own").covariance(), rtol=1e-6, atol=1e-14)
 
 
 def test_clustered_curves_match_r():

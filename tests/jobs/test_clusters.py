@@ -126,7 +126,11 @@ def test_a_lost_scheduler_ends_in_one_message_and_the_run_resumes(bare, cli, job
 
 
 def test_ctrl_c_while_workers_start_ends_in_one_message(job):
-    command = [sys.executable, "-m", "jaxdur", *job(CURVE.format(10**6)), "--workers", "1"]
+    # A shell makes its background commands ignore Ctrl-C, and the tests may be one.
+    start = (
+        "import runpy, signal; signal.signal(2, signal.default_int_handler); runpy.run_module('jaxdur', {}, '__main__')"
+    )
+    command = [sys.executable, "-c", start, *job(CURVE.format(10**6)), "--workers", "1"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         while len(children := psutil.Process(process.pid).children()) < 2:
             assert process.poll() is None

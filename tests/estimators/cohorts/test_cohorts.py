@@ -201,7 +201,7 @@ def test_the_anticipation_curve_has_its_own_cohorts_and_one_band():
     )
     alone = rows(jd.policy_discontinuity(data, t0=140, after=0, **arguments), "hazard_difference")
     assert curve.estimate[2] == pytest.approx(alone.estimate[0])
-    assert fit.plot().get_xlabel() == "t0"
+    assert fit.plot().get_xlabel() == "Duration at exposure"
 
 
 def test_fieller_ends_solve_their_equation():

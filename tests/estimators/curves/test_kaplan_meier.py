@@ -190,7 +190,6 @@ def test_two_clusters_in_each_stratum_give_the_whole_variance(scheme):
 
 def test_the_result_says_where_its_intervals_rest_on_few():
     data = pd.DataFrame({"time": np.arange(1, 101), "event": 1})
-    assert "up to 9, with under 10 exits so far, and from 92 on, with under 10 at risk" in str(
-        jd.kaplan_meier(data, **COLUMNS)
-    )
+    printed = str(jd.kaplan_meier(data, **COLUMNS)).replace("\n", " ")
+    assert "up to 9, with under 10 exits so far, and from 92 on, with under 10 at risk" in printed
     assert "notes" not in jd.kaplan_meier(data, at=[10, 91], **COLUMNS).diagnostics

@@ -128,6 +128,7 @@ def test_days_and_dates_group_into_periods(sample):
         began=began, **{name: began + pd.to_timedelta(days[name], unit="D") for name in ("time", "treated_at")}
     )
     expected = jd.dynamic_ipw(sample, bootstrap=0, **COLUMNS, **WINDOW).tidy()
+    expected.loc[expected.term.str.contains("restricted_mean"), "estimate":] *= 30
     pd.testing.assert_frame_equal(jd.dynamic_ipw(days, period=30, bootstrap=0, **COLUMNS, **WINDOW).tidy(), expected)
     pd.testing.assert_frame_equal(
         jd.dynamic_ipw(dates, origin="began", period=30, bootstrap=0, **COLUMNS, **WINDOW).tidy(), expected
