@@ -10,13 +10,14 @@ from jaxdur.api.uncertainty import from_influence, from_replicates
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Labelled
 from jaxdur.results.labels import labelled
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.result import Result
 
 _INDEX_ORDER = ("start", "time", "horizon", "bandwidth", "share")
 _VALUES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
 
-def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: dict[str, Any], known: dict[str, Any]) -> Result:
+def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: Metadata, known: dict[str, Any]) -> Result:
     """`outputs` is [outputs, replicates], as the engine returns it."""
     blocks, arguments, replicates = analysis.blocks, metadata["arguments"], None
     sizes = [len(block.estimate) for _, block in blocks]

@@ -32,6 +32,7 @@ from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import EstimationWarning
 from jaxdur.estimators.common.analysis import Analysis, as_spelled
 from jaxdur.estimators.common.opening import open_study
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.result import Result
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class Prepared:
 
     analysis: Analysis
     bootstrap: Bootstrap | None
-    metadata: dict[str, Any]
+    metadata: Metadata
     diagnostics: dict[str, Any]
     device: Device  # for all but the replicates
     settings: dict[str, Any] = field(default_factory=dict)  # what the fingerprint stands for
@@ -142,7 +143,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
     )
 
 
-def deciding_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
+def deciding_settings(metadata: Metadata) -> dict[str, Any]:
     """What a stored result depends on, for saying what has changed."""
     arguments = {key: value for key, value in metadata["arguments"].items() if key not in ("device", "samples")}
     if (bootstrap := arguments.get("bootstrap")) is not None:
@@ -154,7 +155,7 @@ def fingerprint(settings: object) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
 
 
-def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Device], digest: str) -> dict[str, Any]:
+def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Device], digest: str) -> Metadata:
     return {
         "estimator": name,
         "title": title,

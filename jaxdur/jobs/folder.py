@@ -66,7 +66,7 @@ class Folder:
             raise NewerFormat(f"{self.record_path} is from a newer jaxdur. Upgrade to use it.")
         return record
 
-    def write_record(self, record: dict[str, Any]) -> None:
+    def write_record(self, record: dict[str, object]) -> None:
         with replacing(self.record_path) as stream:
             stream.write(json.dumps({"format": FORMAT, "version": VERSION, **record}, indent=1, default=str).encode())
 

@@ -38,7 +38,7 @@ class Task:
     """One analysis or study, at one point of its grid."""
 
     name: str
-    point: dict[str, Any]
+    point: dict[str, object]
     estimator: Estimator | None = None
     arguments: dict[str, Any] | None = None
     experiment: Experiment | None = None
@@ -105,7 +105,7 @@ def read_job(path: Path) -> Job:
     return Job(path, text, data, tasks)
 
 
-def _only(table: Mapping[str, Any], known: Collection[str]) -> None:
+def _only(table: Mapping[str, object], known: Collection[str]) -> None:
     for key in table.keys() - set(known):
         raise DataError(f"Unknown key {key!r}. {suggest(key, known)}")
 
@@ -142,7 +142,7 @@ def _tasks(entries: object, kind: str, defaults: dict[str, Any], data: Path | No
                 yield Task(own, point, estimator, arguments, grid=name if grid else None)
 
 
-def _axes(grid: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+def _axes(grid: dict[str, object], prefix: str = "") -> Iterator[tuple[str, list[object]]]:
     for key, values in grid.items():
         if isinstance(values, dict):
             yield from _axes(values, f"{prefix}{key}.")
@@ -152,7 +152,7 @@ def _axes(grid: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[An
             raise DataError(f"grid.{prefix}{key} must be a list of the values to try.")
 
 
-def _at(entry: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
+def _at(entry: dict[str, Any], point: dict[str, object]) -> dict[str, Any]:
     """The entry with a grid point's values set. A dotted key reaches into a table."""
     entry = copy.deepcopy(entry)
     for dotted, value in point.items():

@@ -25,6 +25,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common import checks
 from jaxdur.jobs.folder import locked
 from jaxdur.results.labels import labelled
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.result import Result
 from jaxdur.simulate.designs import SampleDesign
@@ -68,7 +69,7 @@ class Experiment:
         return fingerprint(self.arguments)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         return self.arguments
 
     @property
@@ -80,7 +81,7 @@ class Experiment:
 
     def _fit(
         self, name: str, data: pd.DataFrame, sample: int, **more: object
-    ) -> tuple[pd.DataFrame, np.ndarray, dict[str, Any]]:
+    ) -> tuple[pd.DataFrame, np.ndarray, Metadata]:
         arguments = self.estimators[name] | more
         estimator = find_estimator(arguments.pop("estimator"))
         if (bootstrap := estimator.check(arguments).bootstrap) is not None:

@@ -100,7 +100,7 @@ class _Run:
         done = {task.name: folder.result_path(task.name) for task in self.job.tasks if task.name not in failures}
         return JobOutcome(done, failures, table)
 
-    def _write_table(self, table: pd.DataFrame, record: dict[str, Any]) -> None:
+    def _write_table(self, table: pd.DataFrame, record: dict[str, object]) -> None:
         folder, content = self.folder, as_csv(table).encode()
         if record["table_hash"] not in (None, digest := hashlib.sha256(content).hexdigest()):
             tell(f"The earlier table is kept in {folder.set_aside(folder.table_path)}.")

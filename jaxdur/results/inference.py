@@ -1,10 +1,10 @@
 """Tests and ratios for the rows of a result that are coefficients, effects or differences."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+
+from jaxdur.results.metadata import Metadata
 
 REGRESSIONS = ("cox", "mph", "two_stage_rank", "iv_rank")
 _NOT_COEFFICIENTS = r"baseline(\(|_log_scale$|_shape$)|mass_(point|share)\[|frailty_variance$"
@@ -13,20 +13,20 @@ _NULL_IS_ZERO = r"(.*_)?(effect|difference)(_before)?$|selection_bias$"
 _SMOOTHED = r"(placebo_)?hazard_|rd_effect$|cohort_difference$"
 
 
-def is_ratio(table: pd.DataFrame, metadata: dict[str, Any]) -> pd.Series:
+def is_ratio(table: pd.DataFrame, metadata: Metadata) -> pd.Series:
     """In a regression, a covariate may have any name."""
     if metadata["estimator"] in REGRESSIONS:
         return (table["term"] == "hazard_ratio") & bool(metadata["arguments"].get("hazard_ratio"))
     return table["term"].str.match(_RATIOS)
 
 
-def is_coefficient(table: pd.DataFrame, metadata: dict[str, Any]) -> pd.Series:
+def is_coefficient(table: pd.DataFrame, metadata: Metadata) -> pd.Series:
     if metadata["estimator"] in REGRESSIONS:
         return ~table["term"].str.match(_NOT_COEFFICIENTS) & ~is_ratio(table, metadata)
     return (table["term"] == "proportional_effect") & (metadata["estimator"] == "policy_discontinuity")
 
 
-def tests(table: pd.DataFrame, metadata: dict[str, Any]) -> pd.DataFrame:
+def tests(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
     """Wald's, of no effect; for a ratio, on its log. A smoothed estimate that is not its interval's centre has none."""
     name, arguments, terms = metadata["estimator"], metadata["arguments"], table["term"]
     if "std_error" not in table:
@@ -42,14 +42,14 @@ def tests(table: pd.DataFrame, metadata: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({"z": z, "p_value": 2 * ndtr(-z.abs())})
 
 
-def ratio_name(metadata: dict[str, Any]) -> str | None:
+def ratio_name(metadata: Metadata) -> str | None:
     """With a baseline, iv_rank stretches a transformed time, and not the duration itself."""
     if metadata["estimator"] == "iv_rank":
         return None if metadata["arguments"].get("cuts") else "time_ratio"
     return "hazard_ratio"
 
 
-def ratios(table: pd.DataFrame, metadata: dict[str, Any]) -> pd.DataFrame:
+def ratios(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
     name = ratio_name(metadata)
     logs = table.reindex(columns=["estimate", "conf_low", "conf_high"]).where(
         is_coefficient(table, metadata) & bool(name)

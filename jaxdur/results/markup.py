@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdur.results import text
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.printing import screen
 
@@ -26,7 +27,7 @@ def note(message: str) -> str:
     return f'<p class="note tex2jax_ignore mathjax_ignore">{escape(message)}</p>'
 
 
-def estimates_html(estimates: pd.DataFrame, metadata: dict[str, Any], rows: int) -> str:
+def estimates_html(estimates: pd.DataFrame, metadata: Metadata, rows: int) -> str:
     shown = text.thinned(estimates, [*metadata["arguments"].get("by", []), "term"], rows)
     return table_html(shown) + note(f"{len(shown):,} of {len(estimates):,} rows.") * (len(shown) < len(estimates))
 
@@ -37,9 +38,7 @@ def warnings_html(warnings: list[str]) -> str:
     )
 
 
-def digest_html(
-    estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any], panels: list[Panel]
-) -> str:
+def digest_html(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: Metadata, panels: list[Panel]) -> str:
     title, *details = text.heading(metadata, diagnostics)
     parts = [f'<b class="tex2jax_ignore mathjax_ignore">{escape(title)}</b>', *map(note, details)]
     for table in screen.tables_within(screen.HEIGHT, estimates, diagnostics, metadata, panels):

@@ -16,12 +16,13 @@ from jaxdur.data.table import Table, matching_labels
 from jaxdur.engine.intervals import critical_value
 from jaxdur.errors import DataError, suggest
 from jaxdur.results.labels import labelled
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.models import CoxModel, Curves, MixedModel, Path
 
 _DEFAULT_TIMES = 50
 
 
-def predict(diagnostics: dict[str, Any], metadata: dict[str, Any], profiles: object, at: object) -> pd.DataFrame:
+def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, at: object) -> pd.DataFrame:
     if metadata["estimator"] not in ("cox", "mph"):
         raise DataError(f"predict is for cox and mph, and this is a result of {metadata['estimator']}.")
     if "models" not in diagnostics:

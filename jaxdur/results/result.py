@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdur.errors import DataError
 from jaxdur.results import inference, markup, storage, text
 from jaxdur.results.covariance import Analytic, Deferred, covariance_table
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.printing import screen
 
@@ -36,7 +37,7 @@ class Result:
     _estimates: pd.DataFrame
     replicates: np.ndarray | None
     diagnostics: dict[str, Any]
-    metadata: dict[str, Any]
+    metadata: Metadata
     _panels: list[Panel] = field(default_factory=list)
     _covariance: Analytic = None
 

@@ -7,7 +7,7 @@ import os
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from jaxdur.errors import DataError, NewerFormat
 from jaxdur.files import replacing
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 
 FORMAT = "jaxdur-result"
@@ -25,7 +26,7 @@ class Stored(NamedTuple):
     estimates: pd.DataFrame
     replicates: np.ndarray | None
     diagnostics: dict[str, Any]
-    metadata: dict[str, Any]
+    metadata: Metadata
     panels: list[Panel]
     covariance: np.ndarray | None
 
@@ -100,7 +101,7 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> Stored:
         estimates=decode(manifest["estimates"]),
         replicates=array("replicates.npy"),
         diagnostics={key: decode(value) for key, value in manifest["diagnostics"].items()},
-        metadata={key: decode(value) for key, value in manifest["metadata"].items()},
+        metadata=cast(Metadata, {key: decode(value) for key, value in manifest["metadata"].items()}),
         panels=[Panel(**panel) for panel in manifest["panels"]],
         covariance=array("covariance.npy"),
     )

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdur.results.metadata import Metadata
+
 _SHOWN_TABLES = ("groups", "tests")
 _MOST_GROUPS = 40
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -15,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
+def heading(metadata: Metadata, diagnostics: dict[str, Any]) -> list[str]:
     arguments = metadata["arguments"]
     level, bootstrap = f"{100 * arguments['level']:g}%", arguments["bootstrap"]
     if metadata["estimator"] == "monte_carlo":
@@ -47,7 +49,7 @@ def heading(metadata: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
     ]
 
 
-def summary(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any], rows: int | None) -> str:
+def summary(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: Metadata, rows: int | None) -> str:
     shown = thinned(estimates, [*metadata["arguments"].get("by", []), "term"], rows)
     blocks = ["\n".join(heading(metadata, diagnostics))]
     blocks += [_fitted(diagnostics[name]) for name in _SHOWN_TABLES if len(diagnostics.get(name, ()))]

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.text import format_cell
 
 _UNITS = ("days", "weeks", "months", "years")
@@ -42,7 +43,7 @@ def periods(label: str, arguments: dict[str, Any]) -> str:
     return f"{label} ({width:g} {unit(arguments) or 'units'} each)"
 
 
-def group_columns(diagnostics: dict[str, Any], metadata: dict[str, Any]) -> list[str]:
+def group_columns(diagnostics: dict[str, Any], metadata: Metadata) -> list[str]:
     """Those of `by`, and then any arm of a propensity score."""
     by = list(metadata["arguments"].get("by") or [])
     if (formula := metadata["arguments"].get("propensity")) is None:

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.typing import ColorType
 
 from jaxdur.results import wording
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.text import format_cell
 
@@ -26,7 +28,7 @@ class Series(NamedTuple):
     label: str
     rows: pd.DataFrame
     group: dict[str, object]
-    colour: Any
+    colour: ColorType
     pattern: int
 
     @property
@@ -62,7 +64,7 @@ def has(table: pd.DataFrame, column: str) -> bool:
 class Scene:
     panels: list[Panel]
     tables: dict[str, Any]
-    metadata: dict[str, Any]
+    metadata: Metadata
     at_risk: bool
     censored: bool
     complement: bool

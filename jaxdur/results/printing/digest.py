@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.results import figures, inference, wording
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.printing.tables import WIDTH, Section, Table, lettered, narrowed, side_by_side
 from jaxdur.results.text import format_cell
 
@@ -59,7 +60,7 @@ class Digest:
 
     estimates: pd.DataFrame
     diagnostics: dict[str, Any]
-    metadata: dict[str, Any]
+    metadata: Metadata
     round_times: list[float]
     points: int
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxdur.errors import plural
 from jaxdur.results import figures, text
+from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.printing.digest import Digest
 from jaxdur.results.printing.tables import WIDTH, Table
@@ -18,7 +19,7 @@ _WARNING_LINES = 10
 
 
 def tables_within(
-    lines: int, estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: dict[str, Any], panels: list[Panel]
+    lines: int, estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: Metadata, panels: list[Panel]
 ) -> list[Table]:
     """Curves get fewer points, and then the last tables go."""
     times = next((panel.round_times for panel in panels if panel.round_times), [])
@@ -39,7 +40,7 @@ def _wrapped(sentence: str) -> list[str]:
     return textwrap.wrap(text.format_cell(sentence), WIDTH)
 
 
-def findings(diagnostics: dict[str, Any], metadata: dict[str, Any]) -> list[str]:
+def findings(diagnostics: dict[str, Any], metadata: Metadata) -> list[str]:
     """The main tests and facts, as sentences."""
     tests, lines = diagnostics.get("tests", pd.DataFrame()), []
     # With groups, each has tests of its own, which would be too many.
@@ -64,7 +65,7 @@ def findings(diagnostics: dict[str, Any], metadata: dict[str, Any]) -> list[str]
 def one_screen(
     estimates: pd.DataFrame,
     diagnostics: dict[str, Any],
-    metadata: dict[str, Any],
+    metadata: Metadata,
     panels: list[Panel],
     warnings: bool = True,
     rest: str = "tidy() and summary() have",
