@@ -39,7 +39,8 @@ def prepared(tmp_path):
 @pytest.fixture
 def bare():
     """A scheduler without workers. Those that are added run in threads, which start at once."""
-    settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    settings = {"host": "127.0.0.1", "protocol": "tcp://", "silence_logs": 50}
+    settings |= dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
     with (
         LocalCluster(n_workers=0, processes=False, threads_per_worker=1, **settings) as cluster,
         Client(cluster, set_as_default=False, timeout=2) as client,

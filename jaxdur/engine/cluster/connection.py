@@ -73,6 +73,7 @@ def _local_client(stack: ExitStack, dask: ModuleType, workers: int) -> "Client":
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",  # Otherwise older versions of Dask listen on every interface.
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,
         silence_logs=logging.CRITICAL,
