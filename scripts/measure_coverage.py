@@ -65,7 +65,7 @@ def percent(holds: pd.Series, warned: pd.Series) -> str:
     """Starred if it is outside 93–97 by more than two Monte Carlo errors, also among the samples without a warning."""
 
     def outside(each: pd.Series) -> bool:
-        return each.count() > 0 and abs(each.mean() - 0.95) > 0.02 + 2 * np.sqrt(0.95 * 0.05 / each.count())
+        return bool(each.count() and abs(each.mean() - 0.95) > 0.02 + 2 * np.sqrt(0.95 * 0.05 / each.count()))
 
     return f"{100 * holds.mean():.1f}" + "*" * (outside(holds) and outside(holds[~warned])) if holds.count() else ""
 
