@@ -39,18 +39,13 @@ def one_sample(task: Task, name: str, number: int) -> list[dict[str, object]]:
         holds = rows.truth.between(rows.conf_low, rows.conf_high).to_numpy(float)
         record = {str(place): holds[round(place * (len(rows) - 1))] for place in PLACES}
         if "band_low" in rows and len(rows) > 1 and (banded := rows.dropna(subset="band_low")).size:
-            # A start of dynamic weighting has a band of its own.
-            if "start" in banded and banded.start.notna().all():
-                banded = banded[banded.start == banded.start.min()]
+            # Each group, and each start of dynamic weighting, has a band of its own.
+            for key in [*table.columns[: table.columns.get_loc("term")], "start"]:
+                if key in banded and banded[key].notna().all():
+                    banded = banded[banded[key] == banded[key].min()]
             record["band"] = float(banded.truth.between(banded.band_low, banded.band_high).all())
-        found.append(
-            {
-                "sample": number,
-                "term": term,
-                "warning": " ".join(fit.diagnostics["warnings"] + fit.diagnostics.get("notes", [])),
-                **record,
-            }
-        )
+        said = {kind: " ".join(fit.diagnostics.get(f"{kind}s", [])) for kind in ("warning", "note")}
+        found.append({"sample": number, "term": term, **said, **record})
     return found
 
 
@@ -61,21 +56,23 @@ def measure(out: Path, samples: int | None, task: Task, name: str) -> pd.DataFra
     return pd.read_parquet(path)
 
 
-def percent(holds: pd.Series, warned: pd.Series) -> str:
-    """Starred if it is outside 93–97 by more than two Monte Carlo errors, also among the samples without a warning."""
+def percent(holds: pd.Series, cautioned: pd.Series) -> str:
+    """Outside 93–97 by more than two Monte Carlo errors, it gets a star, or a dagger if uncautioned samples are not."""
 
     def outside(each: pd.Series) -> bool:
         return bool(each.count() and abs(each.mean() - 0.95) > 0.02 + 2 * np.sqrt(0.95 * 0.05 / each.count()))
 
-    return f"{100 * holds.mean():.1f}" + "*" * (outside(holds) and outside(holds[~warned])) if holds.count() else ""
+    mark = "" if not outside(holds) else "*" if outside(holds[~cautioned]) else "†"
+    return f"{100 * holds.mean():.1f}{mark}" if holds.count() else ""
 
 
 def show(task: Task, name: str, records: pd.DataFrame) -> None:
     for term, rows in records.groupby("term", sort=False):
         warned, places = rows.warning != "", rows.reindex(columns=list(map(str, PLACES)))
+        cautioned = warned | (rows.note != "")
         order = places.mean().sort_values().index
-        ends = [percent(places[place], warned) for place in (order[0], order[-1])]
-        band = percent(rows.band, warned) if "band" in rows else ""
+        ends = [percent(places[place], cautioned) for place in (order[0], order[-1])]
+        band = percent(rows.band, cautioned) if "band" in rows else ""
         cells = task.name, name, f"`{term}`", len(rows), *ends, band, f"{100 * warned.mean():.0f}"
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 

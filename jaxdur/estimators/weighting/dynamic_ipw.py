@@ -5,7 +5,7 @@ from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.weighting.compute import weighted_curves
 from jaxdur.estimators.weighting.prepare import period_data
-from jaxdur.estimators.weighting.report import effect_panels, report_effects
+from jaxdur.estimators.weighting.report import effect_panels, report_effects, thin_beginnings
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 
@@ -21,9 +21,8 @@ def analyse(study: Study[DynamicIpw]) -> Analysis:
             "nearest neighbours (Abadie and Imbens 2008)."
         )
     advice = "With bootstrap=0 (--bootstrap 0), analytic errors take seconds, and bands=True adds bands."
-    return Analysis(
-        fit_groups(study.groups(), _fit), effect_panels(args), resampled=args.method != "matching", if_slow=advice
-    )
+    fits, resampled = fit_groups(study.groups(), _fit), args.method != "matching"
+    return Analysis(fits, effect_panels(args), resampled=resampled, notes=thin_beginnings(fits), if_slow=advice)
 
 
 def _fit(study: Study[DynamicIpw]) -> Fit:

@@ -18,6 +18,7 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.results.panel import Panel
 
 _HEAVY_SHARE = 0.2
+_FEW_EXITS = 10
 
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
@@ -33,6 +34,17 @@ def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -
         combine=combine,
         influence=Influence(study.people, [curves.slopes], jacobian),
     )
+
+
+def thin_beginnings(fits: list[Fit]) -> list[str]:
+    """A note on the first periods after a start, in which few of its starters have left."""
+    longest = 0
+    for fit in fits:
+        curves = [block.estimate for block in fit.blocks if block.term == "survival_treated"]
+        exits = (1 - np.array(curves)) * fit.tables["support"].eval("treated - treated_removed").to_numpy()[:, None]
+        longest = max(longest, (exits < _FEW_EXITS - 0.5).sum(axis=1).max())
+    where = f"up to horizon {longest} for starts with under {_FEW_EXITS} exits so far"
+    return [f"Intervals and bands cover too rarely {where}."] if longest else []
 
 
 def effect_panels(args: DynamicIpw) -> list[Panel]:

@@ -1,6 +1,7 @@
 """Dynamic weighting with its defaults, and on days that are grouped into periods."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdur as jd
@@ -62,3 +63,14 @@ def test_a_large_samples_replicates_are_within_a_tenth_of_an_error_of_exact_refi
         assert (
             0 < (abs(at_weights("dynamic_ipw", data, weights, **model) - refit.estimate) / refit.std_error).max() < 0.1
         )
+
+
+def test_the_result_says_while_few_starters_have_left():
+    def notes(n):
+        starter, k = np.arange(2 * n) < n, np.arange(2 * n) % n
+        data = pd.DataFrame({"time": 1 + k // (n // 25), "event": 1, "treated_at": np.where(starter, 1, np.nan)})
+        fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="treated_at", starts=1, bootstrap=0)
+        return fit.diagnostics.get("notes", [])
+
+    assert "up to horizon 2 for starts with under 10 exits" in notes(100)[0]
+    assert notes(250) == []
