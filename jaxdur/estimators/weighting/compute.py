@@ -27,8 +27,6 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 
 # The products with the design are bound by memory unless they serve this many replicates at once.
 _CHUNK = 32
-# Up to so many rows, the faster code saves less on 999 replicates than it takes to compile.
-_QUICKLY_COMPILED_UP_TO = 2**15
 
 
 class Curves(NamedTuple):
@@ -190,8 +188,7 @@ def _part(
         trim=trim,
         scale=np.array(data.scale),
     )
-    heavy = len(data.design) > _QUICKLY_COMPILED_UP_TO
-    statistic = DynamicStatistic(data.horizon, args.pooled, args.support, args.blocks if blocking else None, heavy)
+    statistic = DynamicStatistic(data.horizon, args.pooled, args.support, args.blocks if blocking else None)
     parameters = treatment.logits.start.shape[1]
     footprint = (
         data.cells.size * (6 if blocking else 2 + len(censoring))

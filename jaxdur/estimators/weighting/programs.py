@@ -42,7 +42,7 @@ class DynamicStatistic:
     pooled: bool
     support: str | None
     blocks: int | None
-    heavy: bool
+    heavy = True
 
     def __call__(self, arrays: DynamicArrays, weights: Array) -> tuple[Array, Array]:
         weights = weights * arrays.scale
