@@ -1,6 +1,7 @@
 import re
 import runpy
 
+import pandas as pd
 import pytest
 
 from tests.conftest import ROOT
@@ -41,7 +42,7 @@ def test_the_reference_is_current():
     assert script["PAGE"].read_text("utf-8") == script["page"](), "Run scripts/reference.py"
 
 
-def test_one_command_prepares_the_illinois_data(shared, python, tmp_path):
+def test_one_command_prepares_the_illinois_data(shared, illinois, python, tmp_path):
     done = python(ROOT / "scripts" / "prepare_illinois.py", shared("illinois.xpt"), cwd=tmp_path)
     assert "5 without base-period earnings" in done.stdout, done.stderr
-    assert (tmp_path / "illinois.csv").read_text().splitlines() == shared("illinois.csv").read_text().splitlines()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "illinois.csv"), illinois, check_exact=True)
