@@ -103,13 +103,8 @@ def _result_html(result: Result) -> str:
 
 def _plot_html(result: Result, kind: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        wide = (
-            len(
-                result.plot(
-                    None if kind == result.plots[0] else kind, path=(path := Path(folder, "plot.png"))
-                ).figure.axes
-            )
-            > 1
-        )
+        path = Path(folder, "plot.png")
+        ax = result.plot(None if kind == result.plots[0] else kind, path=path)
         image = base64.b64encode(path.read_bytes()).decode()
-    return f'<img class="{"wide" * wide}" alt="Plot: {escape(kind)}" src="data:image/png;base64,{image}">'
+    shape = "wide" if len(ax.figure.axes) > 1 else ""
+    return f'<img class="{shape}" alt="Plot: {escape(kind)}" src="data:image/png;base64,{image}">'

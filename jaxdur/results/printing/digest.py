@@ -127,7 +127,7 @@ class Digest:
             and not rows.duplicated([*self.groups, *(k for k in keys if k != "bandwidth")]).any()
         ):
             keys.remove("bandwidth")
-        keys = [key for key in keys if key not in ("start",) or rows[key].nunique() > 1 or name == "dynamic_ipw"]
+        keys = [key for key in keys if key != "start" or rows[key].nunique() > 1 or name == "dynamic_ipw"]
         order = ["horizon", "start"] if name == "dynamic_ipw" else ["time", "start", "horizon", "share", "bandwidth"]
         along = next((key for key in order if key in keys), None)
         others = [key for key in keys if key != along and rows[key].notna().any()]

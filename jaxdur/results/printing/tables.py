@@ -96,10 +96,8 @@ def side_by_side(sections: list[Section], level: float) -> Table:
     stubs = [stub for section in sections for stub in section.stubs()]
     headings = {"estimate": "estimate", "std_error": "std. error", "at_risk": "at risk"}
     headings |= {"conf": f"{100 * level:g}% interval", "band": f"{100 * level:g}% band"}
-    note, (names, key) = (
-        " ".join(dict.fromkeys(section.note for section in sections)),
-        lettered(labels, _LONGEST_HEADING),
-    )
+    note = " ".join(dict.fromkeys(section.note for section in sections))
+    names, key = lettered(labels, _LONGEST_HEADING)
     for wanted in _CHOICES:
         keys, columns = [key for key in wanted if any(any(own[key]) for own in cells.values())], [["", "", *stubs]]
         for label, own in cells.items():
