@@ -54,10 +54,9 @@ def from_replicates(analysis: Analysis, replicates: np.ndarray, level: float, in
     values = np.array(summary[:5])
     for block, rows in blocks:
         if block.centre is not None and block.limits is not None:  # Replicates cannot show exits that did not happen.
-            error, low, high = values[:3, rows]
-            lowest, highest = _limits(block, error, z)
-            values[1:3, rows] = np.minimum(low, lowest), np.maximum(high, highest)
-            values[3:, rows] = _limits(block, error, summary.band_critical[rows])
+            if interval == "percentile":
+                values[1:3, rows] = _limits(block, values[0, rows], z)
+            values[3:, rows] = _limits(block, values[0, rows], summary.band_critical[rows])
     warnings = _failure_warnings(summary, replicates.shape[1], np.repeat([block.term for block, _ in blocks], sizes))
     return Uncertainty(
         values[: 5 if (curve >= 0).any() else 3], warnings, {"failed_replicates": summary.failed_replicates}

@@ -95,3 +95,14 @@ def test_a_long_tail_does_not_set_the_bandwidth_of_the_first_weeks():
 def test_a_spike_where_benefits_run_out_is_named(spike):
     warnings = jd.kernel_hazard(Claims("weeks", spike=spike).sample(4000), **COLUMNS).diagnostics["warnings"]
     assert any("spike or a jump near 52" in warning for warning in warnings) == bool(spike)
+
+
+def test_a_bootstraps_corrected_limits_are_the_analytic_ones_where_exits_are_few():
+    """A handful of exits lie in each window. The lower percentile is then too low, and covers too often."""
+    data = with_bump(0, 150)
+    arguments = {"at": [300, 400, 500], "bandwidth": 20, "hazard_interval": "bias-corrected", **COLUMNS}
+    analytic, resampled = (jd.kernel_hazard(data, bootstrap=b, **arguments).tidy() for b in (None, 4000))
+    for end in ("conf_low", "conf_high"):
+        assert ((resampled[end] - analytic[end]).abs() < 0.2 * analytic.std_error).all()
+    normal = jd.kernel_hazard(data, bootstrap=jd.Bootstrap(4000, interval="normal"), **arguments).tidy()
+    assert (normal.conf_high < resampled.conf_high).all()
