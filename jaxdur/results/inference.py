@@ -26,6 +26,11 @@ def is_coefficient(table: pd.DataFrame, metadata: Metadata) -> pd.Series:
     return (table["term"] == "proportional_effect") & (metadata["estimator"] == "policy_discontinuity")
 
 
+def is_bias_corrected(bandwidth: object, hazard_interval: str | None) -> bool:
+    """Unless stated, a hazard's interval is corrected where a rule chooses its bandwidth."""
+    return isinstance(bandwidth, str) if hazard_interval is None else hazard_interval == "bias-corrected"
+
+
 def tests(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
     """Wald's, of no effect; for a ratio, on its log. A smoothed estimate that is not its interval's centre has none."""
     name, arguments, terms = metadata["estimator"], metadata["arguments"], table["term"]
@@ -36,8 +41,8 @@ def tests(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
     tested |= terms.str.match(_NULL_IS_ZERO) & (name not in REGRESSIONS)
     logs = np.log(estimate.where(estimate > 0)) * estimate
     z = (logs / error).where(is_ratio(table, metadata), (estimate / error).where(tested))
-    chosen = isinstance(arguments.get("bandwidth"), str) and "hazard_interval" in arguments
-    if (arguments.get("hazard_interval") or ("bias-corrected" if chosen else "plain")) != "plain":
+    # The first release had plain intervals only, and no such argument.
+    if is_bias_corrected(arguments.get("bandwidth"), arguments.get("hazard_interval", "plain")):
         z = z.mask(terms.str.match(_SMOOTHED))
     return pd.DataFrame({"z": z, "p_value": 2 * ndtr(-z.abs())})
 

@@ -62,15 +62,11 @@ def cells_html(rows: list[list[str]], headers: int, labels: int, footers: int = 
             + "</tr>\n"
         )
 
-    end, remarks = (
-        len(rows) - footers,
-        (f'<tr><td colspan="{len(rows[0])}" style="text-align: left">{escape(each)}</td></tr>\n' for each in notes),
-    )
-    head, body, foot = (
-        "".join(row_html(row, tag) for row in part)
-        for part, tag in ((rows[:headers], "th"), (rows[headers:end], "td"), (rows[end:], "td"))
-    )
-    foot += "".join(remarks)
+    end = len(rows) - footers
+    head = "".join(row_html(row, "th") for row in rows[:headers])
+    body, foot = ("".join(row_html(row, "td") for row in part) for part in (rows[headers:end], rows[end:]))
+    for note in notes:
+        foot += f'<tr><td colspan="{len(rows[0])}" style="text-align: left">{escape(note)}</td></tr>\n'
     return (
         f'<table class="tex2jax_ignore mathjax_ignore">\n<thead>\n{head}</thead>\n<tbody>\n{body}</tbody>\n'
         + f"<tfoot>\n{foot}</tfoot>\n" * bool(foot)

@@ -22,6 +22,8 @@ Limits = Callable[[np.ndarray, np.ndarray | float], tuple[np.ndarray, np.ndarray
 PROBABILITY = (0.0, 1.0)
 POSITIVE = (0.0, np.inf)
 DIFFERENCE = (-1.0, 1.0)
+# With fewer exits so far, or fewer at risk, a curve's intervals cover too rarely.
+FEW = 10
 _DURATIONS = ("start", "time", "horizon", "bandwidth", "placebo", "low", "high")
 
 

@@ -6,15 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxdur.estimators.common.analysis import DIFFERENCE, Block, Contrast
+from jaxdur.estimators.common.analysis import DIFFERENCE, FEW, Block, Contrast
 from jaxdur.estimators.common.balance import balance_panel, overlap_panel
 from jaxdur.estimators.curves.compute import Curve
 from jaxdur.estimators.curves.prepare import Arms, Shared
 from jaxdur.estimators.curves.propensity import Weighted
 from jaxdur.estimators.curves.settings import KaplanMeier
 from jaxdur.results.panel import Panel
-
-_FEW = 10
 
 
 def curve_panels(args: KaplanMeier, shared: Shared) -> list[Panel]:
@@ -82,14 +80,14 @@ def thin_ends(arms: Arms, curves: list[Curve]) -> list[str]:
         sets, slot, survival = curve.running[0].sets, curve.running[0].stop, curve.fit.blocks[0]
         at, known = np.asarray(survival.index["time"]), np.isfinite(survival.estimate)
         exits, order = np.cumsum(sets.exit_totals(sets.people.count)), _longest(group.spells.time)
-        last = np.searchsorted(np.cumsum(group.people.count[order]), _FEW)
-        early += at[known & (exits[slot] < _FEW) & (at > 0)].tolist()
+        last = np.searchsorted(np.cumsum(group.people.count[order]), FEW)
+        early += at[known & (exits[slot] < FEW) & (at > 0)].tolist()
         late += at[known & (at > (group.spells.time[order[last]] if last < len(order) else 0))].tolist()
-    places = [f"up to {max(early):.6g}, with under {_FEW} exits so far"] if early else []
-    places += [f"from {min(late):.6g} on, with under {_FEW} at risk"] if late else []
+    places = [f"up to {max(early):.6g}, with under {FEW} exits so far"] if early else []
+    places += [f"from {min(late):.6g} on, with under {FEW} at risk"] if late else []
     return [f"Intervals and bands cover too rarely {', and '.join(places)}."] if places else []
 
 
 def _longest(time: np.ndarray) -> np.ndarray:
-    rows = np.argpartition(-time, min(_FEW, len(time) - 1))[:_FEW]
+    rows = np.argpartition(-time, min(FEW, len(time) - 1))[:FEW]
     return rows[np.argsort(-time[rows])]

@@ -12,6 +12,7 @@ from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.hazards.conditioning import Neighbourhood, bandwidth_facts, neighbourhoods
 from jaxdur.estimators.hazards.ranges import HazardRange, exit_lattice, hazard_range, well_observed
 from jaxdur.estimators.hazards.settings import HazardSettings, SmoothingSettings
+from jaxdur.results.inference import is_bias_corrected
 
 _POINTS = 101
 
@@ -67,7 +68,7 @@ def smoothing_of(
         bandwidth=bandwidth,
         candidates=args.bandwidths,
         undersmooth=undersmooth,
-        corrected=isinstance(bandwidth, str) if interval is None else interval == "bias-corrected",
+        corrected=is_bias_corrected(bandwidth, interval),
     )
 
 

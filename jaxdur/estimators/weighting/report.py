@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
-from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Block, Fit
+from jaxdur.estimators.common.analysis import DIFFERENCE, FEW, PROBABILITY, Block, Fit
 from jaxdur.estimators.common.balance import balance_panel, overlap_panel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.compute import Curves
@@ -18,7 +18,6 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.results.panel import Panel
 
 _HEAVY_SHARE = 0.2
-_FEW_EXITS = 10
 
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
@@ -42,8 +41,8 @@ def thin_beginnings(fits: list[Fit]) -> list[str]:
     for fit in fits:
         curves = [block.estimate for block in fit.blocks if block.term == "survival_treated"]
         exits = (1 - np.array(curves)) * fit.tables["support"].eval("treated - treated_removed").to_numpy()[:, None]
-        longest = max(longest, (exits < _FEW_EXITS - 0.5).sum(axis=1).max())
-    where = f"up to horizon {longest} for starts with under {_FEW_EXITS} exits so far"
+        longest = max(longest, (exits < FEW - 0.5).sum(axis=1).max())
+    where = f"up to horizon {longest} for starts with under {FEW} exits so far"
     return [f"Intervals and bands cover too rarely {where}."] if longest else []
 
 
