@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxdur.core.arrays import on_host, xp
 from jaxdur.engine import devices
-from jaxdur.engine.compiling import Program, program
+from jaxdur.engine.compiling import Program, full_precision, program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 from jaxdur.engine.weights.bits import Chunk, stream_key
 
-_Map = Callable[..., Iterator[Array]]
+_OfDraws = Callable[[Array], Array]
+_Map = Callable[..., Iterator[_OfDraws]]
 _MOST_RESIZINGS = 16
 
 
@@ -45,10 +46,15 @@ def _call_for(task: Task, draws: Array, alone: bool) -> tuple[Program, tuple[Any
     return _at_weights, (task.statistic, task.arrays, _cell_weights(task.links, task.cells, draws))
 
 
-def _at_draws(task: Task, draws: Array, alone: bool) -> Array:
+def _of_draws(task: Task, draws: Array, alone: bool) -> _OfDraws:
+    """The task's estimates, as a function of any draws like these."""
     with jax.default_device(draws.device):
         statistic, arguments = _call_for(task, draws, alone)
-        return statistic(*arguments)
+        estimates = statistic.bound(*arguments)
+        if arguments[-1] is draws:
+            return estimates
+        weights = _cell_weights.bound(task.links, task.cells, draws)
+        return lambda drawn: estimates(weights(drawn))
 
 
 def evaluate(part: Part, mass: np.ndarray) -> np.ndarray:
@@ -70,6 +76,7 @@ class Runner:
         self.plan = plan
         self.devices = devices.local_devices(device)
         self._keys = [stream_key(plan.seed, number) for number in range(len(plan.streams))]
+        self._functions: dict[tuple[int, int], list[_OfDraws]] = {}
         self._compiled, self._bytes_each = False, 8 * plan.footprint
         first, on_cpu = self.devices[0], devices.platform(self.devices[0]) == "cpu"
         if plan.chunk_size is not None:
@@ -167,9 +174,12 @@ class Runner:
     def _chunk(self, streams: list[Stream], replicates: np.ndarray, apply: _Map) -> Iterator[np.ndarray]:
         """Yields the estimates in order, as blocks of rows."""
         for key, stream in zip(self._keys, streams, strict=True):
-            with jax.default_device(jax.tree.leaves(stream.sampler)[0].device):
+            with jax.default_device(jax.tree.leaves(stream.sampler)[0].device), full_precision():
                 draws = stream.sampler.draw(Chunk(key, replicates))
-            results = list(apply(_at_draws, stream.tasks, repeat(draws), repeat(len(stream.tasks) == 1)))
+                if (shape := (id(stream), len(replicates))) not in self._functions:
+                    alone = len(stream.tasks) == 1
+                    self._functions[shape] = list(apply(_of_draws, stream.tasks, repeat(draws), repeat(alone)))
+                results = [function(draws) for function in self._functions[shape]]
             for task, result in zip(stream.tasks, results, strict=True):
                 estimates = np.asarray(result)
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1

@@ -41,12 +41,13 @@ def test_two_devices_give_the_same_replicates_and_both_work(spells, python, tmp_
     script = f"""
 import jaxdur as jd
 from jaxdur.engine import runner
-used, original = set(), runner._at_draws
+used, original = set(), runner._of_draws
 def spy(*arguments):
-    result = original(*arguments)
-    used.add(result.device.id)
-    return result
-runner._at_draws = spy
+    def at_draws(draws, function=original(*arguments)):
+        used.add((result := function(draws)).device.id)
+        return result
+    return at_draws
+runner._of_draws = spy
 jd.kaplan_meier("spells.parquet", bootstrap=1500, **{KM}).save("two.jaxdur")
 assert used == {{0, 1}}
 """

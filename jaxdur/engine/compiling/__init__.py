@@ -8,7 +8,7 @@ from threading import Lock
 from typing import Any
 
 import jax
-import numpy as np
+from jax import Array
 from jax.stages import Compiled, Wrapped
 
 from jaxdur.core.fast.platforms import traced_for
@@ -58,25 +58,40 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         with full_precision():
-            if _only_device() is None or getattr(arguments[0], "foreign", False):
+            if (compiled := self._kept(arguments)) is None:
                 return self.jitted(arguments)(*arguments)
-            return self.compiled(*arguments)(*self._inputs(arguments))
+            return compiled(*self._inputs(arguments))
+
+    def bound(self, *arguments: Any) -> Callable[[Array], Array]:
+        """As a function of the last argument, whose shape must stay. Call it within `full_precision`.
+
+        It spares finding the program again, which takes as long as running a small one.
+        """
+        with full_precision():
+            if (compiled := self._kept(arguments)) is None:
+                return partial(self.jitted(arguments), *arguments[:-1])
+            return partial(compiled, *self._inputs(arguments[:-1]))
 
     def _inputs(self, arguments: tuple[object, ...]) -> list[object]:
         return [each for k, each in enumerate(arguments) if k not in self.static]
 
     def compiled(self, *arguments: Any) -> Compiled:
         with full_precision():
-            if (device := _only_device()) is None or getattr(arguments[0], "foreign", False):
-                return self.jitted(arguments).lower(*arguments).compile()
-            leaves, tree = jax.tree.flatten(self._inputs(arguments))
-            shapes = tuple((np.shape(x), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)) for x in leaves)
-            statics = tuple(arguments[k] for k in self.static)
-            key: tuple[object, ...] = statics, tree, shapes, device, devices.platform(device)
-            with self._locks.setdefault(key, Lock()):
-                if key not in self._compiled:
-                    self._compiled[key] = self._load_or_compile(key, device, arguments)
-            return self._compiled[key]
+            return self._kept(arguments) or self.jitted(arguments).lower(*arguments).compile()
+
+    def _kept(self, arguments: tuple[object, ...]) -> Compiled | None:
+        """None for a program that is left to `jit`."""
+        if (device := _only_device()) is None or getattr(arguments[0], "foreign", False):
+            return None
+        leaves, tree = jax.tree.flatten(self._inputs(arguments))
+        shapes = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
+        key = tuple(arguments[k] for k in self.static), tree, shapes, device, devices.platform(device)
+        if (compiled := self._compiled.get(key)) is not None:
+            return compiled
+        with self._locks.setdefault(key, Lock()):
+            if key not in self._compiled:
+                self._compiled[key] = self._load_or_compile(key, device, arguments)
+        return self._compiled[key]
 
     def jitted(self, arguments: tuple[object, ...]) -> Wrapped:
         platform, heavy = devices.platform(devices.current()), self.heavy or getattr(arguments[0], "heavy", False)
