@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.fast.platforms import each
+from jaxdur.core.fast.platforms import by_platform, each
 
 _LONGEST_STEP = 2.0
 _PATIENCE = 40
@@ -91,11 +91,24 @@ def maximise(
         converged=jnp.zeros(replicates, bool),
         iteration=jnp.zeros(replicates, jnp.int32),
     )
-    last = lax.while_loop(
-        lambda state: ~state.converged.all() & (state.iteration[0] < iterations),
-        lambda state: advance(state, *value_and_gradient(state.parameters + state.step)),
-        first if at_start is None else advance(first, *at_start),
-    )
+
+    def climb(state: _Ascent, evaluate: Callable[[_Ascent], tuple[Array | None, Array]]) -> _Ascent:
+        return lax.while_loop(
+            lambda state: ~state.converged.all() & (state.iteration[0] < iterations),
+            lambda state: advance(state, *evaluate(state)),
+            state,
+        )
+
+    def at_next(state: _Ascent) -> tuple[Array | None, Array]:
+        return value_and_gradient(state.parameters + state.step)
+
+    if at_start is None:
+        last = climb(first, at_next)
+    else:  # A branch in the loop spares a CPU compiling `advance` twice.
+        last = by_platform(
+            cpu=lambda: climb(first, lambda state: lax.cond(state.iteration[0], at_next, lambda _: at_start, state)),
+            default=lambda: climb(advance(first, *at_start), at_next),
+        )
     return Solution(last.parameters + last.step, last.converged)
 
 
