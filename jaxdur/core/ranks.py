@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up, positions
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
+from jaxdur.core.fast.exponential import log
 from jaxdur.core.fast.products import MOST_UNROLLED
 
 _TINY = 1e-30
@@ -139,7 +140,7 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
     with np.errstate(divide="ignore"):  # A duration of zero is zero on every scale.
-        logs = xp.log(duration if by_pattern else xp.maximum(duration, 0))
+        logs = (np.log if xp is np else log)(duration if by_pattern else xp.maximum(duration, 0))
     if by_pattern:
         logs, exited = _take(logs, paths.pattern), _take(exited, paths.pattern)
     # Written out, a short product fuses with what follows.

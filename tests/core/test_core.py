@@ -43,6 +43,17 @@ def test_the_exponential_and_logistic_are_right_to_the_last_bits(dtype, reach):
     assert_allclose(exponential.logistic(jnp.array([-np.inf, -1e30, 1e30, np.inf], dtype)), [0, 0, 1, 1], atol=1e-300)
 
 
+@pytest.mark.parametrize(("dtype", "reach"), [("float64", 700), ("float32", 80)])
+def test_the_logarithm_is_right_to_the_last_bits(dtype, reach):
+    x = np.exp(np.concatenate([np.linspace(-reach, reach, 100_001), np.linspace(-1, 1, 10_001)])).astype(dtype)
+    bits = 4 * np.finfo(dtype).eps
+    assert_allclose(jax.jit(exponential.log)(x), np.log(x), rtol=bits)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(exponential.log)))(x), 1 / x, rtol=bits)
+    zero, *others = exponential.log(jnp.array([0, 1, np.inf, np.nan], dtype))
+    assert zero < -700
+    assert_allclose(others, [0, np.inf, np.nan])
+
+
 def test_the_product_limit_can_be_jitted_mapped_and_differentiated():
     def last(exits):
         return core.product_limit(core.hazard_increments(exits, core.at_risk(exits, jnp.array([0.0, 0, 4]))))[-1]

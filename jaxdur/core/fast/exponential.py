@@ -1,10 +1,11 @@
-"""The exponential and logistic functions in float64, at about half the cost of XLA's on a CPU.
+"""The exponential, logistic and logarithm in float64, at a lower cost than XLA's on a CPU.
 
-With x = k log 2 + r, eˣ is 2ᵏ times the sixth Padé approximant at r, which is right to the last two bits. Arguments
+With x = k log 2 + r, eˣ is 2ᵏ times the sixth Padé approximant at r, which is right to the last two bits. Exponents
 are clipped to ±700, so the results are never zero or infinite.
 """
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array, lax
 _LARGEST = 700.0
 # The first has so few bits that its product with k is exact.
 _LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def _as_fraction(x: Array) -> tuple[Array, Array]:
@@ -38,3 +40,19 @@ exp.defjvps(lambda tangent, value, _: tangent * value)
 def logistic(x: Array) -> Array:
     above, below = _as_fraction(x) if x.dtype == jnp.float64 else (1.0, jnp.exp(-x))
     return above / (above + below)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """For x ≥ 0. With x = 2ᵏ m and m near one, it is k log 2 + 2 artanh((m − 1) / (m + 1)). Zero gives about −709."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jnp.abs(x).view(jnp.int64)
+    k = (bits - _ROOT_HALF_BITS) >> 52
+    m = (bits - (k << 52)).view(jnp.float64)
+    s = (m - 1) / (m + 1)
+    series = reduce(lambda total, n: total * (s * s) + 2 / n, range(19, 0, -2), jnp.full_like(s, 2 / 21))
+    return jnp.where(x < jnp.inf, k.astype(jnp.int32) * math.log(2) + s * series, x)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
