@@ -16,6 +16,7 @@ from benchmarks.harness import Row, Workload, data_file
 
 ROOT = Path(__file__).parent.parent
 APPLICATION = "dynamic_ipw, 335,000 spells, 45 covariates, 6 starts × 15 periods"
+NO_SLIP = 0.9
 # Seconds, and the process's peak in gigabytes.
 Round = Callable[[], tuple[float, float]]
 
@@ -65,14 +66,19 @@ def workloads_against(commit: str, stack: ExitStack) -> dict[str, Workload]:
             return row(name, *np.median([(ours()[0], theirs()[0]) for _ in range(rounds)], axis=0), target)
 
     def replicates() -> Iterator[Row]:
-        yield in_turns("Kaplan–Meier, 100,000 spells in days, one replicate", "days", 0.9)
+        yield in_turns("Kaplan–Meier, 100,000 spells in days, one replicate", "days", NO_SLIP)
         yield in_turns("Kaplan–Meier, 100,000 distinct times, one replicate", "distinct times", 2)
         yield in_turns("mph, exponential, 10,000 spells, one replicate", "mph", 2.5)
+        yield in_turns("Kernel hazard, local bandwidths, one replicate", "local bandwidths", NO_SLIP)
+        yield in_turns("200 bandwidths × 101 points, one replicate", "bandwidth grid", NO_SLIP)
+        yield in_turns("dynamic_ipw, 10,000 spells, 9 covariates, one replicate", "small weighting", NO_SLIP)
+        yield in_turns("Anticipation curve, 50 values of t0, one replicate", "anticipation", NO_SLIP)
 
     def rank_replicates() -> Iterator[Row]:
         data_file("illinois.csv")
         for name in ("iv_rank", "two_stage_rank"):
             yield in_turns(f"{name}, Illinois claimants, one replicate", name, 2)
+        yield in_turns("two_stage_rank, the same with weekly pieces", "weekly pieces", NO_SLIP)
 
     def ranks_at_a_million() -> Iterator[Row]:
         for name in ("iv_rank", "two_stage_rank"):

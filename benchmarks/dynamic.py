@@ -3,27 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 from numpy.testing import assert_allclose
 
 from benchmarks.harness import Job, Row, workload
+from benchmarks.timed import with_covariates
 from jaxdur.simulate import DynamicAssignment
 
 COLUMNS = {"time": "time", "event": "event", "treated_at": "treated_at"}
 RNG = np.random.default_rng(0)
 
 
-def with_covariates(n: int, count: int, **design: float) -> tuple[pd.DataFrame, str]:
-    data, rng = DynamicAssignment("full", **design).sample(n), np.random.default_rng(1)  # type: ignore[arg-type]
-    names = [f"x{k}" for k in range(1, count + 1)]
-    return data.assign(**{name: rng.normal(size=n) for name in names[2:]}), " + ".join(names)
-
-
 @workload
 def dynamic_ipw() -> Iterator[Row]:
     import statsmodels.api as sm
 
-    data, formula = with_covariates(10_000, 9)
+    data, formula = with_covariates(DynamicAssignment("full").sample(10_000), 9)
     design = sm.add_constant(data[formula.split(" + ")].to_numpy())
     columns = data.time.to_numpy(), data.event.to_numpy() == 1, data.treated_at.fillna(np.inf).to_numpy()
     warm: dict[int, np.ndarray] = {}

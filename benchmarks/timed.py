@@ -43,17 +43,30 @@ def replicate(name: str, data: pd.DataFrame, count: int, **arguments: object) ->
     return partial(timed, partial(runner.run, 0, count), count)
 
 
+def with_covariates(data: pd.DataFrame, count: int) -> tuple[pd.DataFrame, str]:
+    """The design's own two, and noise for the rest."""
+    names, rng = [f"x{k}" for k in range(1, count + 1)], np.random.default_rng(1)
+    return data.assign(**{name: rng.normal(size=len(data)) for name in names[2:]}), " + ".join(names)
+
+
 def application(spells: int = 335_000) -> tuple[pd.DataFrame, dict[str, object]]:
     """The size of Vikström's."""
-    data, rng = (
-        jd.simulate.DynamicAssignment(treatment_intercept=-5, periods=24).sample(spells),
-        np.random.default_rng(1),
+    data, formula = with_covariates(
+        jd.simulate.DynamicAssignment(treatment_intercept=-5, periods=24).sample(spells), 45
     )
-    names = [f"x{k}" for k in range(1, 46)]
-    return data.assign(**{name: rng.normal(size=spells) for name in names[2:]}), {
-        "covariates": " + ".join(names),
-        **APPLICATION,
-    }
+    return data, {"covariates": formula, **APPLICATION}
+
+
+def small_weighting() -> Round:
+    data, formula = with_covariates(jd.simulate.DynamicAssignment("full").sample(10_000), 9)
+    arguments = {"treated_at": "treated_at", "starts": 1, "horizon": 10, "support": "minmax", **SPELLS}
+    return replicate("dynamic_ipw", data, 512, covariates=formula, **arguments)
+
+
+def anticipation() -> Round:
+    data = jd.simulate.Reform(anticipation=-0.3).sample(100_000)
+    arguments = {"exposed_at": "exposed_at", "t0": range(123, 173), "cohort_width": 30, "horizons": 10, **SPELLS}
+    return replicate("policy_discontinuity", data, 1000, bandwidth=40, **arguments)
 
 
 def application_call(spells: int = 335_000, **more: object) -> Round:
@@ -66,10 +79,11 @@ def application_refit() -> Round:
     return replicate("dynamic_ipw", data, 64, **arguments)
 
 
-def on_illinois(name: str) -> Round:
+def on_illinois(name: str, **more: object) -> Round:
     folder = Path(os.environ.get("JAXDUR_DATA", Path(__file__).parents[2] / "shared" / "data"))
     data = pd.read_csv(folder / "illinois.csv").query("arm != 'employer'").eval("treated = assigned * agreed")
-    return replicate(name, data, 2048, covariates="log(age) + log(earnings) + black + male + log(benefit)", **ILLINOIS)
+    covariates = "log(age) + log(earnings) + black + male + log(benefit)"
+    return replicate(name, data, 2048, covariates=covariates, **ILLINOIS, **more)
 
 
 def at_a_million(name: str, **more: object) -> Round:
@@ -81,6 +95,15 @@ def at_a_million(name: str, **more: object) -> Round:
 def curve(count: int, at: np.ndarray | None, **design: float) -> Round:
     data = jd.simulate.Register(**design).sample(100_000)
     return replicate("kaplan_meier", data, count, time="days", event="found_job", at=at)
+
+
+def hazard(count: int, data: pd.DataFrame, **arguments: object) -> Round:
+    return replicate("kernel_hazard", data, count, time="days", event="found_job", **arguments)
+
+
+def bandwidth_grid() -> Round:
+    data = jd.simulate.Register(whole_days=False, follow_up=1e4).sample(100_000)
+    return hazard(128, data, at=np.linspace(0, 700, 101), bandwidth=np.linspace(2, 70, 200), start=0, stop=700)
 
 
 def first_call(name: str) -> Round:
@@ -98,6 +121,11 @@ SETUPS: dict[str, Callable[[], Round]] = {
     "application, refit": application_refit,
     "iv_rank": partial(on_illinois, "iv_rank"),
     "two_stage_rank": partial(on_illinois, "two_stage_rank"),
+    "weekly pieces": partial(on_illinois, "two_stage_rank", cuts=range(1, 26), grouped=1),
+    "small weighting": small_weighting,
+    "anticipation": anticipation,
+    "local bandwidths": lambda: hazard(8192, jd.simulate.Register().sample(10_000), bandwidth="local"),
+    "bandwidth grid": bandwidth_grid,
     "mph": lambda: replicate("mph", jd.simulate.BonusExperiment().sample(10_000), 2048, **BONUS),
     "distinct times": partial(curve, 1024, np.linspace(5, 700, 100), whole_days=False, follow_up=1e4),
     "days": partial(curve, 50_000, None),
