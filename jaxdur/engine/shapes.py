@@ -3,10 +3,11 @@
 import numpy as np
 
 
-def bucket(size: int, least: int = 128) -> int:
-    """The next of 128, 256, 512, 768, 1024, 1536, ...: powers of two, and from 512 on the sizes halfway between."""
+def bucket(size: int, least: int = 128, steps: int = 2) -> int:
+    """The next of 128, 256, 512, 768, 1024, 1536, ...: powers of two, and from 512 on `steps` from one to the next."""
     power = max(least, 1 << max(size - 1, 0).bit_length())
-    return power * 3 // 4 if power > max(least, 512) and size <= power * 3 // 4 else power
+    step = power // (2 * steps) if power > max(least, 512) else power
+    return max(-(-size // step), 1) * step
 
 
 def pad(values: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:

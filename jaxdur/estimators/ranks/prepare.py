@@ -108,7 +108,7 @@ def _spread_points(
     stagger = (0.5 + _GOLDEN * (np.arange(len(group)) - np.searchsorted(group, group))) % 1
     from_middle = (number // 2 + stagger[cell]) / count[cell]
     earlier = np.where(grouped[cell], 0.5 + from_middle * (-1) ** number, 0)
-    length = bucket(len(cell))
+    length = bucket(len(cell), steps=8)  # Every step of every replicate pays for idle points.
     return pad(cell.astype(np.int32), length), pad(1 / count[cell], length, 0), pad(earlier, length)
 
 
