@@ -9,48 +9,11 @@ import pandas as pd
 
 from jaxdur.results import figures, inference, wording
 from jaxdur.results.metadata import Metadata
+from jaxdur.results.printing.layouts import LAYOUTS, Layout
 from jaxdur.results.printing.tables import WIDTH, Section, Table, lettered, narrowed, side_by_side
 from jaxdur.results.text import format_cell
 
 _LONGEST_GROUP = 16
-# For each estimator, its terms in the order in which a reader wants them.
-_LEADS = {
-    "kaplan_meier": {
-        "incidence": "Cumulative incidence",
-        "survival": "Survival",
-        "median": "Median",
-        "quantile": "Quantile",
-        "restricted_mean": "Restricted mean",
-        "incidence_difference": "Difference in incidence",
-        "survival_difference": "Difference in survival",
-        "median_difference": "Difference in medians",
-        "restricted_mean_difference": "Difference in means",
-    },
-    "kernel_hazard": {"hazard": "Hazard"},
-    "bandwidth_search": {"criterion": "Criterion"},
-    "dynamic_ipw": {
-        "average_effect": "Average effect on survival",
-        "average_restricted_mean_effect": "Effect on mean duration",
-        "average_incidence_effect": "Average effect on incidence",
-        "effect": "Effect on survival",
-    },
-    "policy_discontinuity": {
-        "exit_difference": "Effect on exit probability",
-        "incidence_difference": "Effect on incidence",
-        "hazard_difference": "Effect on the hazard at t0",
-        "hazard_ratio": "Hazard ratio at t0",
-        "proportional_effect": "Log hazard ratio (Weibull)",
-        "placebo_exit_difference": "Placebo effect",
-    },
-    "dynamic_iv": {
-        "effect": "Effect on exit probability",
-        "incidence_effect": "Effect on incidence",
-        "compliance": "Share who accept",
-        "hazard_effect": "Effect on the hazard at t0",
-        "rd_effect": "The same, by discontinuity",
-        "naive_effect": "Accepters less refusers",
-    },
-}
 _ALONG = {"time": "at", "horizon": "within", "start": "t0 =", "bandwidth": "bandwidth", "share": "share"}
 
 
@@ -68,16 +31,20 @@ class Digest:
     def groups(self) -> list[str]:
         return wording.group_columns(self.diagnostics, self.metadata)
 
+    @property
+    def layout(self) -> Layout:
+        return LAYOUTS[self.metadata["estimator"]]
+
     def tables(self) -> list[Table]:
         name = self.metadata["estimator"]
         if name == "monte_carlo":
             return [self._study()]
-        if name not in _LEADS:
+        if name not in LAYOUTS:
             return [self._coefficients()]
         present = set(self.estimates["term"])
-        if name == "dynamic_ipw" and self.estimates["start"].nunique() == 1:
+        if self.layout.periods and self.estimates["start"].nunique() == 1:
             present.remove("effect")
-        leads = {term: title for term, title in _LEADS[name].items() if term in present}
+        leads = {term: title for term, title in self.layout.leads.items() if term in present}
         sections = [self._section(*lead) for lead in (leads or {"cumulative_hazard": "Cumulative hazard"}).items()]
         runs: list[list[Section]] = []
         curves = 1 + ("incidence" in leads)
@@ -113,30 +80,28 @@ class Digest:
         return series
 
     def _section(self, term: str, title: str) -> Section:
-        name, rows = self.metadata["estimator"], self.estimates[self.estimates["term"] == term]
+        layout, rows = self.layout, self.estimates[self.estimates["term"] == term]
         rows = rows.drop(
             columns=[key for key in _ALONG if key in rows and key not in self.groups and rows[key].isna().all()]
         )
         keys = [key for key in rows.columns[: rows.columns.get_loc("estimate")] if key not in ("term", *self.groups)]
-        if name not in ("kaplan_meier", "kernel_hazard") and "horizon" in keys:
+        if layout.between is None and "horizon" in keys:
             keys = [key for key in keys if key != "time"]
             if "t0" in title:
                 rows, keys = rows[rows["horizon"] == rows["horizon"].min()], [key for key in keys if key != "horizon"]
-        if (
-            name == "kernel_hazard"
-            and not rows.duplicated([*self.groups, *(k for k in keys if k != "bandwidth")]).any()
-        ):
-            keys.remove("bandwidth")
-        keys = [key for key in keys if key != "start" or rows[key].nunique() > 1 or name == "dynamic_ipw"]
-        order = ["horizon", "start"] if name == "dynamic_ipw" else ["time", "start", "horizon", "share", "bandwidth"]
+        but_bandwidth = [key for key in keys if key != "bandwidth"]
+        if layout.between == "lines" and not rows.duplicated([*self.groups, *but_bandwidth]).any():
+            keys = but_bandwidth
+        keys = [key for key in keys if key != "start" or rows[key].nunique() > 1 or layout.periods]
+        order = ["horizon", "start"] if layout.periods else ["time", "start", "horizon", "share", "bandwidth"]
         along = next((key for key in order if key in keys), None)
         others = [key for key in keys if key != along and rows[key].notna().any()]
         series = self._split(rows, self.groups + others)
         if along is None:
             return Section(title, {label: own.iloc[:1].set_axis([""]) for label, own in series.items()})
         places, note = self._places(rows[along].to_numpy(float), along), ""
-        word = "to" if "mean" in term else "period" if name == "dynamic_ipw" else _ALONG[along]
-        word = "to period" if name == "dynamic_ipw" and word == "to" else word
+        to_word, at_word = ("to period", "period") if layout.periods else ("to", _ALONG[along])
+        word = to_word if "mean" in term else at_word
         word = "=" if along == "start" and title.endswith("t0") else word
         for label, own in series.items():
             series[label], approximate = self._at(own, along, places)
@@ -155,13 +120,13 @@ class Digest:
 
     def _at(self, rows: pd.DataFrame, along: str, places: np.ndarray) -> tuple[pd.DataFrame, str]:
         """A series at `places`, with a note if that is not exact."""
-        rows, name, note = rows.sort_values(along).drop_duplicates(along), self.metadata["estimator"], ""
+        rows, between, note = rows.sort_values(along).drop_duplicates(along), self.layout.between, ""
         values, times = rows.loc[:, "estimate":].set_axis(rows[along]), rows[along].to_numpy(float)
         found = values.reindex(places)
-        if name == "kernel_hazard" and not np.isin(places, times).all():
+        if between == "lines" and not np.isin(places, times).all():
             found = values.apply(lambda column: pd.Series(np.interp(places, times, column, np.nan, np.nan), places))
             note = "Hazards are interpolated between the reported times."
-        elif name == "kaplan_meier" and along == "time" and self.metadata["arguments"]["at"] is None:
+        elif between == "steps" and along == "time" and self.metadata["arguments"]["at"] is None:
             found = values.reindex(places, method="ffill")
             found.loc[places < times[0], "estimate"] = float(rows["term"].iloc[0] == "survival")
             found.loc[places > times[-1]] = np.nan
