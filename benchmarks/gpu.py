@@ -5,7 +5,7 @@ It needs jaxdur's cuda extra, and no GPU.
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -91,14 +91,18 @@ def compiling_for(card: Card) -> Iterator[list[Any]]:
                 known[key] = program.jitted(arguments).lower(*shapes).compile()
         return known[key]
 
-    def call(program: Program, *arguments: Any) -> np.ndarray:
-        called.append(own := compiled(program, *arguments))
-        return np.broadcast_to(np.zeros((), own.out_info.dtype), own.out_info.shape)
+    def bound(program: Program, *arguments: Any) -> Callable[[Any], np.ndarray]:
+        def call(_: Any) -> np.ndarray:
+            called.append(own)
+            return np.broadcast_to(np.zeros((), own.out_info.dtype), own.out_info.shape)
+
+        own = compiled(program, *arguments)
+        return call
 
     budget = int(card.gibibytes * 2**30 * CHUNKS_SHARE)
     with (
         devices.shaped_for("gpu"),
-        patch.multiple(Program, compiled=compiled, __call__=call),
+        patch.multiple(Program, compiled=compiled, bound=bound),
         patch.object(devices, "memory_budget", lambda _: budget),
     ):
         yield called
@@ -108,6 +112,7 @@ def one_chunk(plan: Plan, card: Card) -> list[object]:
     with compiling_for(card) as called:
         runner = Runner(plan)
         working = runner.compiled_bytes()
+        runner.run(0, 1)  # The first chunk also sets the programs up.
         called.clear()
         runner.run(0, 1)
     total = sum((counts(each.as_text()) for each in called), Counter[str]())

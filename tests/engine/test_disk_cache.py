@@ -73,7 +73,7 @@ def test_a_users_function_is_not_kept(folder):
 def test_an_analytic_call_compiles_nothing(name, monkeypatch):
     design, arguments = WORKLOADS[name]
     data, seen = design.sample(1500, 0), []
-    monkeypatch.setattr(Program, "__call__", lambda *arguments: pytest.fail("A program was called"))
+    monkeypatch.setattr(Program, "bound", lambda *arguments: pytest.fail("A program was called"))
 
     def listen(event, duration, **details):
         seen.append(event)

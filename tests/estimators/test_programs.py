@@ -44,10 +44,10 @@ def lowered(name, variant, monkeypatch):
         with jax.enable_x64(True):
             exported = jax.export.export(program.jitted(arguments), platforms=["cuda"])(*arguments)
         texts.append(exported.mlir_module())
-        return jax.device_put(np.ones(exported.out_avals[0].shape, exported.out_avals[0].dtype))
+        return lambda _: jax.device_put(np.ones(exported.out_avals[0].shape, exported.out_avals[0].dtype))
 
     with monkeypatch.context() as patch, devices.shaped_for("gpu"):
-        patch.setattr(compiling.Program, "__call__", lower)
+        patch.setattr(compiling.Program, "bound", lower)
         Runner(replace(prepared.plan(), chunk_size=8)).run(0, 8)
     return "".join(texts)
 

@@ -58,14 +58,12 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         with full_precision():
-            if (compiled := self._kept(arguments)) is None:
-                return self.jitted(arguments)(*arguments)
-            return compiled(*self._inputs(arguments))
+            return self.bound(*arguments)(arguments[-1])
 
-    def bound(self, *arguments: Any) -> Callable[[Array], Array]:
+    def bound(self, *arguments: Any) -> Callable[[Array], Any]:
         """As a function of the last argument, whose shape must stay. Call it within `full_precision`.
 
-        It spares finding the program again, which takes as long as running a small one.
+        Keeping it spares finding the program again, which takes as long as running a small one.
         """
         with full_precision():
             if (compiled := self._kept(arguments)) is None:
@@ -124,5 +122,8 @@ def _only_device() -> jax.Device | None:
 
 
 def program(*static: int, heavy: bool = False) -> Callable[[Callable[..., Any]], Program]:
-    """Decorator. `static` gives the positions of arguments that select a program instead of being its input."""
+    """Decorator. `static` gives the positions of arguments that select a program instead of being its input.
+
+    The last argument is always an input.
+    """
     return partial(Program, static=static, heavy=heavy)
