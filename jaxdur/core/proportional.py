@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdur.core.accumulate import computed_once, look_up
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.fast.exponential import exp
+from jaxdur.core.fast.exponential import exp, expm1, log
 from jaxdur.core.fast.products import design_sums, linear_index
 
 # Up to here, a product with the time spent in each piece is faster than looking the pieces up.
@@ -126,7 +126,7 @@ def log_likelihoods(
 
     def given(log_point: Array | float) -> Array:
         point = jnp.exp(log_point).astype(parameters.dtype)
-        leaving = jnp.log(-jnp.expm1(-point * last)) if model.grouped else log_point + last
+        leaving = log(-expm1(-point * last)) if model.grouped else log_point + last
         return jnp.where(exited, leaving, 0) - point * survived
 
     if model.mass_points == 1:

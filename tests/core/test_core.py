@@ -43,6 +43,13 @@ def test_the_exponential_and_logistic_are_right_to_the_last_bits(dtype, reach):
     assert_allclose(exponential.logistic(jnp.array([-np.inf, -1e30, 1e30, np.inf], dtype)), [0, 0, 1, 1], atol=1e-300)
 
 
+def test_the_exponential_less_one_keeps_its_digits_near_zero():
+    sizes = np.concatenate([np.geomspace(1e-300, 700, 10_001), np.linspace(0, 2, 10_001)])
+    x = np.concatenate([sizes, -sizes, [-np.inf, np.nan]])
+    assert_allclose(jax.jit(exponential.expm1)(x), np.expm1(x), rtol=4 * np.finfo(float).eps)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(exponential.expm1)))(x), np.exp(x), rtol=1e-14, atol=1e-15)
+
+
 @pytest.mark.parametrize(("dtype", "reach"), [("float64", 700), ("float32", 80)])
 def test_the_logarithm_is_right_to_the_last_bits(dtype, reach):
     x = np.exp(np.concatenate([np.linspace(-reach, reach, 100_001), np.linspace(-1, 1, 10_001)])).astype(dtype)

@@ -17,7 +17,8 @@ _LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def _as_fraction(x: Array) -> tuple[Array, Array]:
+def _parts(x: Array) -> tuple[Array, Array, Array]:
+    """The approximant's even and odd terms, and 2ᵏ."""
     x = lax.clamp(-_LARGEST, x, _LARGEST)
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
@@ -25,7 +26,11 @@ def _as_fraction(x: Array) -> tuple[Array, Array]:
     even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
     odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
     # Adding 2⁵² leaves the biased exponent in the lowest bits, from where it is shifted into place.
-    power = ((k + (2.0**52 + 1023)).view(jnp.int64) << 52).view(jnp.float64)
+    return even, odd, ((k + (2.0**52 + 1023)).view(jnp.int64) << 52).view(jnp.float64)
+
+
+def _as_fraction(x: Array) -> tuple[Array, Array]:
+    even, odd, power = _parts(x)
     return (even + odd) * power, even - odd
 
 
@@ -35,6 +40,17 @@ def exp(x: Array) -> Array:
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.expm1(x)
+    even, odd, power = _parts(x)
+    return (even * (power - 1) + odd * (power + 1)) / (even - odd)
+
+
+expm1.defjvps(lambda tangent, value, _: tangent * (value + 1))
 
 
 def logistic(x: Array) -> Array:
