@@ -1,4 +1,4 @@
-"""The exponential, logistic and logarithm in float64, at a lower cost than XLA's on a CPU.
+"""The exponential, expm1, logistic and logarithm in float64, at a lower cost than XLA's on a CPU.
 
 With x = k log 2 + r, eˣ is 2ᵏ times the sixth Padé approximant at r, which is right to the last two bits. Exponents
 are clipped to ±700, so the results are never zero or infinite.
