@@ -27,7 +27,7 @@ from jaxdur.estimators.ranks.programs import (
     rank_arrays,
 )
 from jaxdur.estimators.ranks.quantile_effects import quantile_effects, reference_person
-from jaxdur.estimators.ranks.report import instrumental_panels, parameter_blocks, take_up_facts
+from jaxdur.estimators.ranks.report import instrumental_panels, parameter_blocks, take_up_facts, warn_of_wide_intervals
 from jaxdur.estimators.ranks.settings import IvRank
 from jaxdur.estimators.ranks.switching import report_switching
 from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, with_grouping
@@ -98,6 +98,8 @@ def _fit(study: Study[IvRank]) -> Fit:
         ) @ mixing
         tables["quantile_effects"] = quantile_effects(study, equations, estimate, final, person)
     blocks = parameter_blocks(terms, basis @ estimate, errors := _errors(basis, data, final), effect_cuts, interval)
+    coefficients = effects + len(design.names)
+    warn_of_wide_intervals(trial, (basis @ estimate)[:coefficients], errors[:coefficients])
     if len(cuts):
         logs, spread = (np.append(each[-len(cuts) :], [0, 0]) for each in (estimate, errors))
         tables["baseline"] = hazard_table(np.array([0, *cuts, trial.time.max()]), logs, spread, args.level)

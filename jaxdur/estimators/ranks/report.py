@@ -1,6 +1,7 @@
-"""The rank estimators' rows, plots and facts about take-up."""
+"""The rank estimators' rows, plots and facts about take-up and grouping."""
 
 import numpy as np
+import pandas as pd
 
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
@@ -11,6 +12,8 @@ from jaxdur.estimators.ranks.trial import Trial
 from jaxdur.results.panel import Panel
 
 _WEAK_BELOW = 10
+# In standard errors. A bias of 0.4 takes coverage to 93%, and the bias is only known roughly.
+_HARMLESS_BIAS = 0.25
 
 
 def take_up_facts(trial: Trial) -> Facts:
@@ -31,6 +34,22 @@ def take_up_facts(trial: Trial) -> Facts:
             "Trust the interval that inverts the rank test rather than the standard error."
         )
     return facts | {"instrument_f": strength}
+
+
+def warn_of_wide_intervals(trial: Trial, estimate: np.ndarray | float, error: np.ndarray | float) -> None:
+    """Spreading exits evenly shrinks coefficients by about p³, where a share p of all spells ends in one interval."""
+    study = trial.study
+    if study.args.grouped is None:
+        return
+    mass = study.people.mass
+    share = np.bincount(pd.factorize(trial.time)[0], mass * study.spells.exited).max() / mass.sum()
+    lost = share**3
+    if np.any(lost * np.abs(estimate) > (1 - lost) * _HARMLESS_BIAS * error):
+        study.warn(
+            f"{share:.0%} of the spells end in one interval, which hides their order. That pulls the rank estimates "
+            f"towards zero, by roughly {lost:.0%}, so their intervals may miss the truth. Use finer durations if you "
+            "have them. The test of no effect is not affected."
+        )
 
 
 def parameter_blocks(

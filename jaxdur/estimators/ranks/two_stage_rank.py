@@ -16,7 +16,7 @@ from jaxdur.estimators.proportional.compute import Proportional, fit_proportiona
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import baseline_panel, baseline_table, likelihood_facts, report_coefficients
 from jaxdur.estimators.ranks.inversion import inversion
-from jaxdur.estimators.ranks.report import counterfactual_panels, score_panel, take_up_facts
+from jaxdur.estimators.ranks.report import counterfactual_panels, score_panel, take_up_facts, warn_of_wide_intervals
 from jaxdur.estimators.ranks.second_stage import SecondStage
 from jaxdur.estimators.ranks.settings import TwoStageRank
 from jaxdur.estimators.ranks.switching import report_switching
@@ -91,6 +91,7 @@ def _fit(study: Study[TwoStageRank]) -> Fit:
         error = second.linearise(effect, 3 / np.sqrt(study.people.count[study.spells.exited].sum()))
         effect, reported = second.exact_root(effect), float(np.sqrt(data.covariance(second.influence).item()))
         facts["exits_recensored"] = data.exits_recensored(study, second.point(effect))
+        warn_of_wide_intervals(trial, effect, reported)
     curve = second.curve()
     facts |= {"score_size": curve(effect) ** 2} if np.isfinite(effect) else {}
     interval, inverted, tables = inversion(curve, study, effect, reported)

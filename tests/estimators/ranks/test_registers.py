@@ -1,5 +1,7 @@
 """The rank estimators on grouped durations, and where recensoring or the first stage can mislead."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,25 @@ def test_whole_months_are_noticed(estimator):
     pd.testing.assert_frame_equal(unsaid.tidy(), estimator(data, grouped=1, **TRIAL).tidy())
     with pytest.warns(jd.EstimationWarning, match="after adding that to the durations"):
         estimator(data.assign(time=data.time - data.event), **TRIAL)
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_intervals_wide_enough_to_shrink_the_effect_warn(estimator):
+    random = np.random.default_rng(0)
+    arm = random.integers(0, 2, 20_000)
+    days = random.exponential(130 * np.exp(-0.4 * arm))
+
+    def fit(width):
+        data = {"time": np.ceil(np.minimum(days, 360) / width), "event": days <= 360, "assigned": arm, "treated": arm}
+        return effect(estimator(pd.DataFrame(data), grouped=1, **TRIAL))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*end in one interval")
+        fine = fit(15)
+    with pytest.warns(jd.EstimationWarning, match=r"5\d% of the spells end in one interval.*roughly 1\d%"):
+        wide = fit(90)
+    assert abs(fine.estimate - 0.4) < 3 * fine.std_error
+    assert 0.1 < 1 - wide.estimate / fine.estimate < 0.2
 
 
 @pytest.fixture(scope="module")
