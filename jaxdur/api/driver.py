@@ -121,7 +121,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
     study.warnings.extend([] if remote or bootstrap is None else devices.unused_gpu(settings.device))
     with jax.enable_x64(True), jax.default_device(local[0]), devices.memory_needed_for("the estimates"):
         analysis = as_spelled(estimator.analyse(study), study.clock)
-    analysis = replace(analysis, notes=study.notes + analysis.notes)
+    analysis = replace(analysis, notes=study.notes)
     bootstrap = bootstrap if analysis.resampled else None
     if bootstrap is None and settings.bootstrap is not None:
         settings = replace(settings, bootstrap=None, cluster=settings.bootstrap.cluster)

@@ -51,12 +51,10 @@ def arms_at_risk(histories: Histories, periods: AnyArray, versus: AnyArray | int
     return present & (histories.start == periods[0]), present & controls
 
 
-def trimmed(trim: AnyArray, intercepts: AnyArray) -> AnyArray:
-    """Fixed bounds on the index for each period. One in which nobody starts sets none."""
-    xp = namespace(intercepts)
-    return xp.stack(
-        [xp.where(intercepts == NEVER, side * xp.inf, bound) for side, bound in zip((-1, 1), trim, strict=True)]
-    )
+def trimmed(trim: AnyArray, anyone_starts: AnyArray) -> AnyArray:
+    """Fixed bounds for each period. One in which nobody starts sets none."""
+    xp = namespace(anyone_starts)
+    return xp.stack([xp.where(anyone_starts, bound, side * xp.inf) for side, bound in zip((-1, 1), trim, strict=True)])
 
 
 def on_support(index: AnyArray, bounds: AnyArray, counted: AnyArray) -> AnyArray:

@@ -16,11 +16,15 @@ def straddling_rows(people: People) -> np.ndarray:
     return people.stratum != people.stratum[first][cluster]
 
 
+def _effective_number(sizes: np.ndarray) -> float:
+    return sizes.sum() ** 2 / (sizes @ sizes) if sizes.any() else np.inf
+
+
 def few_clusters(people: People) -> list[str]:
     if people.cluster is None or people.copies is not None:
         return []
     sizes = np.bincount(people.cluster, people.mass)
-    count, effective = int((sizes > 0).sum()), sizes.sum() ** 2 / (sizes**2).sum()
+    count, effective = int((sizes > 0).sum()), _effective_number(sizes)
     if count < _FEW_CLUSTERS:
         return [f"With only {plural(count, 'cluster')}, intervals are likely to be too narrow."]
     if effective < _FEW_CLUSTERS * 2 / 3:
@@ -32,10 +36,8 @@ def few_clusters(people: People) -> list[str]:
 
 def clusters_holding(people: People, rows: np.ndarray) -> int | None:
     """The effective number of clusters that these rows lie in, if that is too few to measure their variance by."""
-    if people.cluster is None or people.copies is not None:
-        return None
-    sizes = np.bincount(people.cluster[rows], people.mass[rows])
-    effective = sizes.sum() ** 2 / (sizes @ sizes) if sizes.any() else np.inf
+    assert people.cluster is not None
+    effective = _effective_number(np.bincount(people.cluster[rows], people.mass[rows]))
     # A few scattered people are a small sample, but not a clustered one.
     return round(effective) if effective < min(_FEW_CLUSTERS, people.count[rows].sum()) / 2 else None
 

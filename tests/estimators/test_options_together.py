@@ -408,3 +408,12 @@ def test_rows_without_event_say_that_each_end_is_an_exit():
     )
     with pytest.warns(jd.EstimationWarning, match="end of every row is an exit"):
         jd.cox(data, **DATES, id="id", entry="entry", covariates="x")
+
+
+@pytest.mark.parametrize("unit", [1, 7, 30.4375, 3.7])
+def test_of_bandwidths_with_the_same_window_the_narrowest_is_best_in_every_unit(unit):
+    spells = pd.DataFrame({"time": np.ceil(np.random.default_rng(2).weibull(1.5, 3000) * 15) / unit, "event": 1})
+    bandwidths = list(np.array([10.1, 10.3, 10.5, 10.7, 10.9]) / unit)
+    fit = jd.bandwidth_search(spells, **COLUMNS, kernel="uniform", criterion="cv", bandwidths=bandwidths, bootstrap=20)
+    assert fit.diagnostics["best_bandwidth"] == bandwidths[0]
+    assert fit.diagnostics["choice"].share.tolist() == [1, 0, 0, 0, 0]

@@ -26,6 +26,7 @@ VARIANTS = [
     ("two_stage_rank", {"exact": True}),
     ("dynamic_ipw", {"pooled": True, "censoring": "x1"}),
     ("dynamic_ipw", {"method": "blocking", "blocks": 3}),
+    ("dynamic_ipw", {"period": 2, "starts": [1, 2], "horizon": 3, "versus": 3, "censoring": "x1", "support": "minmax"}),
 ]
 OTHER_BRANCHES = [
     ("kaplan_meier", {"quantiles": [0.2, 0.5], "bootstrap": jd.Bootstrap(8, scheme="multinomial")}),

@@ -47,7 +47,7 @@ def equal_means_test(name: str, people: People, cohorts: list[Cohort], values: n
 
 
 def _corrected_for_clusters(test: Test, people: People, cohorts: list[Cohort], values: np.ndarray, undo: float) -> Test:
-    """Divides T² by the design effect, and refers it to a χ² with the same mean and variance (Rao and Scott 1984).
+    """Refers the squared gap to a scaled χ² with the mean and variance that the clusters show (Rao and Scott 1984).
 
     Unlike Wald's test, this inverts no matrix that is estimated from the clusters, so it holds its size even with more
     covariates than clusters. `values` are scaled so that independent spells would give their gap a variance of one.

@@ -95,7 +95,7 @@ class Analysis:
     contrasts: list[Contrast] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     resampled: bool = True  # False where the bootstrap is not valid, so that analytic errors stand in
-    notes: list[str] = field(default_factory=list)  # cautions that hold for nearly all data, and so are no warnings
+    notes: list[str] = field(default_factory=list)  # the driver copies them from the study
     if_slow: str | None = None  # what to tell the user once a bootstrap proves long
 
     @property

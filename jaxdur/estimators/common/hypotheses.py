@@ -66,6 +66,13 @@ class SlopeChange(NamedTuple):
         # Steps without events tie, whatever the rounding.
         return cls(int(steps[np.argmax(misfit >= misfit.max() * (1 - 1e-6))]) + 1, float(misfit.max()), slopes)
 
+    @classmethod
+    def between_periods(cls, scores: np.ndarray, events: np.ndarray, inverse_information: np.ndarray) -> bool:
+        """Whether periods should not share their slopes. `events` has each one's weight, squared weight and rows."""
+        mass, squared, rows = events.T
+        change = cls.of(scores, mass, rows, inverse_information)
+        return bool(mass.any()) and change.shows_in(mass.sum() ** 2 / squared.sum())
+
     def shows_in(self, events: float) -> bool:
         """Whether it is significant with that effective number of events, and large enough to matter."""
         return self.misfit > 0 and self.misfit * min(events, _MANY_EVENTS) > chdtri(self.slopes, _LEVEL)

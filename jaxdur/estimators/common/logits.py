@@ -9,14 +9,11 @@ from scipy.special import expit
 from jaxdur.core.logits import NEVER, Logits, Risks
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import in_parallel
-from jaxdur.errors import DataError, plural
+from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import SlopeChange
+from jaxdur.estimators.common.separation import CERTAIN, check_separation, inverse_where_curved
 
 _NEWTON_STEPS = 100
-# Probabilities beyond this index are one to seven digits, which no finite maximum gives in practice.
-_CERTAIN = 16.0
-_FEW_CERTAIN = 2
-_FEW_OF_ALL = 0.02
 _THIN_PER_COEFFICIENT = 3
 _RIDGE = 0.02
 # Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
@@ -63,11 +60,8 @@ class Fitted(NamedTuple):
             design, event, mass = _rows(risks, weights, period)
             scores.append(mass * (event - expit(risks.design[: len(mass)] @ coefficients)) @ design[:, 1:])
             totals.append((mass @ event, squared[: len(mass)] @ event, event.sum()))
-        mass, squares, rows = np.transpose(totals)
         inverse = np.asarray(self.logits.inverse_information)[0, periods:, periods:]
-        return bool(mass.any()) and SlopeChange.of(np.array(scores), mass, rows, inverse).shows_in(
-            mass.sum() ** 2 / squares.sum()
-        )
+        return SlopeChange.between_periods(np.array(scores), np.array(totals), inverse)
 
     def residuals(self, rows: np.ndarray, design: np.ndarray, chosen: slice) -> np.ndarray:
         """[periods, rows]: the event less its expectation, which times `design` is a row's score."""
@@ -115,8 +109,7 @@ def fit_logits(
 ) -> Fitted:
     """`separated` gives the message for a period in which the covariates predict the event perfectly.
 
-    That is only a warning if it concerns one or two of several events, as when the last of a rare category has one.
-    Outside the `central` periods it may concern all events, if they are few among those at risk.
+    Outside the `central` periods, `check_separation` tolerates more of that.
     """
     weights, periods = cell_weights[risks.cell] * risks.design[:, 0], len(risks.reach)
     width = (risks.design if risks.columns is None else risks.columns).shape[1]
@@ -134,14 +127,11 @@ def fit_logits(
         for period in live:
             coefficients[period] = parameters[places[period]]
             design, _, mass = _rows(risks, weights, period)
-            certain = mass @ (design @ coefficients[period] > _CERTAIN)
-            allowed = min(_FEW_CERTAIN, events[period] / 2)
-            if central is not None and period not in central:
-                allowed = max(allowed, _FEW_OF_ALL * mass.sum())
-            if not np.isfinite(parameters).all() or certain > allowed:
+            if not np.isfinite(parameters).all():
                 raise DataError(separated(period))
-            if certain > 0:
-                warn(f"{separated(period)} It concerns only {plural(certain, 'spell')}, so the fit goes on.")
+            certain = mass @ (design @ coefficients[period] > CERTAIN)
+            at_risk = None if central is None or period in central else mass.sum()
+            check_separation(certain, events[period], at_risk, separated(period), warn)
         starts.append(parameters)
         inverses.append(inverse)
     thin = np.array([not pooled and central is not None and k not in central for k in range(len(starts))])
@@ -174,12 +164,11 @@ def _newton(pieces: list[tuple[_Rows, np.ndarray]], size: int) -> tuple[np.ndarr
             continue
         parameters, value = parameters + step, trial
         if afresh:
-            curvature, directions = np.linalg.eigh(information)
-            inverse = _inverse(curvature, directions, max(1e-14 * curvature.max(), 1e-13))
+            inverse = inverse_where_curved(information, max(1e-14 * np.linalg.norm(information, 2), 1e-13))
         step = inverse @ gradient
         gains.append(step @ gradient)
         if afresh and gains[-1] < enough:
-            return parameters + step, _inverse(curvature, directions, 1e-6)
+            return parameters + step, inverse_where_curved(information, 1e-6)
     return parameters * np.nan, np.zeros((size, size))
 
 
@@ -219,8 +208,3 @@ def _derivatives(
                 products += scaled.T @ scaled
         information[np.ix_(place, place)] += products
     return value, gradient, information
-
-
-def _inverse(curvature: np.ndarray, directions: np.ndarray, flat: float) -> np.ndarray:
-    kept = curvature > flat
-    return directions[:, kept] / curvature[kept] @ directions[:, kept].T

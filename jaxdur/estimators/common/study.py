@@ -144,7 +144,7 @@ class Study(Generic[S_co]):
 
     def warn_of_few_clusters(self, sides: Iterable[tuple[str, np.ndarray]]) -> None:
         """`sides` names the rows on each side of a comparison. Many clusters in all do not help a side with few."""
-        if not self.clustered or few_clusters(self.people):
+        if not self.clustered or self.people.copies is not None or few_clusters(self.people):
             return
         few = [(name, count) for name, rows in sides if (count := clusters_holding(self.people, rows))]
         if few:
@@ -154,10 +154,9 @@ class Study(Generic[S_co]):
                 "comparisons are too small, and with one cluster they mean nothing."
             )
 
-    def note(self, message: str) -> None:
-        """A caution that follows from the method or holds for most such data, and so is printed but is no warning."""
-        if message not in self.notes:
-            self.notes.append(message)
+    def note(self, *messages: str) -> None:
+        """Cautions that follow from the method or hold for most such data, and so are printed but are no warnings."""
+        self.notes.extend(each for each in messages if each not in self.notes)
 
     def about(self, message: str) -> str:
         return f"In group {describe(self.label)}: {message}" if self.label else message

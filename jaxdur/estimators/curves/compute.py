@@ -1,7 +1,7 @@
 """One survival curve: its estimates, with analytic errors and intervals."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -156,6 +156,7 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None,
     def error_of(running: Running, own: np.ndarray) -> np.ndarray:
         return own if score is None else np.sqrt(np.maximum(own**2 + score.covariance(*[(study, running)] * 2), 0))
 
+    @cache
     def survival_error() -> np.ndarray:
         """In every slot. With a bootstrap, the intervals of quantiles come from the replicates instead."""
         if not study.analytic:

@@ -21,10 +21,7 @@ def analyse(study: Study[KaplanMeier]) -> Analysis:
     tests = logrank_tables(study, arms.groups) if len(arms.groups) > 1 else {}
     if arms.scored:
         fits = [fit for k, each in enumerate(arms.scored) for fit in each.share_sample(fits[2 * k : 2 * k + 2])]
+    study.note(*thin_ends(arms, curves))
     return Analysis(
-        fits,
-        curve_panels(study.args, shared),
-        differences(arms, curves),
-        tests | score_tables(arms.scored),
-        notes=thin_ends(arms, curves),
+        fits, curve_panels(study.args, shared), differences(arms, curves), tests | score_tables(arms.scored)
     )

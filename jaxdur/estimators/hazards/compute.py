@@ -25,6 +25,7 @@ from jaxdur.estimators.hazards.programs import (
     HazardStatistic,
     Search,
     ValidationSearch,
+    is_least,
 )
 from jaxdur.estimators.hazards.ranges import HazardRange
 from jaxdur.estimators.hazards.roughness import abrupt_changes, narrowed
@@ -153,7 +154,7 @@ class Smoother:
         outputs = np.arange(len(self.candidates))
         part = Part(CriterionStatistic(statistic), arrays, self.cells, outputs, self._footprint(statistic, arrays))
         values = evaluate_on_host(part, self.people.mass)
-        best = float(self.candidates[np.argmin(values)])
+        best = float(self.candidates[np.argmax(is_least(values))])
         warnings = self._edge_warnings(np.array([best]))
         return Criterion(part=part, candidates=self.candidates, values=values, best=best, warnings=warnings)
 

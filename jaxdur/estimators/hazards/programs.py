@@ -151,12 +151,16 @@ class HazardStatistic:
         )
 
 
+def is_least(criterion: AnyArray) -> AnyArray:
+    """Along the first axis. On a lattice two bandwidths may give the same window, and rounding must not part them."""
+    least = criterion.min(axis=0)
+    return criterion <= least + 1e-11 * abs(least)
+
+
 def _best(candidates: AnyArray, criterion: AnyArray) -> Array:
     """The smallest candidate that minimises `criterion` over its first axis. XLA's `argmin` is far slower."""
     shaped = candidates.reshape((-1,) + (1,) * (criterion.ndim - 1))
-    # On a lattice, two bandwidths may give the same window, and rounding must not choose between them.
-    least = criterion.min(axis=0)
-    return xp.where(criterion <= least + 1e-11 * xp.abs(least), shaped, candidates[-1]).min(axis=0)
+    return xp.where(is_least(criterion), shaped, candidates[-1]).min(axis=0)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jaxdur.estimators.common.study import describe
 from jaxdur.estimators.hazards.compute import Criterion, Smoothed
 from jaxdur.estimators.hazards.influence import Spread, skewed_limits
 from jaxdur.estimators.hazards.prepare import HazardProblem
+from jaxdur.estimators.hazards.programs import is_least
 from jaxdur.estimators.hazards.settings import BandwidthSearch, KernelHazard
 from jaxdur.results.panel import Panel
 
@@ -70,7 +71,7 @@ def report_criteria(problem: HazardProblem, criteria: list[Criterion]) -> Fit:
 def _choices(blocks: list[Block], replicates: np.ndarray) -> dict[str, pd.DataFrame]:
     tables, pieces = [], np.split(replicates, np.cumsum([len(block.estimate) for block in blocks]))
     for block, values in zip(blocks, pieces, strict=False):
-        chosen = np.argmin(values[:, np.isfinite(values).all(axis=0)], axis=0)
+        chosen = np.argmax(is_least(values[:, np.isfinite(values).all(axis=0)]), axis=0)
         share = np.bincount(chosen, minlength=len(values)) / max(len(chosen), 1)
         tables.append(pd.DataFrame({**block.index, "share": share}))
     return {"choice": pd.concat(tables, ignore_index=True)}

@@ -142,8 +142,7 @@ def _log_hazard_ratio(
     )
 
     def moved(point: np.ndarray) -> np.ndarray:
-        nearby = unswitched(paths, arms, np.append(point, parameters[free:]), weights).log_ratio
-        return np.array([nearby])
+        return np.array([unswitched(paths, arms, np.append(point, parameters[free:]), weights).log_ratio])
 
     # An error away, recensoring may leave an arm without exits. The slope then comes from nearer points.
     for shrinkage in (1, 4, 16, 64):

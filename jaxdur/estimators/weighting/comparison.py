@@ -8,7 +8,6 @@ from scipy.special import expit
 
 from jaxdur.core import weighting
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.logits import NEVER
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.arms import Arms
@@ -34,18 +33,6 @@ def from_sums(sums: np.ndarray, horizon: int) -> np.ndarray:
     survival = np.cumprod(1 - rates[:, :, :1], axis=0)
     curves = np.concatenate([survival, weighting.incidence_from(survival, rates[:, :, 1:])], axis=2)
     return np.concatenate([curves.swapaxes(0, 2).reshape(-1, sums.shape[1]), sums[-1:]])
-
-
-def common_range(data: PeriodData, coefficients: np.ndarray) -> np.ndarray:
-    """[2, periods]: the indexes that both the starters and the rest reach. A period without starters sets no bound."""
-    bounds = np.tile([[-np.inf], [np.inf]], len(coefficients))
-    for period, each in enumerate(coefficients):
-        rows = np.flatnonzero((data.waiting_until >= period) & data.histories.seen_in(period))
-        index, starting = data.design[rows] @ each, data.histories.start[rows] == period
-        if each[0] != NEVER and not starting.all():
-            groups = index[starting], index[~starting]
-            bounds[:, period] = max(map(np.min, groups)), min(map(np.max, groups))
-    return bounds
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
-from jaxdur.core.logits import BLOCK_ROWS
+from jaxdur.core.logits import BLOCK_ROWS, NEVER
 from jaxdur.core.weighting import trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
@@ -25,14 +25,11 @@ from jaxdur.estimators.weighting.arms import (
     stacked,
     starts_are_certain,
 )
-from jaxdur.estimators.weighting.comparison import Comparison, common_range, from_sums
+from jaxdur.estimators.weighting.comparison import Comparison, from_sums
 from jaxdur.estimators.weighting.influence import WeightedRates
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
-from jaxdur.estimators.weighting.programs import DynamicArrays, DynamicStatistic
+from jaxdur.estimators.weighting.programs import CHUNK, DynamicArrays, DynamicStatistic
 from jaxdur.estimators.weighting.settings import DynamicIpw
-
-# The products with the design are bound by memory unless they serve this many replicates at once.
-_CHUNK = 32
 
 
 class _Start(NamedTuple):
@@ -49,11 +46,10 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     for event, model in zip(("starting", "censoring", "censoring"), (treatment, *censoring), strict=False):
         if model.pooled and model.slopes_differ(data.weights, data.squared_weights):
             study.warn(slopes_differ(event))
-    bounds = (
-        common_range(data, treatment.coefficients)
-        if args.support == "minmax"
-        else trimmed(trim, treatment.coefficients[:, 0])
-    )
+    anyone = treatment.coefficients[:, 0] != NEVER
+    bounds = trimmed(trim, anyone)
+    if args.support == "minmax":
+        bounds = data.common_range(anyone, lambda cells, period: data.design[cells] @ treatment.coefficients[period])
     comparisons = [
         Comparison(
             data=data,
@@ -94,7 +90,7 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
         observed=observed,
         slopes=Slopes(data.cells, jacobian.shape[1], select),
         jacobian=jacobian,
-        part=_part(study, data, treatment, censoring, trim),
+        part=None if study.analytic else _part(study, data, treatment, censoring, trim),
         tables=stacked([each.tables for each in starts]),
         area=(args.period or 1.0) * np.pad(np.repeat([1, -1], data.horizon), (0, observed.shape[1] - 2 * data.horizon)),
     )
@@ -164,4 +160,4 @@ def _part(
         + 6 * parameters**2
     )
     outputs = np.arange(len(data.starts) * (data.curves * data.horizon + 1))
-    return Part(statistic, arrays, data.cells, outputs, footprint, _CHUNK)
+    return Part(statistic, arrays, data.cells, outputs, footprint, CHUNK)

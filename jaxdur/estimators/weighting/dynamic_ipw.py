@@ -31,7 +31,8 @@ def analyse(study: Study[DynamicIpw]) -> Analysis:
             f"method={args.method!r} is for comparison and is biased by design, since it does not reweight the "
             "controls as some of them start later. Use method='ipw' for the effect."
         )
-    return Analysis(fits, effect_panels(args), resampled=resampled, notes=thin_beginnings(fits), if_slow=advice)
+    study.note(*thin_beginnings(fits))
+    return Analysis(fits, effect_panels(args), resampled=resampled, if_slow=advice)
 
 
 def _fit(study: Study[DynamicIpw]) -> Fit:

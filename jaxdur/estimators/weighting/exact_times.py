@@ -9,7 +9,7 @@ from jaxdur.core.weighting import Histories
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
-# Continuous time is cut into this many steps a period. That moves a curve by a thousandth of one period's exits.
+# Continuous time is cut into this many steps a period. No start or exit then moves by more than one of them.
 _MOST_STEPS = 512
 
 
@@ -17,7 +17,7 @@ def _closing(study: Study[DynamicIpw], periods: np.ndarray) -> np.ndarray:
     return study.clock.settle(periods * (study.args.period or 1))
 
 
-def _period_of(study: Study[DynamicIpw], times: np.ndarray) -> np.ndarray:
+def period_of(study: Study[DynamicIpw], times: np.ndarray) -> np.ndarray:
     return np.maximum(study.clock.interval_number(times, study.args.period or 1), 1)
 
 
@@ -29,20 +29,20 @@ def _last_recorded(study: Study[DynamicIpw], periods: np.ndarray) -> np.ndarray:
 
 def _recorded_times(study: Study[DynamicIpw]) -> np.ndarray:
     began = study.starts_of(study.args.treated_at)
-    return np.unique(np.append(study.spells.time, began[np.isfinite(began)]))
+    return np.append(study.spells.time, began[np.isfinite(began)])
 
 
 def is_finer_than_periods(study: Study[DynamicIpw]) -> bool:
     if study.args.period is None:
         return False
     times = _recorded_times(study)
-    return bool((times != _closing(study, _period_of(study, times))).any())
+    return bool((times != _closing(study, period_of(study, times))).any())
 
 
 def last_whole_period(study: Study[DynamicIpw]) -> np.ndarray:
     """The last period to whose end each spell lasted."""
     time = study.spells.time
-    period = _period_of(study, time)
+    period = period_of(study, time)
     return period - (time < _last_recorded(study, period))
 
 
@@ -55,15 +55,15 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, study: Study[DynamicIpw], periods: np.ndarray) -> "Steps":
-        recorded = _recorded_times(study)
-        edges = np.searchsorted(_period_of(study, recorded), np.append(periods, periods[-1] + 1))
+        recorded = np.unique(_recorded_times(study))
+        edges = np.searchsorted(period_of(study, recorded), np.append(periods, periods[-1] + 1))
         ends = np.column_stack([_last_recorded(study, periods), _closing(study, periods)])
         each = []
         for first, last, own_ends in zip(edges, edges[1:], ends, strict=False):
             own = recorded[first:last]
             every = max(-(-len(own) // _MOST_STEPS), 1)
             # A period that is shorter than the clock's step may have no time that the data can show.
-            shown = own_ends[_period_of(study, own_ends) == _period_of(study, own_ends[1])]
+            shown = own_ends[period_of(study, own_ends) == period_of(study, own_ends[1])]
             each.append(np.union1d(own[every - 1 :: every], shown))
         times, opens = np.concatenate(each), np.cumsum([0, *map(len, each)])
         return cls(times, opens, np.maximum(np.searchsorted(times, ends[:, 0]), opens[:-1]))

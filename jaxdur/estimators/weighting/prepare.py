@@ -1,6 +1,7 @@
 """Spells in whole periods, and which starts and horizons they can support."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
-from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period
+from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 _LONGEST_DEFAULT_HORIZON = 12
@@ -81,6 +82,17 @@ class PeriodData:
         if method != "ipw" or self.versus == WAITING:
             return np.isin(periods, self.starts)
         return (periods <= self.versus) & np.isin(periods, [self.followed(start) for start in self.starts])
+
+    def common_range(self, anyone_starts: np.ndarray, score: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+        """[2, periods]: the scores that both the starters and the rest reach. `score` takes cells and a period."""
+        bounds = np.tile([[-np.inf], [np.inf]], self.periods)
+        for period in np.flatnonzero(anyone_starts).tolist():
+            cells = np.flatnonzero((self.waiting_until >= period) & self.histories.seen_in(period))
+            scores, starting = score(cells, period), self.histories.start[cells] == period
+            if not starting.all():
+                groups = scores[starting], scores[~starting]
+                bounds[:, period] = max(map(np.min, groups)), min(map(np.max, groups))
+        return bounds
 
     @cached_property
     def starters(self) -> np.ndarray:
@@ -190,7 +202,7 @@ def _in_exact_time(study: Study[DynamicIpw]) -> bool:
 
 def _in_periods(study: Study[DynamicIpw], column: str, values: np.ndarray) -> np.ndarray:
     if study.args.period is not None:
-        return np.maximum(study.clock.interval_number(values, study.args.period), 1)
+        return period_of(study, values)
     cure = "Periods are numbered 1, 2, 3 and so on. To group durations into periods, give their width as period."
     study.table.reject(column, (values != np.round(values)) | (values < 1), "is not a whole period from 1", cure)
     return values

@@ -12,11 +12,13 @@ from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.fast.platforms import each
-from jaxdur.core.logits import BLOCK_ROWS, Logits, index_range, over_blocks, refit_logits
+from jaxdur.core.logits import BLOCK_ROWS, NEVER, Logits, index_range, over_blocks, refit_logits
 from jaxdur.estimators.weighting.sums import Models, Rows
 
 # Controls whose odds add up to less than this share of the treated do not resemble them at all.
 LEAST_OVERLAP = 1e-3
+# The products with the design are bound by memory unless they serve this many replicates at once.
+CHUNK = 32
 
 
 class DynamicArrays(NamedTuple):
@@ -52,7 +54,7 @@ class DynamicStatistic:
         for logits in arrays.censoring or ():
             coefficients, converged = refit_logits(logits, weights, self.pooled, BLOCK_ROWS)
             ok, censoring = ok & converged.all(axis=0), [*censoring, coefficients]
-        bounds = weighting.trimmed(arrays.trim, scores[:, 0])
+        bounds = weighting.trimmed(arrays.trim, scores[:, 0] != NEVER)
         if self.support == "minmax":
             bounds = index_range(arrays.treatment.risks, weights, scores, BLOCK_ROWS)
 

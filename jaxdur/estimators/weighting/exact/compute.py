@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from jaxdur.core.exact.weighting import ENDINGS, Rates, StepTimes, arm_outputs
-from jaxdur.core.weighting import arms_at_risk
+from jaxdur.core.weighting import arms_at_risk, trimmed
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.threads import in_parallel
-from jaxdur.errors import DataError, plural
+from jaxdur.errors import DataError
+from jaxdur.estimators.common.separation import CERTAIN, check_separation
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import (
     Arms,
@@ -34,11 +35,6 @@ from jaxdur.estimators.weighting.exact_times import Steps
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
-# Beyond this integrated rate, the chance of the event is one to seven digits.
-_CERTAIN = 16.0
-_FEW_CERTAIN = 2
-_FEW_OF_ALL = 0.02
-
 
 class _Start(NamedTuple):
     arms: list[Arm]
@@ -52,7 +48,10 @@ def exact_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     rates = [_starting(study, data, steps, times), *_censoring(study, data, steps, times)]
     with np.errstate(divide="ignore"):
         trim = -np.log1p(-trim_bounds(args))
-    bounds = _common_range(data, rates[0]) if args.support == "minmax" else _trimmed(steps, rates[0], trim)
+    anyone = np.add.reduceat(rates[0].baseline, steps.opens[:-1]) > 0
+    bounds = np.asarray(trimmed(trim, anyone))
+    if args.support == "minmax":
+        bounds = data.common_range(anyone, lambda cells, period: rates[0].over_periods(cells, np.array([period]))[0])
     setting = Setting(data, times, rates, Segments.of(steps, rates, data.weights, data.versus), bounds)
     starts = list(in_parallel(partial(_one_start, setting, steps), data.starts.tolist(), data.cells.size))
     slopes, order = ExactSlopes(setting, [each.arms for each in starts]), _order(data)
@@ -125,16 +124,11 @@ def _check(
         own = [each for each in rate.windows if each.period == period]
         cells = np.flatnonzero((first < own[-1].closes) & (stop + happens > np.maximum(first, own[0].opens)))
         events = cells[happens[cells] & (stop[cells] < own[-1].closes)]
-        certain = data.people[events] @ (rate.over_periods(events, np.array([period]))[0] > _CERTAIN)
-        allowed = min(_FEW_CERTAIN, data.people[events].sum() / 2)
-        if period not in central:
-            allowed = max(allowed, _FEW_OF_ALL * data.people[cells].sum())
-        if certain > allowed or not all(each.converged for each in own):
+        certain = data.people[events] @ (rate.over_periods(events, np.array([period]))[0] > CERTAIN)
+        if not all(each.converged for each in own):
             raise DataError(separated(period + data.first))
-        if certain:
-            study.warn(
-                f"{separated(period + data.first)} It concerns only {plural(certain, 'spell')}, so the fit goes on."
-            )
+        at_risk = None if period in central else data.people[cells].sum()
+        check_separation(certain, data.people[events].sum(), at_risk, separated(period + data.first), study.warn)
     if rate.wrongly_pooled:
         study.warn(slopes_differ(name))
     _warn_of_shifts(study, data, rate, name)
@@ -156,23 +150,6 @@ def _warn_of_shifts(study: Study[DynamicIpw], data: PeriodData, rate: Rate, name
         f"Within period {misfits[0] + data.first}, the covariates shift when {name} happens, and not only how often. "
         f"{problem}, so the effects are only approximate. {cure}"
     )
-
-
-def _trimmed(steps: Steps, rate: Rate, trim: np.ndarray) -> np.ndarray:
-    """A period in which nobody starts sets no bound."""
-    return np.where(np.add.reduceat(rate.baseline, steps.opens[:-1]) > 0, trim[:, None], [[-np.inf], [np.inf]])
-
-
-def _common_range(data: PeriodData, rate: Rate) -> np.ndarray:
-    """[2, periods]: the integrated rates that both the starters and the rest reach."""
-    bounds = np.tile([[-np.inf], [np.inf]], data.periods)
-    for period in {each.period for each in rate.windows if each.baseline.any()}:
-        cells = np.flatnonzero((data.waiting_until >= period) & data.histories.seen_in(period))
-        (rates,), starting = rate.over_periods(cells, np.array([period])), data.histories.start[cells] == period
-        if not starting.all():
-            groups = rates[starting], rates[~starting]
-            bounds[:, period] = max(map(np.min, groups)), min(map(np.max, groups))
-    return bounds
 
 
 def _one_start(setting: Setting, steps: Steps, start: int) -> _Start:
@@ -233,7 +210,7 @@ def _stands_for(rate: Rate, period: int, cells: np.ndarray) -> np.ndarray:
                 rate.stays.within(window.opens, window.closes, cells).stop
             ]
             total += waited * rate.risks(cells, slice(number, number + 1))[0]
-    return np.expm1(np.minimum(total, _CERTAIN))
+    return np.expm1(np.minimum(total, CERTAIN))
 
 
 def _windows_table(study: Study[DynamicIpw], data: PeriodData, steps: Steps, rate: Rate) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from scipy import sparse
 from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.common.separation import inverse_where_curved
 
 _NEWTON_STEPS = 100
 _BLOCK_ROWS = 2048
@@ -174,9 +175,9 @@ def maximum(windows: list[Window], ridge: float) -> Maximum:
         slopes = profiles[0].slopes
         gradient = sum(each.scores.sum(axis=0) for each in profiles) - ridge * slopes
         information = sum(each.information for each in profiles) + ridge * np.eye(width)
-        step = _inverse(information, 1e-14 * events) @ gradient
+        step = inverse_where_curved(information, 1e-14 * events) @ gradient
         if step @ gradient < 1e-13 * events:
-            return Maximum(at(slopes + step)[0], _inverse(information, 1e-9 * events), True)
+            return Maximum(at(slopes + step)[0], inverse_where_curved(information, 1e-9 * events), True)
         for _ in range(30):
             moved, gained = at(slopes + step)
             if gained >= value - 1e-12 * abs(value):
@@ -186,9 +187,3 @@ def maximum(windows: list[Window], ridge: float) -> Maximum:
             break
         profiles, value = moved, gained
     return Maximum(profiles, np.zeros((width, width)), False)
-
-
-def _inverse(information: np.ndarray, flat: float) -> np.ndarray:
-    curvature, directions = np.linalg.eigh(information)
-    kept = curvature > flat
-    return directions[:, kept] / curvature[kept] @ directions[:, kept].T

@@ -12,15 +12,13 @@ from jaxdur.core.exact.rates import RateModel, refit_rates, risks_from
 from jaxdur.core.exact.weighting import ENDINGS, Grid, Rates, Span, StepTimes, arm_outputs
 from jaxdur.core.fast.platforms import by_platform, each
 from jaxdur.core.logits import BLOCK_ROWS, Cut, over_blocks
-from jaxdur.core.weighting import WAITING, Histories
+from jaxdur.core.weighting import WAITING, Histories, trimmed
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.weighting.exact.sums import Block, Models, Refitted, Rows, Shapes
 from jaxdur.estimators.weighting.exact.walk import Setting
-from jaxdur.estimators.weighting.programs import LEAST_OVERLAP
+from jaxdur.estimators.weighting.programs import CHUNK, LEAST_OVERLAP
 
-# The products with the design are bound by memory unless they serve this many replicates at once.
-_CHUNK = 32
 _WALKED_ROWS = BLOCK_ROWS // 4
 
 
@@ -94,9 +92,8 @@ class ExactStatistic:
             return None
         periods = len(arrays.grid.first_step) - 1
         anyone = jax.ops.segment_sum(model.window_baseline, model.window_period, periods) > 0
-        widest = jnp.array([-jnp.inf, jnp.inf], rows.weights.dtype)[:, None, None]
         if self.support == "trim":
-            return jnp.where(anyone, arrays.trim[:, None, None], widest)
+            return jnp.asarray(trimmed(arrays.trim, anyone))
 
         def widen(highest: Array, cut: Cut) -> Array:
             own, period = cut(rows), jnp.arange(periods)[:, None]
@@ -109,7 +106,7 @@ class ExactStatistic:
 
         lowest = jnp.full((2, 2, *anyone.shape), -jnp.inf, rows.weights.dtype)
         shared = over_blocks(widen, lowest, len(rows.weights), arrays.reach, _WALKED_ROWS).min(axis=0)
-        return jnp.where(anyone, shared * jnp.sign(widest), widest)
+        return jnp.asarray(trimmed(jnp.stack([-shared[0], shared[1]]), anyone))
 
     def _outputs(self, arrays: ExactArrays, start: Array, treated: Array, controls: Array, starters: Array) -> Array:
         span, size = Span(arrays.grid, start, self.shapes.horizon, self.shapes.steps), starters.sum(axis=0)
@@ -180,4 +177,4 @@ def exact_part(setting: Setting, pooled: bool, support: str | None, trim: np.nda
         + 8 * max(each.model.events.shape[1] for each in models)
     )
     outputs = np.arange(len(data.starts) * (data.curves * data.horizon + 3))
-    return Part(ExactStatistic(shapes, pooled, support), arrays, data.cells, outputs, footprint, _CHUNK)
+    return Part(ExactStatistic(shapes, pooled, support), arrays, data.cells, outputs, footprint, CHUNK)

@@ -182,11 +182,10 @@ def _change_within(profile: Profile, inverse_information: np.ndarray) -> SlopeCh
 def _differs_between(found: Maximum) -> bool:
     """Whether periods that share their slopes should not."""
     windows, scores = [own.window for own in found.profiles], [own.scores.sum(axis=0) for own in found.profiles]
-    mass, squared, rows = np.transpose(
-        [(own.weights[own.events].sum(), own.squared_weights[own.events].sum(), len(own.events)) for own in windows]
-    )
-    change = SlopeChange.of(np.array(scores), mass, rows, found.inverse_information)
-    return bool(mass.any()) and change.shows_in(mass.sum() ** 2 / squared.sum())
+    events = [
+        (own.weights[own.events].sum(), own.squared_weights[own.events].sum(), len(own.events)) for own in windows
+    ]
+    return SlopeChange.between_periods(np.array(scores), np.array(events), found.inverse_information)
 
 
 def _apparent_events(window: Window, one_person: float) -> float:
