@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up, positions
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
+from jaxdur.core.changing import Changes, drops, foreseen, lowest_risk_ahead
 from jaxdur.core.fast.exponential import log
 from jaxdur.core.fast.products import MOST_UNROLLED
 
@@ -32,16 +33,6 @@ class Spread(NamedTuple):
     treated: Annotated[AnyArray, "patterns pieces"]
 
 
-class Changes(NamedTuple):
-    """Covariates that change during a spell. One with fewer changes than the most has idle ones at its end."""
-
-    columns: Annotated[AnyArray, "covariates changing"]  # 0 or 1
-    gaps: Annotated[AnyArray, "changes changing spells"]  # the values before each change, less the last ones
-    spent: Annotated[AnyArray, "changes spells pieces"]  # the time up to each change
-    lived: Annotated[AnyArray, "changes spells pieces"]  # the same, less the part of a grouped exit's interval after it
-    treated: Annotated[AnyArray, "changes spells pieces"]  # the part of `lived` that was in treatment
-
-
 class Strata(NamedTuple):
     numbers: Annotated[AnyArray, "strata"]
     of_spell: Annotated[AnyArray, "spells"]
@@ -51,7 +42,7 @@ class Paths(NamedTuple):
     """Spells on a grid of pieces, within which neither the baseline nor the effect changes.
 
     Parameters are the effects, then the covariates' coefficients, then the baseline's logs. `covariates` are a spell's
-    last values, which are carried forward.
+    last values.
     """
 
     covariates: Annotated[AnyArray, "covariates spells"]
@@ -132,11 +123,12 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     if spread is not None:
         duration -= spread.earlier * _take(spread.untreated @ untreated + spread.treated @ treated, paths.pattern)
     if changes is not None:
-        drops = _drops(risks := xp.exp(coefficients @ changes.columns @ changes.gaps))
-        duration += (drops * (changes.lived @ untreated + changes.treated @ (treated - untreated))).sum(axis=0)
-        limit = (
-            None if limit is None else limit + (drops * (changes.spent @ xp.minimum(untreated, treated))).sum(axis=0)
-        )
+        risks = xp.exp(coefficients @ changes.columns @ changes.gaps)
+        duration += (drops(risks) * (changes.lived @ untreated + changes.treated @ (treated - untreated))).sum(axis=0)
+        if limit is not None:
+            rates = xp.minimum(untreated, treated), xp.maximum(untreated, treated)
+            worst = lowest_risk_ahead(changes, paths.covariates, coefficients)
+            limit = foreseen(changes, risks, *rates, limit[None], worst)[0]
     if limit is not None:
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
@@ -157,19 +149,12 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     )
 
 
-def _drops(values: AnyArray) -> AnyArray:
-    """By how much something that ends at one falls at each change."""
-    xp = namespace(values)
-    return values - xp.concatenate([values[1:], xp.ones_like(values[:1])])
-
-
 def _reached(paths: Paths, spells: Transformed, spent: AnyArray, rate: AnyArray) -> AnyArray:
     """[thresholds, spells]: log U at the times that `spent` [thresholds, pieces] gives, had `rate` held throughout."""
     xp, plain = namespace(spells.log_duration), (spent @ rate)[:, None]
     if paths.changes is not None and spells.before_changes is not None:
-        plain = plain + (_drops(spells.before_changes) * xp.minimum(paths.changes.spent @ rate, plain[:, None])).sum(
-            axis=1
-        )
+        fastest = xp.maximum(spells.untreated_rate, spells.treated_rate)
+        plain = foreseen(paths.changes, spells.before_changes, rate, fastest, plain, 1.0)
     return xp.log(plain) + spells.linear_index
 
 
@@ -184,7 +169,7 @@ def _covariate_terms(paths: Paths, spells: Transformed, loadings: AnyArray, shap
     steps = [
         Term(
             xp.repeat(loadings @ column[:, None], len(threshold), axis=1),
-            -_drops(1 + changes.gaps[:, k]),
+            -drops(1 + changes.gaps[:, k]),
             threshold,
             shape,
         )

@@ -417,3 +417,18 @@ def test_of_bandwidths_with_the_same_window_the_narrowest_is_best_in_every_unit(
     fit = jd.bandwidth_search(spells, **COLUMNS, kernel="uniform", criterion="cv", bandwidths=bandwidths, bootstrap=20)
     assert fit.diagnostics["best_bandwidth"] == bandwidths[0]
     assert fit.diagnostics["choice"].share.tolist() == [1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("effect", [1.5, -1.5])
+def test_recensoring_does_not_use_changes_that_an_exit_would_have_hidden(effect):
+    rng, n = np.random.default_rng(0), 40_000
+    assigned, before, change, draw = np.arange(n) % 2, rng.integers(0, 2, n), rng.random(n), rng.exponential(size=n)
+    treated = assigned * (rng.random(n) < 0.85)
+    first, second = (0.6 * np.exp(1.5 * boom + effect * treated) for boom in (before, 1 - before))
+    time = np.where(draw < first * change, draw / first, change + (draw - first * change) / second)
+    people = pd.DataFrame({"id": np.arange(n), "assigned": assigned, "treated": treated})
+    early = people.assign(entry=0, time=np.minimum(time, change), event=time <= change, boom=before)
+    late = people.assign(entry=change, time=np.minimum(time, 1), event=time < 1, boom=1 - before)[time > change]
+    keywords = {name: name for name in ("id", "entry", "assigned", "treated")}
+    table = jd.iv_rank(pd.concat([early, late]), **COLUMNS, **keywords, covariates="boom").tidy()
+    assert (abs(table.estimate - [effect, 1.5]) < 3 * table.std_error).all() and table.std_error.max() < 0.06

@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import roots_genlaguerre
 
 
@@ -70,15 +71,36 @@ def score_of_rows(rows, effect, coefficient, baseline, cut, limit):
         spent = np.diff(np.minimum(edges, cut)) * np.exp(baseline) + np.diff(np.maximum(edges, cut))
         return spent @ (np.exp(coefficient * person.x.to_numpy()) * gain)
 
+    def usual_rise(x):
+        rises = (x - x.groupby(rows.id).cummin()).groupby(rows.id).max()
+        return np.quantile(rises[rises > 0], 0.95, method="inverted_cdf")
+
+    index = coefficient * rows.x
+    fall = usual_rise(-index)
+
+    def foreseen(person, end, gain, worst):
+        """Where the fastest path first reaches what the changes seen so far make of U at `end`."""
+        fastest = max(np.exp(effect), 1)
+        for k, (opens, closes) in enumerate(zip(person.entry, [*person.time[:-1], np.inf], strict=True)):
+            seen, own = person.iloc[: k + 1], coefficient * person.x.iloc[k]
+            ahead = np.exp(max(index.min() - own, -fall)) if worst else 1
+
+            def shortfall(s, seen=seen, ahead=ahead):
+                rest = max(integral(seen, end, gain) - integral(seen, s, gain), 0)
+                return integral(seen, s, gain) + ahead * rest - integral(seen, s, fastest)
+
+            if shortfall(closes := min(closes, end)) <= 1e-12:
+                if shortfall(opens) > 0:
+                    opens = brentq(shortfall, opens, closes + 1e-9, xtol=1e-15) if shortfall(closes) < 0 else closes
+                return integral(seen, opens, fastest)
+
     people = []
     for _, person in rows.groupby("id"):
         last, factor = person.iloc[-1], np.exp(effect)
-        u, least = (
-            integral(person, last.time, factor ** person.treated.to_numpy()),
-            integral(person, limit, min(factor, 1)),
-        )
+        u = integral(person, last.time, factor ** person.treated.to_numpy())
+        least = foreseen(person, limit, min(factor, 1), True)
         changes = [integral(person, end, max(factor, 1)) for end in person.time[:-1]]
-        edge = integral(person, cut, factor**last.assigned)
+        edge = foreseen(person, cut, factor**last.assigned, False)
         people.append(
             (min(u, least), last.event and u <= least * (1 + 1e-12), last, changes, person.x.to_numpy(), edge)
         )

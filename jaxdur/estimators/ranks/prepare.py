@@ -10,7 +10,8 @@ from scipy import sparse
 
 from jaxdur import limits
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.ranks import Changes, Paths, Spread, Strata, Weighting, spread_weights, transform
+from jaxdur.core.changing import Changes
+from jaxdur.core.ranks import Paths, Spread, Strata, Weighting, spread_weights, transform
 from jaxdur.engine import devices
 from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.problem import Cells, distinct_rows
@@ -23,6 +24,8 @@ from jaxdur.estimators.ranks.trial import Trial, time_in_pieces
 _LEAST_PAIRS = 2048
 # A piece that keeps less of its exits than this has been recensored away.
 LEAST_KEPT = 0.05
+# Recensoring allows for the moves of this share of the spells whose covariate moves. One mistyped value must not count.
+_USUAL_MOVES = 0.95
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -123,10 +126,23 @@ def _strata(stratum: np.ndarray) -> Strata:
     return Strata(np.arange(stratum.max() + 1, dtype=np.int32), stratum.astype(np.int32))
 
 
+def _usual_rise(values: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """For each column of `values` [rows of a spell, spells, columns]: a high quantile of the spells' largest rises."""
+    rises = (values - np.minimum.accumulate(values)).max(axis=0).T
+    return np.array(
+        [
+            np.quantile(own, _USUAL_MOVES, method="inverted_cdf", weights=mass * (own > 0)) if own.any() else 0
+            for own in rises
+        ]
+    )
+
+
 class _Changing(NamedTuple):
     columns: np.ndarray
     gaps: np.ndarray  # [changes, spells, changing covariates]
     times: np.ndarray  # [changes, spells]
+    extremes: np.ndarray
+    moves: np.ndarray
 
     @classmethod
     def of(cls, trial: Trial, covariates: np.ndarray) -> "_Changing | None":
@@ -136,7 +152,14 @@ class _Changing(NamedTuple):
         if not (columns := gaps.any(axis=0)).any():
             return None
         times = episodes.by_number(np.append(trial.time, episodes.until), trial.time)
-        return cls(np.eye(len(columns))[:, columns], episodes.by_number(gaps[:, columns], 0)[:-1], times[:-1])
+        values, gaps = covariates[:, columns], episodes.by_number(gaps[:, columns], 0)
+        return cls(
+            columns=np.eye(len(columns))[:, columns],
+            gaps=gaps[:-1],
+            times=times[:-1],
+            extremes=np.array([values.min(axis=0), values.max(axis=0)]),
+            moves=np.array([sign * _usual_rise(sign * gaps, trial.study.people.mass) for sign in (-1, 1)]),
+        )
 
     @property
     def traits(self) -> list[np.ndarray]:
@@ -167,6 +190,8 @@ class _Changing(NamedTuple):
             spent=spent,
             lived=shortened(lambda end: time_in_pieces(starts, 0, end)) if earlier.any() else spent,
             treated=shortened(lambda end: trial.time_treated(starts, 0, end, rows)),
+            extremes=self.extremes,
+            moves=self.moves,
         )
 
 
