@@ -14,7 +14,7 @@ _MOST_PEOPLE = 10**11
 
 @dataclass(frozen=True)
 class Spells:
-    """A spell is at risk on (entry, time]. Without delayed entry, `entry` is None and it is at risk at zero too.
+    """A spell is at risk on (entry, time]. One that enters at zero, as all do if `entry` is None, is at risk there too.
 
     With competing exits, `exited` marks exits of any kind and `wanted` those under study. Where some people have
     several rows, `person` numbers them, and `continued` marks the rows that are not a person's last.
@@ -29,6 +29,14 @@ class Spells:
 
     def at_risk_at(self, time: float) -> np.ndarray:
         return (self.time >= time) & (True if self.entry is None else (self.entry < time) | (self.entry == 0))
+
+    def gaps(self) -> np.ndarray:
+        """[gaps, 2]: the stretches (low, high] with nobody at risk that an entry ends. The first may begin at 0."""
+        if self.entry is None:
+            return np.empty((0, 2))
+        # Nobody is at risk from the k-th end to the entry after the k-th.
+        low, high = np.append(0, np.sort(self.time))[:-1], np.sort(self.entry)
+        return np.column_stack([low, high])[high > low * (1 + 1e-12)]
 
 
 def read_exits(table: Table, event: str | None, event_value: Sequence[str | float] | None) -> np.ndarray:
@@ -48,9 +56,7 @@ def read_spells(table: Table, time: str, exited: np.ndarray, entry: str | None =
         return Spells(durations, exited)
     entries = table.durations(entry)
     cure = "A spell is at risk after its entry and up to its end: correct these, or leave them out with where."
-    # A spell that begins on the last day of observation is censored before it is at risk, which does no harm.
-    just_begun = (entries == 0) & (durations == 0) & ~exited
-    table.reject(entry, (entries >= durations) & ~just_begun, f"is not before {time!r}", cure)
+    table.reject(entry, (entries >= durations) & (entries > 0), f"is not before {time!r}", cure)
     return Spells(durations, exited, entries)
 
 

@@ -432,3 +432,43 @@ def test_recensoring_does_not_use_changes_that_an_exit_would_have_hidden(effect)
     keywords = {name: name for name in ("id", "entry", "assigned", "treated")}
     table = jd.iv_rank(pd.concat([early, late]), **COLUMNS, **keywords, covariates="boom").tidy()
     assert (abs(table.estimate - [effect, 1.5]) < 3 * table.std_error).all() and table.std_error.max() < 0.06
+
+
+def test_a_difference_of_medians_on_whole_weeks_holds_its_level():
+    """The true median lies just where survival passes one half, so each arm's estimate is 6 or 7 by chance."""
+    rng, rejected = np.random.default_rng(0), 0
+    for _ in range(60):
+        data = pd.DataFrame({"time": np.ceil(rng.exponential(6 / np.log(2), 4000)), "event": 1, "arm": [0, 1] * 2000})
+        fit = jd.kaplan_meier(data, **COLUMNS, by="arm", reference=0, median=True, at=3)
+        difference = rows(fit, "median_difference").iloc[0]
+        rejected += not difference.conf_low - 1e-9 <= 0 <= difference.conf_high + 1e-9
+    assert rejected <= 6
+
+
+def test_ends_of_treatment_that_were_reached_say_what_rows_say():
+    rng, n = np.random.default_rng(0), 20_000
+    start, time = rng.exponential(6, n), rng.exponential(8, n)
+    until = start + rng.uniform(1, 5, n)
+    data = pd.DataFrame({"time": np.ceil(time), "event": 1, "start": np.where(start < time, start, np.nan)})
+    ends = {
+        "reached": np.where(until < time, until, np.nan),
+        "planned": np.where(start < time, until, np.nan),
+        "cut short": np.where(start < time, np.minimum(until, time), np.nan),
+    }
+    fits = {
+        name: jd.mph(data.assign(until=own), **COLUMNS, treated_at="start", treated_until="until", grouped=1)
+        for name, own in ends.items()
+    }
+    edges = np.column_stack([0 * time, data.start.fillna(data.time), np.fmin(ends["reached"], data.time), data.time])
+    long = pd.concat(
+        data.assign(
+            id=data.index, entry=edges[:, k], time=edges[:, k + 1], event=edges[:, k + 1] == data.time, on=k % 2
+        )
+        for k in range(3)
+    )
+    expected = jd.mph(long.query("entry < time"), **COLUMNS, id="id", entry="entry", treated="on", grouped=1)
+    assert rows(fits["reached"], "effect").estimate[0] == pytest.approx(rows(expected, "effect").estimate[0], abs=1e-6)
+    for name in ("reached", "planned"):
+        effect = rows(fits[name], "effect").iloc[0]
+        assert abs(effect.estimate) < 3 * effect.std_error and not fits[name].diagnostics["warnings"]
+    assert "leave such ends empty" in fits["cut short"].diagnostics["warnings"][0]

@@ -43,7 +43,9 @@ def spells(register, people, start_comes_first):
         data["treated_at"] = (people.start + r.step * start_comes_first).where(begun)
     if r.ends == "course":
         data["treated_until"] = pd.Series(until).where(begun)
-        if r.treatment_as == "rows":  # A new row begins only where the spell was seen to reach it.
+        if (
+            r.treatment_as == "rows" or not r.planned_ends
+        ):  # A new row too begins only where the spell was seen to reach it.
             data["treated_until"] = data.treated_until.where(until < seen_for)
     for column, used in (
         ("office", r.clusters),

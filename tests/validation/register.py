@@ -77,6 +77,7 @@ class Register:
     counted: bool = False  # people who are alike share a row
     strays: bool = False  # rows that belong to another population
     holes: bool = False
+    planned_ends: bool = True  # a course's end is written down even if the spell did not reach it
     reasons: bool = False  # exits have labels
     treatment_as: str = "start"  # or "rows", "share" or "flag"
 

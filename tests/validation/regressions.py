@@ -31,6 +31,7 @@ _UNTIL = {
         "never": option(),
         "number": option({"ends": "window"}, treated_until=Days(WINDOW)),
         "column": option({"ends": "course"}, treated_until="treated_until"),
+        "reached": option({"ends": "course", "planned_ends": False}, treated_until="treated_until"),
     }
 }
 _TREATMENTS = merged(
@@ -116,7 +117,7 @@ def _finish_stratified(register, arguments):
 
 
 _EFFECT = "effect"
-_TWO_ENDS = Apart("treatment=two", "until=number|column", "treated_until would end the second treatment too.")
+_TWO_ENDS = Apart("treatment=two", "until=number|column|reached", "treated_until would end the second treatment too.")
 COX = Estimator(
     name="cox",
     features={"baseline": "pieces"},
@@ -214,7 +215,7 @@ _TRIAL_APART = [
         "Without dates, only a column says when each spell's observation ends.",
     ),
     refused("treatment=share", "cuts=pieces|merged", "treated_share", "cuts"),
-    refused("treatment=share", "until=number|column", "treated_share", "treated_until"),
+    refused("treatment=share", "until=number|column|reached", "treated_share", "treated_until"),
     refused("treatment=share", "rows=yes", "treated_share", "rows"),
     refused("hazard_ratio=yes", "rows=yes", "hazard_ratio", "covariates"),
     *(refused("entry=yes", f"treatment={kind}", "entry") for kind in ("flag", "start", "rows", "share")),

@@ -10,7 +10,15 @@ import numpy as np
 from jaxdur import limits
 from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError
-from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, horizons_for, offsets_for, present, survivors
+from jaxdur.estimators.cohorts.prepare import (
+    Cohort,
+    Exposures,
+    horizons_for,
+    offsets_for,
+    present,
+    survivors,
+    unbroken_since,
+)
 from jaxdur.estimators.cohorts.settings import CohortSettings
 from jaxdur.estimators.common.study import Study, describe
 from jaxdur.estimators.hazards.conditioning import Neighbourhood, neighbourhoods
@@ -136,15 +144,24 @@ def _contest(
         cohorts = [treated, exposures.comparison(t0, comparison).near(near.closeness)]
     pairs = [cohorts]
     if strata is not None:
+        if treated.spells.entry is not None and (treated.spells.entry >= t0).any():
+            study.note(
+                "average_over weights each stratum by its treated survivors who are already seen at t0. A stratum in "
+                "which more of them enter later therefore counts for less than its share of the whole cohort."
+            )
         pairs = [
             _stratum(study, cohorts, strata, code)
             for code in np.unique(strata[present(survivors(cohorts[0], t0), t0).rows])
         ]
     pairs = [[survivors(first, t0), second if within else survivors(second, t0)] for first, second in pairs]
     followed = [cohort for pair in pairs for cohort in pair[: 1 if within else 2]]
-    horizons = horizons_for(exposures, followed, t0, t0 if within else np.inf)
-    if within and not 0 < horizons.max() <= t0:
-        raise DataError(f"comparison='before' looks back from t0={t0:g}, so horizons can be at most that.")
+    back = study.clock.add(t0, -max(unbroken_since(past, t0) for _, past in pairs)) if within else np.inf
+    horizons = horizons_for(exposures, followed, t0, back)
+    if within and not 0 < horizons.max() <= back:
+        raise DataError(
+            f"comparison='before' looks back from t0={t0:g}, and the cohort was at risk for {back:g} before that, so "
+            "horizons can be at most that."
+        )
     return Contest(
         exposures=exposures,
         t0=t0,
@@ -172,12 +189,13 @@ def _aligned(exposures: Exposures, cohort: Cohort, t0: float) -> Cohort:
         shift = (np.ceil(lattice.position(t0)) - np.ceil(lattice.position(t0 - shift))) * lattice.step
     if not shift.any():
         return cohort
-    # An exit at zero is at risk there, so entry is just before.
-    entry = np.nextafter(shift, -np.inf)
-    if lattice is not None:
-        entry = cohort.clock.settle(shift - lattice.step * (cohort.spells.time == 0).any())
-    if cohort.spells.entry is not None:
-        entry = cohort.clock.settle(cohort.spells.entry + shift)
+    own = np.zeros(len(shift)) if cohort.spells.entry is None else cohort.spells.entry
+    entry = cohort.clock.settle(own + shift)
+    if (
+        cohort.spells.time == 0
+    ).any():  # A spell that is seen from its start is at risk there, so it enters just before.
+        earlier = np.nextafter(entry, 0) if lattice is None else np.maximum(entry - lattice.step / 2, 0)
+        entry = np.where(own == 0, earlier, entry)
     return replace(
         cohort, spells=replace(cohort.spells, time=cohort.clock.settle(cohort.spells.time + shift), entry=entry)
     )

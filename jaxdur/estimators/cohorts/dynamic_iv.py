@@ -189,7 +189,7 @@ def _add_placebo(report: Report, effects: Effects) -> None:
 
 def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:
     (stays,) = (each := leaving(cohort, t0, horizons)).inputs
-    known = cohort.clock.settle(t0 + horizons) <= exposures.reach(cohort)
+    known = cohort.clock.settle(t0 + horizons) <= exposures.reach(cohort, t0)
     return replace(each, inputs=[replace(stays, estimate=np.where(known, stays.estimate, np.nan))])
 
 

@@ -13,7 +13,7 @@ from jaxdur.engine.problem import People
 from jaxdur.estimators.cohorts.compute import hazards, staying
 from jaxdur.estimators.cohorts.derived import Derived, std_error
 from jaxdur.estimators.cohorts.equal_means import equal_means_test
-from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, present, survivors, while_untreated
+from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, present, survivors, unbroken_since, while_untreated
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
 from jaxdur.estimators.common.logrank import compare_hazards
 from jaxdur.estimators.common.settings import Settings
@@ -38,6 +38,7 @@ class Before(NamedTuple):
         since = 0.0
         if early.spells.entry is not None and until > 0:
             since = max((well_observed(each.spells, each.people.count) or (until,))[0] for each in (early, cohorts[1]))
+            since = max(since, *(unbroken_since(each, until) for each in (early, cohorts[1])))
         return cls(
             cohorts=[early, cohorts[1]],
             whole=cohorts,

@@ -33,7 +33,7 @@ def proportional_effect(
         entry = (
             None
             if entry is None
-            else study.clock.settle(np.maximum(np.floor(lattice.position(entry)) - first + 1, 0) * step)
+            else study.clock.settle(np.maximum(np.floor(lattice.position(entry)) - first + 1, 0) * step * (entry > 0))
         )
         start = np.where(start < np.inf, (np.ceil(lattice.position(t0)) - first) * step, np.inf)
     both = replace(study.take(rows), spells=Spells(study.clock.settle(time), exited, entry))

@@ -91,7 +91,7 @@ class Exposures:
         cut = time >= limit
         time, entry = np.where(cut, self.just_before(np.where(cut, limit, 0)), time), cohort.spells.entry
         cohort = replace(cohort, spells=replace(cohort.spells, time=time, exited=cohort.spells.exited & ~cut))
-        return cohort if entry is None else cohort.take(entry < time)
+        return cohort if entry is None else cohort.take((entry < time) | (entry == 0))
 
     def just_before(self, times: np.ndarray) -> np.ndarray:
         if self.lattice is None:
@@ -136,15 +136,26 @@ class Exposures:
             else "It is empty throughout."
         )
 
-    def reach(self, cohort: Cohort) -> float:
-        """The duration before which the cohort's survival is known."""
+    def reach(self, cohort: Cohort, since: float) -> float:
+        """The duration before which the cohort's survival is known, for those who last until `since`."""
         time, last = cohort.spells.time, cohort.spells.time.max()
         limit = np.inf if cohort.untreated_until is None else cohort.untreated_until.max()
-        if cohort.spells.exited[time == last].all():
+        if len(gaps := gaps_after(cohort, since)):
+            last = gaps[0, 0]
+        elif cohort.spells.exited[time == last].all():
             return float(limit)
         if self.lattice is None:
             return float(min(np.nextafter(last, np.inf), limit))
         return float(min(self.study.clock.settle(self.lattice.time(np.floor(self.lattice.position(last)) + 1)), limit))
+
+
+def gaps_after(cohort: Cohort, time: float) -> np.ndarray:
+    return (gaps := cohort.spells.gaps())[gaps[:, 0] >= time]
+
+
+def unbroken_since(cohort: Cohort, time: float) -> float:
+    """From when the cohort has had someone at risk throughout, up to `time`."""
+    return float((gaps := cohort.spells.gaps())[gaps[:, 0] < time, 1].max(initial=0))
 
 
 def survivors(cohort: Cohort, t0: float) -> Cohort:
@@ -175,18 +186,20 @@ def while_untreated(exposures: Exposures, treated: Cohort, t0: float) -> tuple[C
     if not len(early.rows):
         return early, 0.0
     crowded = well_observed(early.spells, early.people.count)
-    return early, min(t0, exposures.reach(early), *([crowded[1]] if crowded else []))
+    return early, min(t0, exposures.reach(early, unbroken_since(early, t0)), *([crowded[1]] if crowded else []))
 
 
 def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest: float = np.inf) -> np.ndarray:
     """The stated horizons if every cohort is observed that long. By default ten, up to where they all are."""
     stated, clock = exposures.study.args.horizons, exposures.study.clock
-    ends = [exposures.reach(cohort) for cohort in cohorts]
+    ends = [exposures.reach(cohort, t0) for cohort in cohorts]
     reaches = [end - t0 for end in ends]
     if stated is not None:
         if clock.add(t0, max(stated)) > min(ends):
             cohort = cohorts[int(np.argmin(reaches))]
             state = "observed" if cohort.untreated_until is None else "observed untreated"
+            if len(gaps := gaps_after(cohort, t0)):
+                state = f"not at risk from {gaps[0, 0]:g} until later spells enter at {gaps[0, 1]:g}, and so {state}"
             raise DataError(
                 f"The horizon {max(stated):g} is too long: the {cohort.name} is {state} for only "
                 f"{min(reaches):.6g} after t0={t0:g}. Use horizons up to that, or a comparison cohort that is "

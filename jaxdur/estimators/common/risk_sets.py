@@ -40,7 +40,7 @@ class RiskSets:
     def of(cls, spells: Spells, people: People, slots: np.ndarray | None = None, origin: float = 0.0) -> "RiskSets":
         """`slots` must hold the time of every exit; by default it holds no others."""
         slots = np.unique(spells.time[spells.exited]) if slots is None else slots
-        entered = None if spells.entry is None else np.searchsorted(slots, spells.entry, side="right")
+        entered = None if spells.entry is None else np.searchsorted(slots, spells.entry, "right") * (spells.entry > 0)
         last = np.searchsorted(slots, spells.time, side="right")
         return cls(times=np.append(origin, slots), last=last, entered=entered, exited=spells.exited, people=people)
 
@@ -217,7 +217,7 @@ class Stacked(NamedTuple):
         columns = [spells.time] if spells.entry is None else [spells.time, spells.entry]
         times, ranks = np.unique(np.concatenate(columns), return_inverse=True)
         base, ranks = stratum * (len(times) + 1), 1 + ranks.reshape(len(columns), -1)
-        entry = base if spells.entry is None else base + ranks[1]
+        entry = base if spells.entry is None else base + ranks[1] * (spells.entry > 0)
         return cls(replace(spells, time=1.0 * (base + ranks[0]), entry=1.0 * entry), times, len(times) + 1)
 
     def stratum_and_time(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ from jaxdur.estimators.curves.settings import KaplanMeier
 
 _SLACK = 1000 * np.finfo(float).eps
 _MOST_STEPS = 2000
+_FEW_STEPS = 3
 
 
 class Estimated(NamedTuple):
@@ -88,7 +89,10 @@ class SurvivalCurve:
         edges = np.where(self.survival > 0, _log_log_limits(self.survival, survival_error, self.z), np.nan)
         estimate, low, high = (np.array([self.crossing(curve, p) for p in shares]) for curve in (self.survival, *edges))
         low = np.fmin(low, estimate)
-        error, index = (high - low) / (2 * self.z), {"share": shares} if term == "quantile" else {}
+        # An interval of a few steps is lopsided by rounding, and half its width would make a difference look too sure.
+        stepped = self.sets.slot(high) - self.sets.slot(low) <= _FEW_STEPS
+        error = np.where(stepped, np.maximum(high - estimate, estimate - low), (high - low) / 2) / self.z
+        index = {"share": shares} if term == "quantile" else {}
         block = Block(
             term, estimate, error, index, interval=(low, high), bounds=POSITIVE, open_ended=True, has_error=False
         )
@@ -142,6 +146,7 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None,
             f"Everyone at risk exits at {sets.times[np.argmax(curve.survival == 0)]:g}, before later spells enter, so "
             "survival is zero from there on. Condition on a later duration by raising the early entry times."
         )
+    _explain_gaps(study, curve)
     horizon = shared.horizon
     if horizon > curve.known_until:
         raise DataError(
@@ -208,6 +213,21 @@ def fit_curve(study: Study[KaplanMeier], at: np.ndarray, score: Weighted | None,
     tables = _tables(study, curve, at, shared)
     fit = Fit(list(map(allowing, rows)), Sample(study.people, [part]), facts, tables, influence=influence(running))
     return Curve(fit, running)
+
+
+def _explain_gaps(study: Study[KaplanMeier], curve: SurvivalCurve) -> None:
+    gaps = study.spells.gaps()
+    if len(gaps) and gaps[0, 0] == 0 and not (study.spells.time == 0).any():
+        study.note(
+            study.about(f"Nobody enters before {gaps[0, 1]:g}, so the curve is that of those who last until then.")
+        )
+        gaps = gaps[1:]
+    if len(gaps) and (study.recurrent or curve.survival[curve.sets.slot(gaps[0, 0])] > 0):
+        low, high = gaps[0]
+        study.warn(
+            f"Nobody is at risk from {low:g} until later spells enter at {high:g}. The curve misses the exits in that "
+            f"time, so nothing beyond {low:g} is reliable. Read it up to there, or keep only the later entrants."
+        )
 
 
 def _tables(study: Study[KaplanMeier], curve: SurvivalCurve, at: np.ndarray, shared: Shared) -> dict[str, pd.DataFrame]:

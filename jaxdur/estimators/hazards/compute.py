@@ -111,6 +111,7 @@ class Smoother:
         hazard, bandwidth, cautious = outputs.reshape(3, -1)
         known = np.tile(inside, len(factors)) & np.isfinite(hazard[:count])
         warnings = [] if fixed is not None else self._edge_warnings(bandwidth[:count][known] / factors[0])
+        warnings += self._gap_warnings(queries[:count][known], bandwidth[:count][known])
         arrays, centre = self._arrays(queries, bandwidth, None), None
         if self.smoothing.corrected and known.any():
             warnings += abrupt_changes(self.span, self.sets, queries[:count][known], cautious[:count][known])
@@ -157,6 +158,20 @@ class Smoother:
         best = float(self.candidates[np.argmax(is_least(values))])
         warnings = self._edge_warnings(np.array([best]))
         return Criterion(part=part, candidates=self.candidates, values=values, best=best, warnings=warnings)
+
+    def _gap_warnings(self, at: np.ndarray, bandwidth: np.ndarray) -> list[str]:
+        """A conditional hazard divides by the smoothed exposure, so a gap does it no harm."""
+        for low, high in self.spells.gaps() if self.closeness is None else ():
+            if (
+                self.span.start < high
+                and low < self.span.stop
+                and ((at + bandwidth > low) & (at - bandwidth < high)).any()
+            ):
+                return [
+                    f"Nobody is at risk from {low:g} until later spells enter at {high:g}, so hazards within a "
+                    "bandwidth of that stretch are too low. Smooth each side of it, with start and stop."
+                ]
+        return []
 
     def _edge_warnings(self, chosen: np.ndarray) -> list[str]:
         warnings = []

@@ -12,7 +12,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment, recorded_interval
+from jaxdur.estimators.common.treatments import Treatment, recorded_interval, seen_to_last
 from jaxdur.estimators.proportional.settings import MixtureSettings
 
 
@@ -50,15 +50,13 @@ def likelihood_sample(
 ) -> tuple[LikelihoodSample, np.ndarray]:
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
-    opening, closing = recorded_interval(study, specification.grouped)
-    entry = np.zeros(len(opening)) if spells.entry is None else spells.entry
-    whole_interval, opening = opening, np.maximum(opening, entry)
-    for each in treatments:  # A spell that was seen to start a treatment did not end before that.
-        opening = np.where(each.start < closing, np.maximum(opening, each.start), opening)
+    whole_interval, closing = recorded_interval(study, specification.grouped)
+    entry = np.zeros(len(closing)) if spells.entry is None else spells.entry
+    opening = np.maximum(seen_to_last(study, treatments, specification.grouped), entry)
     if (opening > whole_interval).any():
         study.note(
-            "A start or a new row within an exit's interval is taken to show that the spell lasted until then. Leave "
-            "out those that were only planned, since they would make the exit look later than it was."
+            "A start of treatment or a new row within an exit's interval is taken to show that the spell lasted until "
+            "then. Leave out starts that were only planned, since they would make the exit look later than it was."
         )
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]

@@ -121,15 +121,21 @@ def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted
     histories, models = data.histories, []
     stayed, censored = histories.last - histories.exited, ~histories.exited & (histories.last < data.periods - 1)
     waiting = np.minimum(stayed, histories.start - 1)
-    for name, first, last, happens in (
-        ("treated", np.maximum(histories.start, _seen_from(data)), stayed, censored),
-        ("not yet treated", _seen_from(data), waiting, censored & (histories.start > histories.last)),
+    for name, design, first, last, happens in (
+        ("treated", data.censoring[0], np.maximum(histories.start, _seen_from(data)), stayed, censored),
+        (
+            "not yet treated",
+            data.censoring[1],
+            _seen_from(data),
+            waiting,
+            censored & (histories.start > histories.last),
+        ),
     ):
 
         def separated(period: int, name: str = name) -> str:
             return censoring_is_certain(period + data.first, name)
 
-        risks = risks_of(data.censoring.values, first, last, happens, data.periods, columns=data.censoring.columns)
+        risks = risks_of(design.values, first, last, happens, data.periods, columns=design.columns)
         models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ()))
     return models
 

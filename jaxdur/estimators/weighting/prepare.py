@@ -18,6 +18,7 @@ from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
+from jaxdur.estimators.weighting.drop_out import MOST_LAGS, depends_on_lag, with_lags
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
@@ -38,7 +39,7 @@ class PeriodData:
     people: np.ndarray
     scale: float
     selection: ByPeriod
-    censoring: ByPeriod | None
+    censoring: tuple[ByPeriod, ByPeriod] | None  # of the treated and of those not yet treated, with the same values
     names: list[str]
     covariates: ByPeriod  # in their own units, without padding
     steps: Steps | None  # where durations are finer than the periods
@@ -55,7 +56,7 @@ class PeriodData:
 
     @property
     def censoring_design(self) -> np.ndarray | None:
-        return None if self.censoring is None else self.censoring.values
+        return None if self.censoring is None else self.censoring[0].values
 
     @property
     def curves(self) -> int:
@@ -160,18 +161,22 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells, design = Cells(cell[:, None], length), design.with_constant(spell, length)
+    distinct, by_state = jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories), None
     if args.censoring is not None:
         censoring = censoring.with_constant(spell, length) if censoring else design
+        by_state = censoring, censoring
+        if _drop_out_depends_on_lag(study, histories, step_times, steps.opens if steps else np.arange(beyond)):
+            by_state = with_lags(censoring, distinct.start, len(periods), min(horizon, MOST_LAGS))
     versus = beyond + 1 if args.versus is None else WAITING
     return PeriodData(
-        histories=jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories),
+        histories=distinct,
         cells=cells,
         weights=cells.totals(study.people.mass) * scale,
         squared_weights=cells.totals(study.people.squared_mass) * scale**2,
         people=cells.totals(study.people.count),
         scale=scale,
         selection=design,
-        censoring=censoring,
+        censoring=by_state,
         names=names,
         covariates=own._replace(values=np.take(own.values, spell, axis=0)),
         steps=steps,
@@ -182,6 +187,18 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         versus=args.versus - first if isinstance(args.versus, int) else versus,
         facts=facts,
     )
+
+
+def _drop_out_depends_on_lag(
+    study: Study[DynamicIpw], histories: Histories, times: StepTimes | None, opens: np.ndarray
+) -> bool:
+    if not depends_on_lag(histories, times or StepTimes(histories.last, histories.start), opens, study.people):
+        return False
+    study.note(
+        "Censoring of the treated depends on the time since their start, so its model has an indicator for each "
+        "period since then." + " That is only approximate if it changes within a period." * (times is not None)
+    )
+    return True
 
 
 def _in_exact_time(study: Study[DynamicIpw]) -> bool:

@@ -98,13 +98,13 @@ def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: 
     seen, count, rates = _first_seen(data, steps), len(steps.times), []
     censored = ~data.histories.exited & (times.last >= seen) & (times.last < count - 1)
     treated = times.start <= times.last
-    for whose, first, stop, happens in (
-        ("treated", np.maximum(times.start, seen), times.last, censored & treated),
-        ("not yet treated", seen, np.minimum(times.last, times.start), censored & ~treated),
+    for whose, design, first, stop, happens in (
+        ("treated", data.censoring[0], np.maximum(times.start, seen), times.last, censored & treated),
+        ("not yet treated", data.censoring[1], seen, np.minimum(times.last, times.start), censored & ~treated),
     ):
         stays = Stays(first, np.clip(stop, 0, count), happens)
         rates.append(
-            fit_rate(stays, data.censoring, Weights(data.weights, data.squared_weights), steps.opens, study.args.pooled)
+            fit_rate(stays, design, Weights(data.weights, data.squared_weights), steps.opens, study.args.pooled)
         )
         _check(study, data, rates[-1], "censoring", partial(censoring_is_certain, whose=whose), set())
     return rates

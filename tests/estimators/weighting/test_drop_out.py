@@ -1,0 +1,44 @@
+"""People who drop out of a programme soon after they start it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from tests.support import rows
+
+ARGUMENTS = {"time": "time", "event": "event", "treated_at": "start", "covariates": "x", "censoring": "x"}
+
+
+def spells(n, steps, early):
+    """The programme has no effect. With `early`, drop-out happens only in the first two periods after its start."""
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, n)
+    time, start, stay = (
+        rng.geometric(1 - (1 - chance) ** (1 / steps), n) for chance in (0.03 + 0.25 * x, 0.15, 0.03 + 0.4 * x)
+    )
+    last_step = (np.ceil(start / steps) + 1) * steps
+    leaves = np.where((start + stay - 1 <= last_step) | (not early), start + stay - 1, np.inf)
+    seen = np.minimum(time, leaves)
+    return pd.DataFrame(
+        {"x": x, "time": seen, "event": time <= leaves, "start": np.where(start <= seen, start, np.nan)}
+    )
+
+
+@pytest.mark.parametrize(("steps", "pooled"), [(1, False), (1, True), (4, False)])
+def test_drop_out_may_depend_on_the_time_since_the_start(steps, pooled):
+    arguments = ARGUMENTS | {"period": steps, "starts": [1, 2], "horizon": 5, "pooled": pooled}
+    fit, drawn = (jd.dynamic_ipw(spells(100_000, steps, True), bootstrap=b, **arguments) for b in (0, 300))
+    effects = rows(fit, "effect")
+    assert (abs(effects.estimate) < 3.5 * effects.std_error).all() and effects.std_error.max() < 0.01
+    assert "depends on the time since their start" in " ".join(fit.diagnostics["notes"])
+    assert_allclose(rows(drawn, "effect").std_error, effects.std_error, rtol=0.15)
+    assert drawn.diagnostics["failed_replicates"] == 0
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_drop_out_that_does_not_keeps_the_plain_model(steps):
+    data = spells(20_000, steps, False).query("x == 1").assign(x=lambda d: d.index % 2)
+    fit = jd.dynamic_ipw(data, period=steps, starts=[1, 2], horizon=3, bootstrap=0, **ARGUMENTS)
+    assert "since their start" not in " ".join(fit.diagnostics.get("notes", []))
