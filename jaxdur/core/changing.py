@@ -18,6 +18,7 @@ class Changes(NamedTuple):
     spent: Annotated[AnyArray, "changes spells pieces"]  # the time up to each change
     lived: Annotated[AnyArray, "changes spells pieces"]  # the same, less the part of a grouped exit's interval after it
     treated: Annotated[AnyArray, "changes spells pieces"]  # the part of `lived` that was in treatment
+    treatable: Annotated[AnyArray, "spells"]  # whether anyone in the spell's arm is ever treated
     extremes: Annotated[AnyArray, "2 changing"]  # the lowest and the highest value
     moves: Annotated[AnyArray, "2 changing"]  # how far a value may fall within a spell, which is negative, and rise
 

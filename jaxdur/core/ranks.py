@@ -128,7 +128,7 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
         if limit is not None:
             rates = xp.minimum(untreated, treated), xp.maximum(untreated, treated)
             worst = lowest_risk_ahead(changes, paths.covariates, coefficients)
-            limit = foreseen(changes, risks, *rates, limit[None], worst)[0]
+            limit = xp.where(changes.treatable, foreseen(changes, risks, *rates, limit[None], worst)[0], xp.inf)
     if limit is not None:
         exited = exited & (duration <= limit * (1 + 100 * xp.finfo(limit.dtype).eps))
         duration = xp.minimum(duration, limit)
@@ -158,14 +158,20 @@ def _reached(paths: Paths, spells: Transformed, spent: AnyArray, rate: AnyArray)
     return xp.log(plain) + spells.linear_index
 
 
+def changes_seen(changes: Changes, spells: Transformed) -> AnyArray:
+    """[changes, spells]: the latest log U at which any path of treatment in the spell's arm would have reached each."""
+    xp, untreated = namespace(spells.log_duration), spells.untreated_rate
+    fastest = xp.where(
+        changes.treatable, changes.spent @ xp.maximum(untreated, spells.treated_rate), changes.spent @ untreated
+    )
+    stretches = xp.diff(fastest, axis=0, prepend=xp.zeros_like(fastest[:1])) * spells.before_changes
+    return xp.log(xp.maximum(xp.cumsum(stretches, axis=0), _TINY)) + spells.linear_index
+
+
 def _covariate_terms(paths: Paths, spells: Transformed, loadings: AnyArray, shape: AnyArray | None) -> list[Term]:
-    """A change counts from the latest transformed time at which any path of treatment would have reached it."""
-    if (changes := paths.changes) is None or spells.before_changes is None:
+    if (changes := paths.changes) is None:
         return [Term(loadings, paths.covariates, None, shape)]
-    xp = namespace(spells.log_duration)
-    fastest = changes.spent @ xp.maximum(spells.untreated_rate, spells.treated_rate)
-    stretches = spells.before_changes * xp.diff(fastest, axis=0, prepend=xp.zeros_like(fastest[:1]))
-    threshold = xp.log(xp.maximum(xp.cumsum(stretches, axis=0), _TINY)) + spells.linear_index
+    xp, threshold = namespace(spells.log_duration), changes_seen(changes, spells)
     steps = [
         Term(
             xp.repeat(loadings @ column[:, None], len(threshold), axis=1),

@@ -441,7 +441,7 @@ def test_a_difference_of_medians_on_whole_weeks_holds_its_level():
         data = pd.DataFrame({"time": np.ceil(rng.exponential(6 / np.log(2), 4000)), "event": 1, "arm": [0, 1] * 2000})
         fit = jd.kaplan_meier(data, **COLUMNS, by="arm", reference=0, median=True, at=3)
         difference = rows(fit, "median_difference").iloc[0]
-        rejected += not difference.conf_low - 1e-9 <= 0 <= difference.conf_high + 1e-9
+        rejected += not difference.conf_low <= 0 <= difference.conf_high
     assert rejected <= 6
 
 
@@ -467,8 +467,66 @@ def test_ends_of_treatment_that_were_reached_say_what_rows_say():
         for k in range(3)
     )
     expected = jd.mph(long.query("entry < time"), **COLUMNS, id="id", entry="entry", treated="on", grouped=1)
-    assert rows(fits["reached"], "effect").estimate[0] == pytest.approx(rows(expected, "effect").estimate[0], abs=1e-6)
+    # Rows do not say which of them begin a treatment, so they place the exits before a new row a little less well.
+    reached, from_rows = (rows(fit, "effect").iloc[0] for fit in (fits["reached"], expected))
+    assert abs(reached.estimate - from_rows.estimate) < 0.15 * reached.std_error
     for name in ("reached", "planned"):
         effect = rows(fits[name], "effect").iloc[0]
         assert abs(effect.estimate) < 3 * effect.std_error and not fits[name].diagnostics["warnings"]
     assert "leave such ends empty" in fits["cut short"].diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize("interruption", ["censoring", "known end", "start"])
+def test_interruptions_within_intervals_leave_a_grouped_fit_near_the_exact_one(interruption):
+    rng, n = np.random.default_rng(0), 100_000
+    x = rng.integers(0, 2, n)
+    days = np.ceil(rng.exponential(150 / np.exp(0.7 * x) / rng.gamma(2, 0.5, n)).clip(max=9000))
+    ends = np.full(n, 180) if interruption == "start" else rng.integers(1, 181, n)
+    data = pd.DataFrame({"x": x, "time": np.minimum(days, ends), "event": days <= ends})
+    arguments = COLUMNS | {"covariates": "x", "frailty": "gamma", "restarts": 1, "cuts": [30, 60, 90, 120]}
+    if interruption == "start":
+        start = rng.geometric(1 / 90, n)
+        data, arguments["treated_at"] = data.assign(start=np.where(start < data.time, start, np.nan)), "start"
+    if interruption == "known end":
+        data = data.assign(began=day(200 - ends), time=day(200 - ends + days), event=1)
+        arguments |= {"origin": "began", "observed_until": day(200)}
+    fits = [jd.mph(data, grouped=width, **arguments) for width in (1, 30)]
+    fine, coarse = (rows(fit, "frailty_variance").iloc[0] for fit in fits)
+    # Whole intervals would give a variance near zero for these data, where the truth is 0.5.
+    approximate = interruption != "known end"
+    assert abs(coarse.estimate - fine.estimate) < (0.2 if approximate else coarse.std_error)
+    assert ("placed only approximately" in " ".join(fits[1].diagnostics["warnings"])) == approximate
+
+
+@pytest.mark.parametrize("crossover", [0, 0.02])
+def test_a_covariate_that_changes_late_is_identified_by_an_untreated_arm_or_gives_a_warning(crossover):
+    rng, n = np.random.default_rng(0), 20_000
+    assigned, change, draw = np.arange(n) % 2, rng.uniform(0.4, 0.7, n), rng.exponential(size=n)
+    treated = rng.random(n) < np.where(assigned, 0.7, crossover)
+    rate = 1.5 * np.exp(0.6 * treated)
+    time = np.where(draw < rate * change, draw / rate, change + (draw / rate - change) * np.e)
+    people = pd.DataFrame({"id": np.arange(n), "assigned": assigned, "treated": treated})
+    early = people.assign(entry=0, time=np.minimum(time, change), event=time <= change, late=0)
+    late = people.assign(entry=change, time=np.minimum(time, 1), event=time < 1, late=1)[time > change]
+    keywords = {name: name for name in ("id", "entry", "assigned", "treated")}
+    fit = jd.iv_rank(pd.concat([early, late]), **COLUMNS, **keywords, covariates="late")
+    assert ("follow a change of the covariates" in " ".join(fit.diagnostics["warnings"])) == bool(crossover)
+    table = fit.tidy()
+    assert crossover or ((abs(table.estimate - [0.6, -1]) < 3 * table.std_error).all() and table.std_error.max() < 0.06)
+
+
+def test_the_test_of_selection_bias_holds_its_size_when_few_refusers_leave():
+    rng, n, p_values = np.random.default_rng(0), 1500, []
+    for _ in range(300):
+        data = pd.DataFrame({"time": np.ceil(rng.exponential(250, n)), "event": 1, "accepts": rng.random(n) < 0.8})
+        data["offer"] = np.where(rng.random(n) < 0.3, 112, 300)
+        fit = jd.dynamic_iv(data, **COLUMNS, offered_at="offer", treated="accepts", t0=112, horizons=28, bandwidth=None)
+        p_values.append(fit.diagnostics["tests"].set_index("test").p_value["no selection bias"])
+    assert 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
+
+
+def test_a_placebo_that_limits_the_horizon_is_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": rng.geometric(0.005, 4000), "event": 1, "exposure": [91, 182, 273, 364] * 1000})
+    with pytest.raises(jd.DataError, match="placebo is followed only until the real reform"):
+        jd.policy_discontinuity(data, **COLUMNS, exposed_at="exposure", t0=91, horizons=140, placebo=[91])

@@ -98,8 +98,9 @@ def score_of_rows(rows, effect, coefficient, baseline, cut, limit):
     for _, person in rows.groupby("id"):
         last, factor = person.iloc[-1], np.exp(effect)
         u = integral(person, last.time, factor ** person.treated.to_numpy())
-        least = foreseen(person, limit, min(factor, 1), True)
-        changes = [integral(person, end, max(factor, 1)) for end in person.time[:-1]]
+        treatable = rows.treated[rows.assigned == last.assigned].any()
+        least = foreseen(person, limit, min(factor, 1), True) if treatable else np.inf
+        changes = [integral(person, end, max(factor, 1) ** treatable) for end in person.time[:-1]]
         edge = foreseen(person, cut, factor**last.assigned, False)
         people.append(
             (min(u, least), last.event and u <= least * (1 + 1e-12), last, changes, person.x.to_numpy(), edge)

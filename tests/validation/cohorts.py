@@ -82,6 +82,8 @@ def cohort_truth(call, people, table):
 
 
 def _finish(register, arguments):
+    if isinstance(arguments.get("bandwidth"), Days):  # Narrow, since its intervals assume that it leaves no bias.
+        arguments["bandwidth"] = Days(max(MONTH, 2 * register.step))
     for name in ("balance", "covariates"):
         if name in arguments:
             arguments[name] = " + ".join([formula(register), *NOISE * (register.noise and name == "balance")])

@@ -10,13 +10,13 @@ from jaxdur.core.kernels import POWERS
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.compute import hazards, leaving, total
 from jaxdur.estimators.cohorts.contests import Contest, near_point, prepare_starts
-from jaxdur.estimators.cohorts.derived import Derived
-from jaxdur.estimators.cohorts.effects import Effects, averaged, compute_start
+from jaxdur.estimators.cohorts.derived import Derived, Quantity, std_error
+from jaxdur.estimators.cohorts.effects import Effects, Pair, averaged, compute_start
 from jaxdur.estimators.cohorts.likeness import Before
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures, present, survivors
 from jaxdur.estimators.cohorts.report import CohortTables, Report, check_panels, effect_panel, with_rows
 from jaxdur.estimators.cohorts.settings import DynamicIv
-from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Analysis, Block, Fit
+from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Analysis, Fit, Index
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.hazards.conditioning import bandwidth_facts, with_given_values
@@ -24,7 +24,7 @@ from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
 
 _LOW_COMPLIANCE = 0.1
-_TESTED = {"selection_bias": "no selection bias", "cohort_difference": "no cohort effect"}
+_INSIDE = 1e-9  # the arcsine has no slope at a chance of zero or one
 
 
 def analyse(study: Study[DynamicIv]) -> Analysis:
@@ -71,7 +71,15 @@ def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
     fit, known = report.finish(), tables.finish()
 
     def tests(errors: np.ndarray) -> dict[str, pd.DataFrame]:
-        stack = [table for table in (known["tests"], _zero_tests(report.blocks, errors)) if len(table)]
+        own = np.split(errors, np.cumsum([len(block.estimate) for block in report.blocks]))
+        cohorts = [
+            _zero_tests(
+                "no cohort effect", block.index, block.estimate if block.centre is None else block.centre, error
+            )
+            for block, error in zip(report.blocks, own, strict=False)
+            if block.term == "cohort_difference"
+        ]
+        stack = [table for table in (known["tests"], *cohorts) if len(table)]
         return {"tests": pd.concat(stack or [known["tests"]], ignore_index=True)}
 
     def from_replicates(values: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -81,22 +89,10 @@ def _fit(study: Study[DynamicIv], given: dict[str, list[float]]) -> Fit:
     return replace(fit, facts=bandwidth_facts(study, given), tables=known | analytic, from_replicates=from_replicates)
 
 
-def _zero_tests(blocks: list[Block], errors: np.ndarray) -> pd.DataFrame:
-    rows, first = [], 0
-    for block in blocks:
-        for k, estimate in (
-            enumerate(block.estimate if block.centre is None else block.centre) if block.term in _TESTED else ()
-        ):
-            index = {name: np.broadcast_to(values, block.estimate.shape)[k] for name, values in block.index.items()}
-            if np.isfinite(estimate + errors[first + k]):
-                rows.append(
-                    index
-                    | chi_squared_test(
-                        _TESTED[block.term], np.array([estimate]), errors[first + k].reshape(1, 1) ** 2
-                    )._asdict()
-                )
-        first += len(block.estimate)
-    return pd.DataFrame(rows)
+def _zero_tests(name: str, index: Index, estimates: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
+    tests = [chi_squared_test(name, np.array([a]), np.array([[b**2]])) for a, b in np.nan_to_num([estimates, errors]).T]
+    table = pd.DataFrame({key: np.broadcast_to(own, estimates.shape) for key, own in index.items()})
+    return table.join(test_table(tests))[np.isfinite(estimates + errors)]
 
 
 def _refuser_tests(study: Study[DynamicIv], before: Before) -> list[Test]:
@@ -138,8 +134,8 @@ def _wald(offered: np.ndarray, comparison: np.ndarray, compliance: np.ndarray) -
     return (offered - comparison) / compliance
 
 
-def _naive_effect(study: Study[DynamicIv], contest: Contest) -> Derived | None:
-    """Those who accept against those who refuse. Strata count by their compliers, as they do in the effect."""
+def _accepters_and_refusers(study: Study[DynamicIv], contest: Contest) -> Pair | None:
+    """Their chances of an exit. Strata count by their compliers, as they do in the effect."""
     t0, pairs, sizes = contest.t0, [], []
     for offered, _ in contest.pairs:
         if (complies := _complies(study, offered, t0)).all():
@@ -152,7 +148,25 @@ def _naive_effect(study: Study[DynamicIv], contest: Contest) -> Derived | None:
             sides = [offered.take(rows) for rows in (complies, ~complies)]
             pairs.append([_leaving_while_observed(contest.exposures, side, t0, contest.horizons) for side in sides])
             sizes += [total(present(sides[0], t0))] if contest.stratified else []
-    return Derived.of(operator.sub, *averaged(pairs, sizes))
+    return averaged(pairs, sizes)
+
+
+def _selection_tests(
+    study: Study[DynamicIv], index: Index, bias: Derived, refusers: Derived | Quantity, compliance: Derived
+) -> pd.DataFrame:
+    """The bias is zero if refusers leave as the comparison cohort does.
+
+    On the arcsine scale their variance does not shrink with their exits, so few exits cause no false rejections.
+    """
+
+    def gap(bias: np.ndarray, own: np.ndarray, compliance: np.ndarray) -> np.ndarray:
+        first, second = (
+            np.arcsin(np.sqrt(_INSIDE + (1 - 2 * _INSIDE) * each)) for each in (own, own - compliance * bias)
+        )
+        return first - second
+
+    scaled = Derived.of(gap, bias, refusers, compliance)
+    return _zero_tests("no selection bias", index, scaled.estimate, std_error(study.people, scaled))
 
 
 def _add_effects(study: Study[DynamicIv], report: Report, tables: CohortTables, effects: Effects) -> None:
@@ -160,9 +174,10 @@ def _add_effects(study: Study[DynamicIv], report: Report, tables: CohortTables, 
     compliance = _compliance(study, present(contest.exposures.treated(t0).near(contest.closeness), t0), t0)
     effect, by_horizon = Derived.of(_wald, *effects.exits, compliance), index | {"horizon": contest.horizons}
     report.add("effect", effect, by_horizon)
-    if (naive := _naive_effect(study, contest)) is not None:
-        report.add("naive_effect", naive, by_horizon, DIFFERENCE)
-        report.add("selection_bias", Derived.of(operator.sub, effect, naive), by_horizon)
+    if (sides := _accepters_and_refusers(study, contest)) is not None:
+        report.add("naive_effect", naive := Derived.of(operator.sub, *sides), by_horizon, DIFFERENCE)
+        report.add("selection_bias", bias := Derived.of(operator.sub, effect, naive), by_horizon)
+        tables.add(tests=_selection_tests(study, by_horizon, bias, sides[1], compliance))
     report.add("compliance", compliance, index, PROBABILITY)
     if effects.hazards is not None:
         times = study.clock.settle(t0 + contest.offsets)

@@ -200,10 +200,14 @@ def horizons_for(exposures: Exposures, cohorts: list[Cohort], t0: float, longest
             state = "observed" if cohort.untreated_until is None else "observed untreated"
             if len(gaps := gaps_after(cohort, t0)):
                 state = f"not at risk from {gaps[0, 0]:g} until later spells enter at {gaps[0, 1]:g}, and so {state}"
+            cure = "Use horizons up to that, or a comparison cohort that is exposed later."
+            if exposures.actual is not None:
+                cure = (
+                    "A placebo is followed only until the real reform. Use horizons up to that, or an earlier placebo."
+                )
             raise DataError(
                 f"The horizon {max(stated):g} is too long: the {cohort.name} is {state} for only "
-                f"{min(reaches):.6g} after t0={t0:g}. Use horizons up to that, or a comparison cohort that is "
-                "exposed later."
+                f"{min(reaches):.6g} after t0={t0:g}. {cure}"
             )
         return np.array(stated)
     longest = min(

@@ -108,32 +108,6 @@ def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.n
     return opening, closing
 
 
-def seen_to_last(study: Study[Settings], treatments: list[Treatment], width: float | None) -> np.ndarray:
-    """Where each exit's interval opens, given the starts and ends of treatment within it that the spell reached.
-
-    A start is always one that was reached. Ends are too, unless they go on beyond the exits and so were only planned.
-    """
-    opening, closing = recorded_interval(study, width)
-    for each in treatments if width is not None else ():
-        opening = np.where(each.start < closing, np.maximum(opening, each.start), opening)
-        exits = study.people.count * (study.spells.exited & (each.start < closing))
-        inside, beyond = (opening < each.until) & (each.until < closing), each.until > closing
-        if not isinstance(column := getattr(study.args, "treated_until", None), str) or not exits @ inside:
-            continue
-        if exits @ beyond <= _NOTABLE_ROUNDING * (exits @ inside):
-            study.warn(
-                f"No treatment in {column!r} outlasts the interval of its spell's exit. If the exit's own time stands "
-                "there for a treatment that it cut short, the effect is biased: leave such ends empty. If the spells "
-                "did reach all of these ends, give start–stop rows instead."
-            )
-        elif exits @ (beyond & np.isfinite(each.until)) <= _NOTABLE_ROUNDING * (exits @ beyond):
-            opening = np.where(inside & (exits > 0), each.until, opening)
-            study.note(
-                f"No end in {column!r} lies beyond its spell, so each is taken to be one that the spell reached."
-            )
-    return opening
-
-
 def checked_cuts(
     study: Study[Settings], cuts: list[float] | None, argument: str, width: float | None, merge: bool
 ) -> np.ndarray:

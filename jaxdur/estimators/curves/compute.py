@@ -25,6 +25,8 @@ from jaxdur.estimators.curves.settings import KaplanMeier
 _SLACK = 1000 * np.finfo(float).eps
 _MOST_STEPS = 2000
 _FEW_STEPS = 3
+# A difference's interval must hold the steps that the quantile's own holds, and not end on them.
+_PAST_THE_STEP = 1.1
 
 
 class Estimated(NamedTuple):
@@ -91,7 +93,9 @@ class SurvivalCurve:
         low = np.fmin(low, estimate)
         # An interval of a few steps is lopsided by rounding, and half its width would make a difference look too sure.
         stepped = self.sets.slot(high) - self.sets.slot(low) <= _FEW_STEPS
-        error = np.where(stepped, np.maximum(high - estimate, estimate - low), (high - low) / 2) / self.z
+        error = (
+            np.where(stepped, _PAST_THE_STEP * np.maximum(high - estimate, estimate - low), (high - low) / 2) / self.z
+        )
         index = {"share": shares} if term == "quantile" else {}
         block = Block(
             term, estimate, error, index, interval=(low, high), bounds=POSITIVE, open_ended=True, has_error=False

@@ -78,6 +78,8 @@ def note_plain_intervals(study: Study[SmoothingSettings], smoothing: Smoothing) 
             "Plain intervals at a chosen bandwidth ignore the smoothing bias, and their analytic errors also ignore "
             "the choice, so they are too narrow. The default, hazard_interval='bias-corrected', is safer."
         )
+    elif not smoothing.corrected:
+        study.note("Intervals at a fixed bandwidth ignore the smoothing bias, unless hazard_interval='bias-corrected'.")
 
 
 def prepare_hazard(study: Study[HazardSettings], smoothing: Smoothing, given: dict[str, list[float]]) -> HazardProblem:

@@ -12,7 +12,8 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment, recorded_interval, seen_to_last
+from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.proportional.exit_intervals import exit_intervals
 from jaxdur.estimators.proportional.settings import MixtureSettings
 
 
@@ -50,18 +51,13 @@ def likelihood_sample(
 ) -> tuple[LikelihoodSample, np.ndarray]:
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
-    whole_interval, closing = recorded_interval(study, specification.grouped)
+    with_frailty = specification.gamma or specification.mass_points != 1
+    opening, closing = exit_intervals(study, treatments, specification.grouped, with_frailty)
     entry = np.zeros(len(closing)) if spells.entry is None else spells.entry
-    opening = np.maximum(seen_to_last(study, treatments, specification.grouped), entry)
-    if (opening > whole_interval).any():
-        study.note(
-            "A start of treatment or a new row within an exit's interval is taken to show that the spell lasted until "
-            "then. Leave out starts that were only planned, since they would make the exit look later than it was."
-        )
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]
     pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
-    if spells.person is not None and (specification.gamma or specification.mass_points != 1):
+    if spells.person is not None and with_frailty:
         cell, spell = distinct_rows([spells.person, entry], len(entry))
         leader = _leaders(study, spells.person[spell], cell, spell)
     else:

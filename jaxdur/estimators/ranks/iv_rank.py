@@ -41,6 +41,7 @@ from jaxdur.estimators.ranks.switching import report_switching
 from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, with_grouping
 
 # S′Ω⁻¹S per equation above which a minimum is not taken for a root.
+_FEW_AFTER_CHANGES = 0.1
 _ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
 
@@ -89,6 +90,16 @@ def _fit(study: Study[IvRank]) -> Fit:
         study.warn(
             f"The baseline's pieces differ by a factor above {np.exp(_WIDEST_BASELINE):.0f}. Unless that is plausible, "
             "the baseline is barely identified and neither estimates nor errors can be trusted: try fewer cuts."
+        )
+    if (
+        found
+        and data.paths.changes is not None
+        and data.exits_after_changes(first.parameters).min() < _FEW_AFTER_CHANGES
+    ):
+        study.warn(
+            "Recensoring removes nearly all the exits that follow a change of the covariates. Their coefficients are "
+            "then barely identified and the root may be a false one, so trust no estimate or error. Leave the changing "
+            "covariates out, which the effect does not need, or use two_stage_rank."
         )
     if curve is not None:
         interval, inverted, tables = inversion(

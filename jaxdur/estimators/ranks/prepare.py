@@ -10,8 +10,8 @@ from scipy import sparse
 
 from jaxdur import limits
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.changing import Changes
-from jaxdur.core.ranks import Paths, Spread, Strata, Weighting, spread_weights, transform
+from jaxdur.core.changing import Changes, drops
+from jaxdur.core.ranks import Paths, Spread, Strata, Weighting, changes_seen, spread_weights, transform
 from jaxdur.engine import devices
 from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.problem import Cells, distinct_rows
@@ -83,6 +83,16 @@ class RankData:
         """Whether recensoring leaves enough of the exits that followed some treatment to say anything of its effect."""
         treated = self.point_weights * (self.paths.exited & (self.paths.treated > 0).any(axis=1))[self.paths.pattern]
         return bool(treated @ transform(self.paths, np.append(effect, others)).exited >= LEAST_KEPT * treated.sum())
+
+    def exits_after_changes(self, parameters: np.ndarray) -> np.ndarray:
+        """For each covariate that changes, the share of the exits after a change that the score counts as such."""
+        changes = self.paths.changes
+        assert changes is not None
+        spells, weights = transform(self.paths, parameters), self.point_weights * self.paths.exited[self.paths.pattern]
+        real = drops(1 + changes.gaps) != 0
+        counted = (real & (spells.log_duration > changes_seen(changes, spells))[:, None]).any(axis=0) & spells.exited
+        everyone = real.any(axis=0) @ weights
+        return np.divide(counted @ weights, everyone, out=np.ones(len(everyone)), where=everyone > 0)
 
     def weighting(self, efficient: bool = False) -> Weighting:
         """A piece's indicator is the difference of two thresholds' indicators."""
@@ -184,12 +194,14 @@ class _Changing(NamedTuple):
             return np.array([(1 - share) * time_until(a) + share * time_until(b) for a, b in pairs]) / unit
 
         spent = np.array([time_in_pieces(starts, 0, each) for each in times]) / unit
+        treated = np.zeros(len(trial.time), bool) if trial.treatment is None else trial.treated_share > 0
         return Changes(
             columns=self.columns,
             gaps=np.ascontiguousarray(self.gaps[:, rows].swapaxes(1, 2)),
             spent=spent,
             lived=shortened(lambda end: time_in_pieces(starts, 0, end)) if earlier.any() else spent,
             treated=shortened(lambda end: trial.time_treated(starts, 0, end, rows)),
+            treatable=np.isin(trial.assigned, trial.assigned[treated])[rows],
             extremes=self.extremes,
             moves=self.moves,
         )

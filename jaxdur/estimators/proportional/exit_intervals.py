@@ -1,0 +1,97 @@
+"""Where a grouped exit lies, given what else was or was not seen within its interval.
+
+An *interruption* is a start of treatment, an end that was reached, a new row or a censoring, at an exact time. An exit
+lies after the interruptions that its spell shows, and before those that it would have shown had it lasted.
+"""
+
+import numpy as np
+
+from jaxdur.data.elapsed import OBSERVED_FOR
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.treatments import Treatment, recorded_interval
+
+_HARDLY_ANY = 0.02
+_NOTABLE_LOSS = 0.01
+# Even if all who stay are interrupted, evenly over the interval, the exits before that lie a third of the way in.
+_MOST_LOST = 1 / 3
+
+
+def exit_intervals(
+    study: Study[Settings], treatments: list[Treatment], width: float | None, with_frailty: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `recorded_interval`, but narrowed."""
+    spells, (whole, closing) = study.spells, recorded_interval(study, width)
+    if width is None:
+        return whole, closing
+    entry = np.zeros(len(whole)) if spells.entry is None else spells.entry
+    opening, limit = np.maximum(whole, entry), _end_of_observation(study)
+    closing = np.where(limit > opening, np.minimum(closing, limit), closing)
+    # Each kind of interruption: from when a row may meet it, and when it did.
+    kinds = [(entry, np.where(spells.exited | (spells.time >= limit), np.inf, spells.time))]
+    for each in treatments:
+        opening = np.where(each.start < closing, np.maximum(opening, each.start), opening)
+        kinds.append((entry, each.start))
+        if _ends_were_reached(study, each, opening, closing):
+            opening = np.where(each.until < closing, np.maximum(opening, each.until), opening)
+            kinds.append((np.maximum(entry, each.start), each.until))
+    if (opening > whole).any():
+        study.note(
+            "A start of treatment or a new row within an exit's interval is taken to show that the spell lasted until "
+            "then. Leave out starts that were only planned, since they would make the exit look later than it was."
+        )
+    length, middle = closing - opening, (opening + closing) / 2
+    rate = sum(_interruption_rate(study.people.mass, *(np.array([*kind, middle]) / width)) for kind in kinds)
+    lost, exits = np.minimum(rate * length / width / 6, _MOST_LOST), study.people.mass * spells.exited
+    if with_frailty and exits @ lost > _NOTABLE_LOSS * exits.sum():
+        study.warn(
+            "Many starts, censorings or new rows lie within the intervals of grouped. The exits that came before one "
+            "can be placed only approximately, which pulls the frailty, and with it the coefficients, towards zero. "
+            "Use narrower intervals if you have them, and give the end of observation in observed_until."
+        )
+    return opening, closing - length * lost
+
+
+def _end_of_observation(study: Study[Settings]) -> np.ndarray:
+    """Infinite where it is not known for the spells that ended before it."""
+    stated = getattr(study.args, "censor_at", None) or (OBSERVED_FOR if OBSERVED_FOR in study.table.columns else np.inf)
+    if isinstance(stated, str):
+        return study.clock.settle(study.table.numbers(stated))
+    return np.full(len(study.table), stated)
+
+
+def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """For each row, the rate μ of one kind of interruption in the interval of its `end`, if it was still open to it.
+
+    Times are in intervals. An exit that came before any such interruption lies μ / 12 of an interval before the middle
+    on average, so taking μ / 6 off its interval removes the likelihood's bias to first order. An interruption at the
+    share p of an interval counts 6 p (1 − p) times, which is once on average and not at all on an edge.
+    """
+    high = np.minimum(happens, end)
+    low, size = np.minimum(low, high), int(end.max()) + 2
+    number, share = np.divmod(np.round([low, high], 9), 1)
+    number, counted = number.astype(int), 6 * share[1] * (1 - share[1]) * (low < happens) * (happens <= end)
+    if not counted.any():
+        return np.zeros(len(mass))
+    passed = np.cumsum(np.bincount(number[0], mass, size) - np.bincount(number[1], mass, size))
+    exposure = passed + np.bincount(number[1], mass * share[1], size) - np.bincount(number[0], mass * share[0], size)
+    rate = np.bincount(number[1], mass * counted, size) / np.maximum(exposure, 1e-300)
+    return rate[number[1]] * (low < end) * (end < happens)
+
+
+def _ends_were_reached(study: Study[Settings], treatment: Treatment, opening: np.ndarray, closing: np.ndarray) -> bool:
+    """Rather than planned, in which case some would lie beyond the exits."""
+    exits = study.people.count * (study.spells.exited & (treatment.start < closing))
+    inside, beyond = (opening < treatment.until) & (treatment.until < closing), treatment.until > closing
+    if not isinstance(column := getattr(study.args, "treated_until", None), str) or not exits @ inside:
+        return False
+    if exits @ beyond <= _HARDLY_ANY * (exits @ inside):
+        study.warn(
+            f"No treatment in {column!r} outlasts the interval of its spell's exit. If the exit's own time stands "
+            "there for a treatment that it cut short, the effect is biased: leave such ends empty. If the spells "
+            "did reach all of these ends, give start–stop rows instead."
+        )
+        return False
+    if reached := exits @ (beyond & np.isfinite(treatment.until)) <= _HARDLY_ANY * (exits @ beyond):
+        study.note(f"No end in {column!r} lies beyond its spell, so each is taken to be one that the spell reached.")
+    return bool(reached)
