@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdur.core import ranks
 from jaxdur.core.accumulate import cumulative_sum
+from jaxdur.core.ranks import scores as ranks
 from jaxdur.core.solvers import Solution, bisect, find_root
 
 PerSpell = Annotated[ArrayLike, "spells"]

@@ -5,8 +5,8 @@ These functions take one replicate, and work on NumPy arrays as well as on JAX's
 
 from typing import Annotated, NamedTuple
 
-from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.ranks import scores as ranks
 
 _NEWTON_STEPS = 8
 

@@ -56,7 +56,14 @@ def mixture_log_likelihood(data, effect, slope, baseline, cuts, points, shares, 
         return np.exp(-np.outer(integral(t, rate, [*cuts, start, until]), points))
 
     opening = np.maximum(np.ceil(time) - 1, np.where(start < np.ceil(time), start, 0))
-    leaving = survival(opening) - survival(np.ceil(time)) if grouped else np.outer(rate(time), points) * survival(time)
+    # A sixth of the rate at which starts interrupt an interval comes off it, for the exits that showed none.
+    closing = np.ceil(time)
+    end = np.where(event, (opening + closing) / 2, time)
+    for k in range(int(closing.max())):
+        waited = (np.clip(np.minimum(start, end), k, k + 1) - np.clip(data.entry, k, k + 1)).clip(lower=0).sum()
+        place = start[(start > np.maximum(k, data.entry)) & (start < k + 1)] - k
+        closing[(np.ceil(time) == k + 1) & (start > end)] -= (place * (1 - place)).sum() / waited if waited else 0
+    leaving = survival(opening) - survival(closing) if grouped else np.outer(rate(time), points) * survival(time)
     return np.log(
         np.where(event[:, None], leaving, survival(time)) @ shares / (survival(data.entry.to_numpy()) @ shares)
     ).sum()

@@ -9,11 +9,14 @@ from scipy.special import expit
 from jaxdur.core.logits import NEVER, Logits, Risks
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import in_parallel
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.hypotheses import SlopeChange
-from jaxdur.estimators.common.separation import CERTAIN, check_separation, inverse_where_curved
 
 _NEWTON_STEPS = 100
+# Beyond this logit or integrated rate a chance is one to seven digits, which no finite maximum gives in practice.
+CERTAIN = 16.0
+_FEW_CERTAIN = 2
+_FEW_OF_ALL = 0.02
 _THIN_PER_COEFFICIENT = 3
 _RIDGE = 0.02
 # Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
@@ -208,3 +211,24 @@ def _derivatives(
                 products += scaled.T @ scaled
         information[np.ix_(place, place)] += products
     return value, gradient, information
+
+
+def check_separation(
+    certain: float, events: float, at_risk: float | None, message: str, warn: Callable[[str], None]
+) -> None:
+    """`certain` of a period's `events` were bound to happen, which is an error unless they are few.
+
+    One or two of several are few, as when the last of a rare category has the event. In a period that is only
+    followed, pass the number `at_risk`: all events may then be certain, if they are a small share of that.
+    """
+    if certain > max(min(_FEW_CERTAIN, events / 2), _FEW_OF_ALL * (at_risk or 0)):
+        raise DataError(message)
+    if certain > 0:
+        warn(f"{message} It concerns only {plural(certain, 'spell')}, so the fit goes on.")
+
+
+def inverse_where_curved(information: np.ndarray, flat: float) -> np.ndarray:
+    """Zero along directions whose curvature is at most `flat`, in which a group's chance has gone to zero."""
+    curvature, directions = np.linalg.eigh(information)
+    kept = curvature > flat
+    return directions[:, kept] / curvature[kept] @ directions[:, kept].T

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.ranks import scores as ranks
 from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.ranks import exact_score
 from jaxdur.estimators.ranks.prepare import RankData

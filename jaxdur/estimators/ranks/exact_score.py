@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device
 
-from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.ranks import scores as ranks
 from jaxdur.engine.compiling import program
 
 

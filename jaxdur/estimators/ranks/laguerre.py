@@ -11,7 +11,7 @@ from numpy.polynomial import Laguerre
 from numpy.polynomial.laguerre import laggauss, lagval
 from scipy.optimize import minimize
 
-from jaxdur.core.ranks import LOG_ZERO, Weighting, transform
+from jaxdur.core.ranks.scores import LOG_ZERO, Weighting, transform
 from jaxdur.engine.shapes import pad
 from jaxdur.estimators.ranks.prepare import RankData
 from jaxdur.estimators.ranks.trial import Trial

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from jaxdur import limits
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.changing import Changes, drops
-from jaxdur.core.ranks import Paths, Spread, Strata, Weighting, changes_seen, spread_weights, transform
+from jaxdur.core.ranks.changing import Changes, drops
+from jaxdur.core.ranks.scores import Paths, Spread, Strata, Weighting, changes_seen, spread_weights, transform
 from jaxdur.engine import devices
 from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.problem import Cells, distinct_rows

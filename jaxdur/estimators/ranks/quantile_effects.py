@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxdur.core.ranks import transform
+from jaxdur.core.ranks.scores import transform
 from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.common.risk_sets import ratio

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdur.core import ranks
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.ranks import scores as ranks
 from jaxdur.core.switching import Arms, assigned_share, duration_at, unswitched
 from jaxdur.engine.intervals import critical_value
 from jaxdur.errors import DataError

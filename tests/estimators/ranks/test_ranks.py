@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import jaxdur as jd
-from jaxdur.core import ranks
+from jaxdur.core.ranks import scores as ranks
 from jaxdur.data.spells import Spells
 from jaxdur.engine.problem import People
 from jaxdur.estimators.common.study import Study

@@ -14,7 +14,7 @@ from jaxdur.core.weighting import arms_at_risk, trimmed
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
-from jaxdur.estimators.common.separation import CERTAIN, check_separation
+from jaxdur.estimators.common.logits import CERTAIN, check_separation
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import (
     Arms,

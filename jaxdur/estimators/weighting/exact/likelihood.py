@@ -8,8 +8,8 @@ from scipy import sparse
 
 from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
 from jaxdur.engine.threads import cached
+from jaxdur.estimators.common.logits import inverse_where_curved
 from jaxdur.estimators.common.risk_sets import ratio
-from jaxdur.estimators.common.separation import inverse_where_curved
 
 _NEWTON_STEPS = 100
 _BLOCK_ROWS = 2048

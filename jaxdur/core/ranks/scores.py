@@ -15,9 +15,9 @@ from jax import lax
 
 from jaxdur.core.accumulate import cumulative_sum, look_up, positions
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
-from jaxdur.core.changing import Changes, drops, foreseen, lowest_risk_ahead
 from jaxdur.core.fast.exponential import log
 from jaxdur.core.fast.products import MOST_UNROLLED
+from jaxdur.core.ranks.changing import Changes, drops, foreseen, lowest_risk_ahead
 
 _TINY = 1e-30
 LOG_ZERO = -100.0

@@ -1,0 +1,1 @@
+"""The transformed durations of the rank estimators, and their scores."""
