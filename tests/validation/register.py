@@ -235,7 +235,7 @@ def hazard(register, people, start, days):
 def _working_time():
     """How much of the hazard has passed by the end of each day of the calendar."""
     days = pd.date_range(FIRST_DAY, periods=LAST_DAY + int(_NEVER) + 2)
-    weight = (days.dayofweek < 5) * np.where(days + pd.offsets.BMonthEnd(0) == days, 5.0, 1.0)
+    weight = (days.day_of_week < 5) * np.where(days + pd.offsets.BMonthEnd(0) == days, 5.0, 1.0)
     # The trace on closed days keeps the function invertible.
     return np.cumsum(weight / weight.mean() + 1e-9)
 

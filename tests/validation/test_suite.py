@@ -27,13 +27,14 @@ IN_CI = {
         "kernel_hazard": [0, 1, 7],
         "bandwidth_search": [3],
         "cox": [1, 2, 3, 4],
-        "mph": [1, 5],
+        "mph": [1],
         "dynamic_ipw": [0, 8],
         "policy_discontinuity": [1, 2, 7],
         "dynamic_iv": [2, 7, 8],
-        "two_stage_rank": [8, 16],
+        "two_stage_rank": [8],
+        "iv_rank": [39],
     },
-    "invariance": {name: [1, 2] for name in SUITE} | {"iv_rank": [], "two_stage_rank": [8]},
+    "invariance": {name: [1, 2] for name in SUITE} | {"iv_rank": [39], "two_stage_rank": [8]},
     "bootstrap": {"kaplan_meier": [1], "cox": [1], "dynamic_ipw": [0]},
     "size": {"kaplan_meier": [1], "cox": [1], "policy_discontinuity": [1]},
 }
@@ -88,7 +89,7 @@ def test_heaped_exits_avoid_weekends_and_open_spells_have_no_end_and_no_reason()
     register = Register(heaped=True, dates=True, open_spells=True, reasons=True)
     data = recorded(register, population(register, 20_000, 0))
     ends = data.time.dropna()
-    assert ends.dt.dayofweek.max() == 4 and (ends + pd.offsets.BMonthEnd(0) == ends).mean() > 0.15
+    assert ends.dt.day_of_week.max() == 4 and (ends + pd.offsets.BMonthEnd(0) == ends).mean() > 0.15
     assert data.event.isna().equals(data.time.isna()) and 0.1 < data.time.isna().mean() < 0.5
 
 
