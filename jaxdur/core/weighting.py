@@ -38,6 +38,10 @@ class Histories(NamedTuple):
     def seen_in(self, period: AnyArray | int) -> AnyArray | bool:
         return True if self.first is None else self.first <= period
 
+    def first_step(self, opens: np.ndarray) -> np.ndarray:
+        """The first step in which each spell is seen, where `opens` has each period's first step and then the end."""
+        return np.zeros_like(self.last) if self.first is None else opens[np.clip(self.first, 0, len(opens) - 1)]
+
     def controls_start(self, versus: AnyArray | int) -> AnyArray:
         """The period in which a control's own treatment starts."""
         return (versus == WAITING) * (self.start - versus) + versus

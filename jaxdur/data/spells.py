@@ -27,8 +27,13 @@ class Spells:
     person: np.ndarray | None = None
     continued: np.ndarray | None = None
 
+    @property
+    def at_risk_after(self) -> np.ndarray:
+        """The entry, or −1 for a spell that is seen from its start and so is at risk at zero."""
+        return np.full(len(self.time), -1.0) if self.entry is None else np.where(self.entry > 0, self.entry, -1.0)
+
     def at_risk_at(self, time: float) -> np.ndarray:
-        return (self.time >= time) & (True if self.entry is None else (self.entry < time) | (self.entry == 0))
+        return (self.time >= time) & (self.at_risk_after < time)
 
     def gaps(self) -> np.ndarray:
         """[gaps, 2]: the stretches (low, high] with nobody at risk that an entry ends. The first may begin at 0."""

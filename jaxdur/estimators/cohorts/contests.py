@@ -191,9 +191,8 @@ def _aligned(exposures: Exposures, cohort: Cohort, t0: float) -> Cohort:
         return cohort
     own = np.zeros(len(shift)) if cohort.spells.entry is None else cohort.spells.entry
     entry = cohort.clock.settle(own + shift)
-    if (
-        cohort.spells.time == 0
-    ).any():  # A spell that is seen from its start is at risk there, so it enters just before.
+    if (cohort.spells.time == 0).any():
+        # A spell that is seen from its start is at risk there, so it enters just before.
         earlier = np.nextafter(entry, 0) if lattice is None else np.maximum(entry - lattice.step / 2, 0)
         entry = np.where(own == 0, earlier, entry)
     return replace(

@@ -89,9 +89,9 @@ class Exposures:
             return cohort
         limit, time = cohort.untreated_until, cohort.spells.time
         cut = time >= limit
-        time, entry = np.where(cut, self.just_before(np.where(cut, limit, 0)), time), cohort.spells.entry
+        time = np.where(cut, self.just_before(np.where(cut, limit, 0)), time)
         cohort = replace(cohort, spells=replace(cohort.spells, time=time, exited=cohort.spells.exited & ~cut))
-        return cohort if entry is None else cohort.take((entry < time) | (entry == 0))
+        return cohort if cohort.spells.entry is None else cohort.take(cohort.spells.at_risk_after < time)
 
     def just_before(self, times: np.ndarray) -> np.ndarray:
         if self.lattice is None:

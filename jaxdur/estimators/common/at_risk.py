@@ -32,9 +32,8 @@ def at_risk_table(study: Study[Settings], at: np.ndarray) -> pd.DataFrame:
     )
     at_risk, through = ended[-1] - ended[np.searchsorted(times, at)], np.searchsorted(times, at, "right")
     if spells.entry is not None:
-        order = np.argsort(spells.entry)
+        order = np.argsort(entry := spells.at_risk_after)
         entered = np.append(0, np.cumsum(count[order]))
-        # Those who enter at zero are shown there.
-        at_risk -= entered[-1] - entered[np.searchsorted(spells.entry[order], np.maximum(at, 1e-300))]
+        at_risk -= entered[-1] - entered[np.searchsorted(entry[order], at)]
     columns = {"at_risk": at_risk, "exits": exits[through], "censored": censored[through]}
     return pd.DataFrame({"time": at} | {name: values.astype(np.int64) for name, values in columns.items()})

@@ -74,5 +74,9 @@ class SlopeChange(NamedTuple):
         return bool(mass.any()) and change.shows_in(mass.sum() ** 2 / squared.sum())
 
     def shows_in(self, events: float) -> bool:
-        """Whether it is significant with that effective number of events, and large enough to matter."""
-        return self.misfit > 0 and self.misfit * min(events, _MANY_EVENTS) > chdtri(self.slopes, _LEVEL)
+        return misfit_shows(self.misfit, self.slopes, events)
+
+
+def misfit_shows(misfit: float, df: int, events: float) -> bool:
+    """Whether a χ² statistic per event is significant with that effective number of events, and is not tiny."""
+    return misfit > 0 and misfit * min(events, _MANY_EVENTS) > chdtri(df, _LEVEL)

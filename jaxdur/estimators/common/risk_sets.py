@@ -40,7 +40,7 @@ class RiskSets:
     def of(cls, spells: Spells, people: People, slots: np.ndarray | None = None, origin: float = 0.0) -> "RiskSets":
         """`slots` must hold the time of every exit; by default it holds no others."""
         slots = np.unique(spells.time[spells.exited]) if slots is None else slots
-        entered = None if spells.entry is None else np.searchsorted(slots, spells.entry, "right") * (spells.entry > 0)
+        entered = None if spells.entry is None else np.searchsorted(slots, spells.at_risk_after, "right")
         last = np.searchsorted(slots, spells.time, side="right")
         return cls(times=np.append(origin, slots), last=last, entered=entered, exited=spells.exited, people=people)
 

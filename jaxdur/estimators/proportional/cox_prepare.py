@@ -92,7 +92,7 @@ def _episodes(spells: Spells, treatments: list[Treatment]) -> tuple[np.ndarray, 
     changes = [time for each in treatments for time in (each.start, each.until) if ((time > 0) & (time < np.inf)).any()]
     if not changes:
         return np.arange(len(spells.time)), np.zeros(len(spells.time), int), spells
-    low = np.full(len(spells.time), -1.0) if spells.entry is None else np.where(spells.entry > 0, spells.entry, -1)
+    low = spells.at_risk_after
     inner = (np.where(time > 0, time, low) for time in changes)
     edges = np.sort(np.clip([low, *inner, spells.time], low, spells.time), axis=0).T
     row, number = np.nonzero(np.diff(edges, axis=1) > 0)

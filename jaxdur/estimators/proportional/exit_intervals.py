@@ -4,9 +4,12 @@ An *interruption* is a start of treatment, an end that was reached, a new row or
 lies after the interruptions that its spell shows, and before those that it would have shown had it lasted.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from jaxdur.data.elapsed import OBSERVED_FOR
+from jaxdur.data.table import Table
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, recorded_interval
@@ -17,22 +20,33 @@ _NOTABLE_LOSS = 0.01
 _MOST_LOST = 1 / 3
 
 
+class Ends(NamedTuple):
+    """What the user stated of when observation and treatment end, each as a number or a column."""
+
+    observation: str | float | None = None
+    treatment: str | float | None = None
+
+    @classmethod
+    def of(cls, table: Table, censor_at: str | float | None, treated_until: str | float | None) -> Self:
+        return cls(censor_at or (OBSERVED_FOR if OBSERVED_FOR in table.columns else None), treated_until)
+
+
 def exit_intervals(
-    study: Study[Settings], treatments: list[Treatment], width: float | None, with_frailty: bool
+    study: Study[Settings], treatments: list[Treatment], width: float | None, ends: Ends, with_frailty: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `recorded_interval`, but narrowed."""
     spells, (whole, closing) = study.spells, recorded_interval(study, width)
     if width is None:
         return whole, closing
     entry = np.zeros(len(whole)) if spells.entry is None else spells.entry
-    opening, limit = np.maximum(whole, entry), _end_of_observation(study)
+    opening, limit = np.maximum(whole, entry), _end_of_observation(study, ends.observation)
     closing = np.where(limit > opening, np.minimum(closing, limit), closing)
     # Each kind of interruption: from when a row may meet it, and when it did.
     kinds = [(entry, np.where(spells.exited | (spells.time >= limit), np.inf, spells.time))]
     for each in treatments:
         opening = np.where(each.start < closing, np.maximum(opening, each.start), opening)
         kinds.append((entry, each.start))
-        if _ends_were_reached(study, each, opening, closing):
+        if isinstance(ends.treatment, str) and _ends_were_reached(study, ends.treatment, each, opening, closing):
             opening = np.where(each.until < closing, np.maximum(opening, each.until), opening)
             kinds.append((np.maximum(entry, each.start), each.until))
     if (opening > whole).any():
@@ -52,12 +66,11 @@ def exit_intervals(
     return opening, closing - length * lost
 
 
-def _end_of_observation(study: Study[Settings]) -> np.ndarray:
+def _end_of_observation(study: Study[Settings], stated: str | float | None) -> np.ndarray:
     """Infinite where it is not known for the spells that ended before it."""
-    stated = getattr(study.args, "censor_at", None) or (OBSERVED_FOR if OBSERVED_FOR in study.table.columns else np.inf)
     if isinstance(stated, str):
         return study.clock.settle(study.table.numbers(stated))
-    return np.full(len(study.table), stated)
+    return np.full(len(study.table), stated or np.inf)
 
 
 def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -79,11 +92,13 @@ def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, e
     return rate[number[1]] * (low < end) * (end < happens)
 
 
-def _ends_were_reached(study: Study[Settings], treatment: Treatment, opening: np.ndarray, closing: np.ndarray) -> bool:
+def _ends_were_reached(
+    study: Study[Settings], column: str, treatment: Treatment, opening: np.ndarray, closing: np.ndarray
+) -> bool:
     """Rather than planned, in which case some would lie beyond the exits."""
     exits = study.people.count * (study.spells.exited & (treatment.start < closing))
     inside, beyond = (opening < treatment.until) & (treatment.until < closing), treatment.until > closing
-    if not isinstance(column := getattr(study.args, "treated_until", None), str) or not exits @ inside:
+    if not exits @ inside:
         return False
     if exits @ beyond <= _HARDLY_ANY * (exits @ inside):
         study.warn(

@@ -5,6 +5,7 @@ from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.treatments import coarse_lattice, compared_rows, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
+from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import baseline_panel, report_model
 from jaxdur.estimators.proportional.settings import Mph
@@ -28,5 +29,6 @@ def _fit(study: Study[Mph]) -> Fit:
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     study.warn_of_few_clusters(compared_rows(design, treatments))
-    fitted = fit_proportional(study, Specification.of(args, design, treatments, args.baseline == "weibull"))
+    ends = Ends.of(study.table, None, args.treated_until)
+    fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
     return report_model(fitted, treatments)

@@ -1,6 +1,6 @@
 """Spells in the form that the proportional hazards likelihood reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment
-from jaxdur.estimators.proportional.exit_intervals import exit_intervals
+from jaxdur.estimators.proportional.exit_intervals import Ends, exit_intervals
 from jaxdur.estimators.proportional.settings import MixtureSettings
 
 
@@ -28,9 +28,12 @@ class Specification:
     mass_points: int | Literal["auto"] = 1
     restarts: int = 1
     gamma: bool = False
+    ends: Ends = field(default_factory=Ends)
 
     @classmethod
-    def of(cls, args: MixtureSettings, design: Design, treatments: list[Treatment], weibull: bool = False) -> Self:
+    def of(
+        cls, args: MixtureSettings, design: Design, treatments: list[Treatment], ends: Ends, weibull: bool = False
+    ) -> Self:
         if args.frailty is not None and args.mass_points != 1:
             raise DataError("frailty='gamma' and mass_points are two models of the same thing. Pass one of them.")
         return cls(
@@ -43,6 +46,7 @@ class Specification:
             mass_points=args.mass_points,
             restarts=args.restarts,
             gamma=args.frailty == "gamma",
+            ends=ends,
         )
 
 
@@ -52,7 +56,7 @@ def likelihood_sample(
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
     with_frailty = specification.gamma or specification.mass_points != 1
-    opening, closing = exit_intervals(study, treatments, specification.grouped, with_frailty)
+    opening, closing = exit_intervals(study, treatments, specification.grouped, specification.ends, with_frailty)
     entry = np.zeros(len(closing)) if spells.entry is None else spells.entry
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]

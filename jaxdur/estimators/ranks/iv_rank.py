@@ -40,8 +40,9 @@ from jaxdur.estimators.ranks.settings import IvRank
 from jaxdur.estimators.ranks.switching import report_switching
 from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, with_grouping
 
-# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
+# The least share of the exits after a change of the covariates that must outlast recensoring.
 _FEW_AFTER_CHANGES = 0.1
+# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
 _ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
 

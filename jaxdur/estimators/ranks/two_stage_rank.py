@@ -14,6 +14,7 @@ from jaxdur.estimators.common.analysis import Analysis, Block, Fit, coefficient_
 from jaxdur.estimators.common.hypotheses import Test, test_table
 from jaxdur.estimators.common.study import Episodes, Study, fit_groups, select_rows
 from jaxdur.estimators.proportional.compute import Proportional, fit_proportional, frailty_test
+from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import (
     baseline_panel,
@@ -62,8 +63,9 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     if episodes is not None:
         rows, control = _as_rows(study, episodes), control[episodes.spell]
     own = design._replace(values=design.values[control], counts=design.counts[control])
+    ends = Ends.of(rows.table, study.args.censor_at, None)
     try:
-        first = fit_proportional(rows.take(control), Specification.of(study.args, own, []))
+        first = fit_proportional(rows.take(control), Specification.of(study.args, own, [], ends))
     except DataError as error:
         raise DataError(f"In the first stage, on the controls: {error}") from None
     cell = np.full(len(control), -1)

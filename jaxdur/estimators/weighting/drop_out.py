@@ -5,7 +5,7 @@ import numpy as np
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import Histories
 from jaxdur.engine.problem import People
-from jaxdur.estimators.common.hypotheses import SlopeChange
+from jaxdur.estimators.common.hypotheses import misfit_shows
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.covariates import ByPeriod
 
@@ -19,9 +19,7 @@ def depends_on_lag(histories: Histories, times: StepTimes, opens: np.ndarray, pe
 
     `opens` has each period's first step. In whole periods, the steps are the periods.
     """
-    steps, first = opens[-1], times.start
-    if histories.first is not None:
-        first = np.maximum(first, opens[np.clip(histories.first, 0, len(opens) - 1)])
+    steps, first = opens[-1], np.maximum(times.start, histories.first_step(opens))
     censored = ~histories.exited & (times.last < steps - 1)
     stop = np.minimum(times.last + ~histories.exited, steps)
     rows = np.flatnonzero((histories.start >= 0) & (first < stop))
@@ -43,7 +41,7 @@ def depends_on_lag(histories: Histories, times: StepTimes, opens: np.ndarray, pe
     total, squared = mass @ censored, people.squared_mass[rows] @ censored
     compared = variance * total / squared >= _LEAST_EXPECTED
     statistic = (excess[compared] ** 2 / variance[compared]).sum()
-    return compared.sum() > 1 and SlopeChange(0, statistic / total, compared.sum() - 1).shows_in(total**2 / squared)
+    return compared.sum() > 1 and misfit_shows(statistic / total, compared.sum() - 1, total**2 / squared)
 
 
 def with_lags(design: ByPeriod, start: np.ndarray, periods: int, lags: int) -> tuple[ByPeriod, ByPeriod]:

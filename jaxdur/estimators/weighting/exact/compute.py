@@ -74,13 +74,8 @@ def _order(data: PeriodData) -> np.ndarray:
     return np.concatenate([curves.ravel(), arms[:, -1], [arms.size]])
 
 
-def _first_seen(data: PeriodData, steps: Steps) -> np.ndarray:
-    first = data.histories.first
-    return np.zeros_like(data.histories.last) if first is None else steps.opens[np.clip(first, 0, data.periods)]
-
-
 def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: StepTimes) -> Rate:
-    first, count = _first_seen(data, steps), len(steps.times)
+    first, count = data.histories.first_step(steps.opens), len(steps.times)
     starting = (times.start >= first) & np.isin(data.histories.start, np.flatnonzero(data.modelled_periods("ipw")))
     stays = Stays(first, np.clip(np.minimum(times.last + 1, times.start), 0, count), starting)
     rate = fit_rate(stays, data.selection, Weights(data.weights, data.squared_weights), steps.opens, study.args.pooled)
@@ -95,7 +90,7 @@ def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: 
     """Of the treated, and of those not yet treated. Censoring in the very last step changes no curve."""
     if data.censoring is None:
         return []
-    seen, count, rates = _first_seen(data, steps), len(steps.times), []
+    seen, count, rates = data.histories.first_step(steps.opens), len(steps.times), []
     censored = ~data.histories.exited & (times.last >= seen) & (times.last < count - 1)
     treated = times.start <= times.last
     for whose, design, first, stop, happens in (
