@@ -43,7 +43,7 @@ class LikelihoodSample(NamedTuple):
     survived: Stretch
     last: Stretch  # the recording interval of a grouped exit; for an exact one, its instant
     before_entry: Stretch | None
-    # Where a person's rows share a frailty, the first of them. It gets their whole likelihood, and the others none.
+    # Where adjoining rows share a frailty, the first of them. It gets their whole likelihood, and the others none.
     leader: Annotated[AnyArray, "spells"] | None = None
 
 

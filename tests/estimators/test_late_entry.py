@@ -64,7 +64,7 @@ def test_looking_back_stops_where_the_register_opens():
     arguments = COLUMNS | {"exposed_at": "exposed_at", "t0": 200, "comparison": "before", "bandwidth": None}
     table = rows(jd.policy_discontinuity(stock([200], 30), **arguments), "exit_difference")
     assert table.horizon.max() <= 30 and (abs(table.estimate) < 3.5 * table.std_error).all()
-    with pytest.raises(jd.DataError, match="was at risk for 30 before that"):
+    with pytest.raises(jd.DataError, match="are seen for 29 before that"):
         jd.policy_discontinuity(stock([200], 30), horizons=60, **arguments)
 
 
@@ -113,3 +113,84 @@ def test_an_exit_on_the_first_day_counts_as_if_days_were_numbered_from_one(estim
     assert_allclose(*(each[["estimate", "std_error"]] for each in tables), rtol=1e-8)
     if "tests" in fit.diagnostics and estimator is not jd.cox:
         assert_allclose(*(each.diagnostics["tests"].p_value for each in (fit, expected)), rtol=1e-8)
+
+
+def monthly_stock(n=60_000):
+    """Identical cohorts in whole months, with a hazard of 0.1. The register opens six months before the reform."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"exposed_at": rng.choice([8, 10, 11], n), "time": np.ceil(rng.exponential(10, n)), "event": 1})
+    return data.assign(entry=data.exposed_at - 6, accepts=rng.integers(0, 2, n)).query("entry < time")
+
+
+MONTHLY = COLUMNS | {"t0": 8, "horizons": [1, 2], "bandwidth": None}
+
+
+def test_the_checks_before_t0_leave_out_the_step_at_which_a_cohort_enters():
+    arguments = MONTHLY | {"bandwidth": 2, "hazards_before": True, "offered_at": "exposed_at", "treated": "accepts"}
+    fit = jd.dynamic_iv(monthly_stock(), **arguments)
+    for term in ("survival_difference", "hazard_difference_before"):
+        gap = rows(fit, term)
+        assert gap.std_error.max() > 0 and (gap.estimate.abs() <= 3 * gap.std_error).all()
+    tests = fit.diagnostics["tests"].query("test.str.contains('to t0')")
+    assert len(tests) == 2 and tests.p_value.min() > 0.01
+
+
+def test_a_candidate_is_judged_as_it_would_be_as_the_comparison():
+    data, arguments = monthly_stock(), MONTHLY | {"exposed_at": "exposed_at"}
+    ranked = jd.policy_discontinuity(data, candidates=[(9, 10), (10.5, 11)], **arguments).diagnostics["candidates"]
+    for row in ranked.itertuples():
+        own = jd.policy_discontinuity(data, comparison=(row.low, row.high), **arguments)
+        assert_allclose([row.p_survival, row.p_hazards], own.diagnostics["tests"].p_value)
+        assert_allclose(row.survival_gap, rows(own, "survival_difference").estimate.iloc[-1])
+
+
+def test_a_cohort_looks_back_only_to_its_first_possible_exit():
+    data, arguments = monthly_stock(), MONTHLY | {"exposed_at": "exposed_at", "comparison": "before"}
+    past = rows(jd.policy_discontinuity(data, **arguments | {"horizons": None}), "exit_comparison")
+    assert past.horizon.max() == 5
+    assert (abs(past.estimate + np.expm1(-past.horizon / 10)) < 3 * past.std_error).all()
+    with pytest.raises(jd.DataError, match="are seen for 5 before that"):
+        jd.policy_discontinuity(data, **arguments | {"horizons": 6})
+
+
+def with_gap(people, low, high):
+    """Every other person is unobserved on (low, high], and is never seen again if they leave then."""
+    people = people.assign(id=np.arange(len(people)), entry=0)
+    broken = people[people.id % 2 == 1]
+    early = broken.assign(time=broken.time.clip(upper=low), event=broken.event * (broken.time <= low))
+    return pd.concat([people[people.id % 2 == 0], early, broken[broken.time > high].assign(entry=high)])
+
+
+@pytest.mark.parametrize("frailty", [{"frailty": "gamma"}, {"mass_points": 2}])
+def test_those_who_come_back_after_a_gap_have_less_frailty(frailty):
+    rng, n = np.random.default_rng(0), 20_000
+    x, own = rng.normal(size=n), rng.gamma(1.25, 0.8, n) if "frailty" in frailty else rng.choice([0.3, 1.7], n)
+    time = rng.exponential(1 / (0.06 * own * np.exp(0.5 * x)))
+    data = with_gap(pd.DataFrame({"x": x, "time": time.clip(max=48), "event": 1 * (time < 48)}), 6, 14)
+    fit = jd.mph(data, id="id", covariates="x", **COLUMNS, **frailty)
+    table = fit.tidy().set_index("term")
+    truth = {"x": 0.5} | ({"frailty_variance": 0.8} if "frailty" in frailty else {"mass_point[1]": 0.3})
+    for term, value in truth.items():
+        assert abs(table.estimate[term] - value) < 2.5 * table.std_error[term]
+    assert_allclose(table.estimate, jd.mph(data, covariates="x", **COLUMNS, **frailty).tidy().estimate, atol=1e-4)
+    assert "A gap between" in said(fit) and not fit.diagnostics["warnings"]
+
+
+def test_frailty_warns_of_a_history_that_the_rows_do_not_show():
+    data = jd.simulate.Episodes().sample(2000)
+    arguments = COLUMNS | {"id": "id", "covariates": "boom", "frailty": "gamma"}
+    assert "always been as at that entry" not in said(jd.mph(data, **arguments))
+    assert "always been as at that entry" in said(jd.mph(data[(data.entry > 0) | (data.id % 2 == 0)], **arguments))
+
+
+def test_a_treatment_may_start_after_a_gap():
+    rng, n = np.random.default_rng(0), 4000
+    people = pd.DataFrame({"time": rng.geometric(0.1, n), "start": rng.geometric(0.1, n), "event": 1})
+    data = with_gap(people.assign(start=people.start.where(people.start <= people.time)), 3, 5)
+    last = data.groupby("id").time.transform("max")
+    data = data.assign(start=data.start.where(data.start <= last))
+    arguments = COLUMNS | {"treated_at": "start", "starts": [2, 7], "horizon": 4}
+    apart = data.assign(start=data.start.where(data.start <= data.time))
+    assert data.start.count() > apart.start.count()
+    together, expected = jd.dynamic_ipw(data, id="id", **arguments), jd.dynamic_ipw(apart, cluster="id", **arguments)
+    assert_allclose(together.tidy().estimate, expected.tidy().estimate)

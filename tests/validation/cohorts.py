@@ -95,7 +95,7 @@ def _finish(register, arguments):
 
 _COHORTS = merged(
     SHARED,
-    STOCK,
+    {"entry": STOCK["entry"] | {"by cohort": option({"one_opening": True}, entry="entry")}},
     RARE,
     BANDS,
     COMPETING,

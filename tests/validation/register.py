@@ -72,6 +72,7 @@ class Register:
     dates: bool = False
     open_spells: bool = False  # observation ends on LAST_DAY, and not at FOLLOW_UP
     stock: bool = False
+    one_opening: bool = False  # in a reform, the first cohort is seen whole, and the others after a month
     drop_out: bool = False  # depends on x
     sampled: bool = False  # with a chance that depends on the outcome and the treatment
     counted: bool = False  # people who are alike share a row
@@ -132,6 +133,8 @@ def population(register, n, seed):
             "sampling": rng.random(n),
         }
     )
+    if r.one_opening:
+        people["opened"] = np.minimum(REFORM_DAY - T0 - people.inflow, MONTH)
     ends = LAST_DAY - people.inflow if r.open_spells else np.full(n, float(FOLLOW_UP))
     leaves = r.up(rng.exponential(400, n) * np.exp(-0.8 * people.x)) if r.drop_out else np.inf
     people = people.assign(limit=ends, seen_until=np.minimum(ends, leaves))

@@ -155,12 +155,12 @@ def _contest(
         ]
     pairs = [[survivors(first, t0), second if within else survivors(second, t0)] for first, second in pairs]
     followed = [cohort for pair in pairs for cohort in pair[: 1 if within else 2]]
-    back = study.clock.add(t0, -max(unbroken_since(past, t0) for _, past in pairs)) if within else np.inf
+    back = _time_seen_before(exposures, [past for _, past in pairs], t0) if within else np.inf
     horizons = horizons_for(exposures, followed, t0, back)
     if within and not 0 < horizons.max() <= back:
         raise DataError(
-            f"comparison='before' looks back from t0={t0:g}, and the cohort was at risk for {back:g} before that, so "
-            "horizons can be at most that."
+            f"comparison='before' looks back from t0={t0:g}, and the cohort's exits are seen for {back:g} before "
+            "that, so horizons can be at most that."
         )
     return Contest(
         exposures=exposures,
@@ -174,6 +174,14 @@ def _contest(
         point=near.point,
         closeness=near.closeness,
     )
+
+
+def _time_seen_before(exposures: Exposures, cohorts: list[Cohort], t0: float) -> float:
+    """On a lattice, the first exit that late entrants can show is at the point after their entry."""
+    since, lattice = max(unbroken_since(cohort, t0) for cohort in cohorts), exposures.lattice
+    if since > 0 and lattice is not None:
+        since = float(lattice.time(np.floor(lattice.position(since)) + 1))
+    return exposures.study.clock.add(t0, -since)
 
 
 def _stratum(study: Study[CohortSettings], cohorts: list[Cohort], strata: np.ndarray, code: int) -> list[Cohort]:

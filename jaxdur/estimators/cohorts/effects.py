@@ -61,7 +61,7 @@ def compute_start(study: Study[CohortSettings], start: Start, with_checks: bool)
         near = before.near(contest.closeness)
         if with_checks:
             checks.append(Check("survival_difference", near.survival_gap(before.times), index))
-        if study.args.hazards_before and (gap := near.hazard_gap(exposures)) is not None:
+        if study.args.hazards_before and (gap := near.hazard_gap()) is not None:
             checks.append(Check("hazard_difference_before", gap, index))
     return Findings(effects, before, compare_cohorts(study, before, start.candidates, start.balance), checks)
 

@@ -23,8 +23,9 @@ from jaxdur.results.labels import labelled
 
 
 class Before(NamedTuple):
-    """Two cohorts without their treated time, well observed `since` and `until`, and the same two `whole`."""
+    """Two cohorts without their treated time, well observed after `since` and `until`, and the same two `whole`."""
 
+    exposures: Exposures
     cohorts: list[Cohort]
     whole: list[Cohort]
     t0: float
@@ -40,6 +41,7 @@ class Before(NamedTuple):
             since = max((well_observed(each.spells, each.people.count) or (until,))[0] for each in (early, cohorts[1]))
             since = max(since, *(unbroken_since(each, until) for each in (early, cohorts[1])))
         return cls(
+            exposures=exposures,
             cohorts=[early, cohorts[1]],
             whole=cohorts,
             t0=t0,
@@ -56,24 +58,32 @@ class Before(NamedTuple):
     def near(self, closeness: np.ndarray | None) -> "Before":
         return self._replace(cohorts=[each.near(closeness) for each in self.cohorts])
 
+    def _compared(self, times: np.ndarray) -> np.ndarray:
+        """A cohort that enters at `since` can show no exit there, so the other's exits there do not count either."""
+        return ((times > self.since) | (self.since == 0)) & (times < self.until)
+
+    @property
+    def _with_compared_exits(self) -> list[Cohort]:
+        return [
+            replace(c, spells=replace(c.spells, exited=c.spells.exited & self._compared(c.spells.time)))
+            for c in self.cohorts
+        ]
+
     def survival_gap(self, times: np.ndarray) -> Derived:
         """The difference in P(T ≥ time), for those who last until both cohorts are seen."""
-        return Derived.of(operator.sub, *(staying(cohort, self.since, times) for cohort in self.cohorts))
+        return Derived.of(operator.sub, *(staying(cohort, self.since, times) for cohort in self._with_compared_exits))
 
     def survival_test(self, name: str, people: People) -> Test:
         gap = self.survival_gap(np.array([self.until]))
         return chi_squared_test(name, gap.estimate, std_error(people, gap)[None] ** 2)
 
-    def hazard_gap(self, exposures: Exposures) -> Derived | None:
+    def hazard_gap(self) -> Derived | None:
         """At `times`: figure 6 of van den Berg, Bozio and Costa Dias (2020)."""
-        first = self.cohorts[0]
+        first, exposures = self.cohorts[0], self.exposures
         span = hazard_range(first.spells, first.people, first.clock, exposures.lattice, self.since, self.until, None)
-        span = replace(span, points=span.points[span.clock.settle(span.points) < self.until])
-        early = [
-            replace(c, spells=replace(c.spells, exited=c.spells.exited & (c.spells.time < self.until)))
-            for c in self.cohorts
-        ]
-        found = hazards(exposures, early, self.t0, np.minimum(self.times, span.stop) - self.t0, span)
+        span = replace(span, points=span.points[self._compared(span.clock.settle(span.points))])
+        offsets = np.minimum(self.times, span.stop) - self.t0
+        found = hazards(exposures, self._with_compared_exits, self.t0, offsets, span)
         return None if found is None else Derived.of(operator.sub, *found)
 
     def present_at(self, time: float) -> list[Cohort]:
@@ -117,7 +127,7 @@ def rank_candidates(
     """Best first: a candidate is as good as the smallest of its p-values."""
     rows, t0 = [], before.t0
     for (low, high), cohort in candidates.items():
-        pair = before._replace(cohorts=[before.cohorts[0], cohort], whole=[before.whole[0], cohort])
+        pair = Before.of(before.exposures, [before.whole[0], cohort], t0)
         tests = tests_before(study, pair, balance)
         short = {
             "survival to t0": "p_survival",
@@ -128,7 +138,7 @@ def rank_candidates(
         means = dict(zip((f"mean {name}" for name in balance.names), _means(left, balance.values), strict=True))
         size = {
             "survivors": int(left.people.count.sum()),
-            "survival_gap": pair.survival_gap(np.array([before.until])).estimate[0],
+            "survival_gap": pair.survival_gap(np.array([pair.until])).estimate[0] if pair.until else np.nan,
         }
         rows.append(
             {"start": t0, "low": low, "high": high}

@@ -132,11 +132,11 @@ class Study(Generic[S_co]):
         return distinct_rows(map(self.table.codes, columns), len(self.table))[0] if columns else None
 
     def starts_of(self, column: str) -> np.ndarray:
-        """Durations at which something begins: infinite if it is never seen to, also after observed_until."""
-        values = self.table.durations(column, never=True)
-        if self.args.origin is None:
-            return values
-        return np.where(~self.table.flags(ENDED) & (values > self.spells.time), np.inf, values)
+        """Durations at which something begins: infinite if it does not by observed_until, or only in a later row."""
+        values, goes_on = self.table.durations(column, never=True), self.spells.continued
+        if self.args.origin is not None:
+            goes_on = ~self.table.flags(ENDED) | (False if goes_on is None else goes_on)
+        return values if goes_on is None else np.where(goes_on & (values > self.spells.time), np.inf, values)
 
     def warn(self, message: str) -> None:
         if (text := self.about(message)) not in self.warnings:

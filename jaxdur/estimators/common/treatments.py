@@ -38,7 +38,6 @@ def read_treatments(
         starts[name] = study.starts_of(name)
         cure = "Leave it empty where treatment was not seen to start during the spell."
         late = np.isfinite(starts[name]) & (starts[name] > recorded_interval(study, grouped)[1])
-        late &= True if study.spells.continued is None else ~study.spells.continued
         table.reject(name, late, f"is after the spell's end in {study.args.time!r}", cure)
     if until is not None and not starts:
         raise DataError("treated_until ends a treatment, so it needs treated or treated_at.")

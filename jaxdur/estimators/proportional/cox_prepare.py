@@ -12,6 +12,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, compared_rows, effect_terms, read_treatments
+from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.proportional.settings import Cox
 
 _LISTED_EXITS = 32
@@ -48,6 +49,7 @@ def cox_data(study: Study[Cox]) -> CoxData:
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, None)
     design, (row, number, spells) = study.design(args.covariates, "covariates"), _episodes(study.spells, treatments)
     study.warn_of_few_clusters(compared_rows(design, treatments))
+    warn_of_rounded_censoring(study, design, treatments, None)
     if treatments:
         values = np.column_stack(
             [*(Treatment("", t.start[row], t.until[row]).acts_at(spells.time) for t in treatments), design.values[row]]

@@ -39,7 +39,7 @@ def exit_intervals(
     if width is None:
         return whole, closing
     entry = np.zeros(len(whole)) if spells.entry is None else spells.entry
-    opening, limit = np.maximum(whole, entry), _end_of_observation(study, ends.observation)
+    opening, limit = np.maximum(whole, entry), end_of_observation(study, ends.observation)
     closing = np.where(limit > opening, np.minimum(closing, limit), closing)
     # Each kind of interruption: from when a row may meet it, and when it did.
     kinds = [(entry, np.where(spells.exited | (spells.time >= limit), np.inf, spells.time))]
@@ -66,7 +66,7 @@ def exit_intervals(
     return opening, closing - length * lost
 
 
-def _end_of_observation(study: Study[Settings], stated: str | float | None) -> np.ndarray:
+def end_of_observation(study: Study[Settings], stated: str | float | None) -> np.ndarray:
     """Infinite where it is not known for the spells that ended before it."""
     if isinstance(stated, str):
         return study.clock.settle(study.table.numbers(stated))

@@ -8,6 +8,7 @@ from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import baseline_panel, report_model
+from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.proportional.settings import Mph
 
 
@@ -31,4 +32,6 @@ def _fit(study: Study[Mph]) -> Fit:
     study.warn_of_few_clusters(compared_rows(design, treatments))
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
+    if args.grouped is not None:
+        warn_of_rounded_censoring(study, design, treatments, args.grouped)
     return report_model(fitted, treatments)

@@ -63,7 +63,8 @@ def likelihood_sample(
     pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
     if spells.person is not None and with_frailty:
         cell, spell = distinct_rows([spells.person, entry], len(entry))
-        leader = _leaders(study, spells.person[spell], cell, spell)
+        opens = _stretches(study, spell, [*covariates.T, *(each.start == 0 for each in treatments)])
+        leader = _leaders(study, opens, cell, spell)
     else:
         (cell, spell), leader = distinct_rows([pattern, spells.exited, *covariates.T], len(entry)), None
     example, spell = pad(example, bucket(len(example))), pad(spell, bucket(len(spell)))
@@ -94,9 +95,34 @@ def likelihood_sample(
     return sample, cell
 
 
-def _leaders(study: Study[Settings], person: np.ndarray, cell: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each cell's first one of the same person, where cells are `rows` in order of person and time."""
-    leader, weight = np.searchsorted(person, person), study.people.weight
+def _stretches(study: Study[Settings], rows: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+    """Which of `rows`, in order of person and time, begin a stretch of observation: a first one, or one after a gap.
+
+    Those who come back after a gap are selected by having lasted through it, so they count as late entrants.
+    """
+    spells = study.spells
+    assert spells.person is not None and spells.entry is not None
+    same = np.diff(spells.person[rows]) == 0
+    after_gap = same & (spells.entry[rows[1:]] != spells.time[rows[:-1]])
+    if after_gap.any():
+        study.note(
+            "A gap between a person's rows is taken to be unobserved time in which they could have left, so that those "
+            "who come back have less frailty. If nobody can leave in a gap, take its length off their later times."
+        )
+    opens = np.append(True, ~same | after_gap)
+    if spells.entry[rows[opens]].any() and any(np.diff(own[rows])[same].any() for own in columns):
+        study.warn(
+            "With frailty, who lasts until a late entry or through a gap depends on the covariates and treatments "
+            "before it. These change between rows, but are taken to have always been as at that entry, which can bias "
+            "the frailty and the coefficients. Give a treatment's start in treated_at, or keep only the rows that "
+            "follow the spell's start without a gap."
+        )
+    return opens
+
+
+def _leaders(study: Study[Settings], opens: np.ndarray, cell: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each cell's first one of the same stretch of observation, where the cells are `rows`."""
+    leader, weight = np.flatnonzero(opens)[np.cumsum(opens) - 1], study.people.weight
     cure = "With frailty a person's rows have one likelihood, so give them one weight."
     study.table.reject(str(study.args.weights), weight != weight[rows[leader[cell]]], "changes within a person", cure)
     return np.append(leader, np.arange(len(rows), bucket(len(rows)))).astype(np.int32)
