@@ -16,7 +16,11 @@ ERRORS = 4
 VISIBLE_BIAS = 0.05
 SIZES = {"pilot": 30_000, "largest": 6_000_000, "invariance": 12_000, "replicates": 400, "null": 5000, "samples": 60}
 # Notes that say that the analytic errors of some terms are rough.
-ROUGH_ERRORS = {"also ignore the choice": "hazard|rd_|cohort_", "take both as rough": "criterion"}
+ROUGH_ERRORS = {
+    "also ignore the choice": "hazard|rd_|cohort_",
+    "take both as rough": "criterion",
+    "smaller than their own errors": "effect|baseline",
+}
 _RARELY = 2e-4
 
 

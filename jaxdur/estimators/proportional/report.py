@@ -56,6 +56,11 @@ def report_coefficients(fitted: Proportional) -> Coefficients:
     listing += [("frailty_variance", POSITIVE)] * fitted.model.gamma
     if fitted.maximum.unsettled.any():
         error[len(fitted.names) :] = np.nan
+    elif fitted.study.analytic and (error > estimate)[len(fitted.names) :][: 2 * len(points)].any():
+        fitted.study.note(
+            "Some mass points or their shares are smaller than their own errors. The likelihood is then far from "
+            "quadratic, so analytic errors are rough: use a bootstrap, fewer points, or frailty='gamma'."
+        )
     for row, (name, bounds) in enumerate(listing):
         has_error = row < len(fitted.names) or not fitted.maximum.unsettled.any()
         blocks.append(Block(name, estimate[row : row + 1], error[row : row + 1], bounds=bounds, has_error=has_error))

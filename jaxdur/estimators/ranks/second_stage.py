@@ -37,7 +37,7 @@ class SecondStage:
         self.data = rank_data(trial, covariates, first.cuts, np.empty(0))
         self.equations = Equations(self.data, Weighting(np.zeros((1, 0)), np.ones((1, 1)), None))
         self.through_first_stage, self.slope = np.zeros(len(self.data.weights)), np.ones((1, 1))
-        self.influence = self.through_first_stage[None] * np.nan
+        self.influence, self.information = self.through_first_stage[None] * np.nan, 1.0
         self.score = cache(lambda effect: float(self.equations.score(self.point(effect))[0]))
         # A generous bound on the score's standard deviation, for values of the effect that are far from a root.
         self.bound = float(np.sqrt(self.data.covariance(np.ones((1, len(self.data.weights))))[0, 0]))
@@ -46,7 +46,15 @@ class SecondStage:
         return np.append(effect, self.handover @ self.first.maximum.parameters)
 
     def contributions(self, effect: float) -> np.ndarray:
-        return self.equations.contributions(self.point(effect)) + self.through_first_stage
+        """The first stage's part is that at the estimate, until recensoring has taken half of the information.
+
+        From there it shrinks with the rest. Held fixed, it would drown the score, and distant effects would pass.
+        """
+        own = self.equations.contributions(self.point(effect))
+        return own + self.through_first_stage * min(2 * self._information(own) / self.information, 1)
+
+    def _information(self, contributions: np.ndarray) -> float:
+        return max(float(contributions[0] ** 2 @ self.data.weights), 1e-100)
 
     def standardised(self, effect: float) -> float:
         each = self.contributions(effect)
@@ -81,6 +89,7 @@ class SecondStage:
             self.equations.contributions(point),
             np.pad(self.handover @ first.covariance @ self.handover.T, (1, 0)),
         )
+        self.information = self._information(own)
         for _ in range(3):
             spread[0, 0], last = error**2, error
             self.slope, sensitivity = np.split(

@@ -87,3 +87,14 @@ def test_predictions_and_the_baseline_follow_from_the_coefficients(spells, basel
     hazard = fit.predict({"age": data.age.mean(), "began": None}, drawn.time).iloc[-1]
     assert_allclose(hazard[["estimate", "conf_low"]].astype(float), drawn[["estimate", "conf_low"]], rtol=1e-5)
     assert fit.plot("baseline").collections
+
+
+@pytest.mark.parametrize(("n", "is_vague"), [(1000, True), (30_000, False)])
+def test_vague_mass_points_say_that_the_errors_are_rough(n, is_vague):
+    rng = np.random.default_rng(2)
+    time = rng.exponential(1 / rng.choice([0.4, 1.6], n))
+    fit = jd.mph(
+        pd.DataFrame({"time": time.clip(max=1.5), "event": time < 1.5}), time="time", event="event", mass_points=2
+    )
+    assert fit.tidy().query("term.str.startswith('mass')").eval("std_error > estimate").any() == is_vague
+    assert ("analytic errors are rough" in " ".join(fit.diagnostics.get("notes", []))) == is_vague

@@ -16,6 +16,8 @@ from jaxdur.estimators.ranks.trial import read_trial
 from jaxdur.simulate import BonusExperiment, ClaimantTrial
 from tests.support import rows
 from tests.twins import ranks as twin
+from tests.validation.recording import recorded
+from tests.validation.register import CUTS, Register, population
 
 TRIAL = {"time": "time", "event": "event", "assigned": "assigned", "treated": "treated"}
 GAFT = {"cuts": [2, 4, 6, 10, 25], "effect_cuts": [11], "censor_at": 26, "assigned": "assigned", "treated": "treated"}
@@ -166,3 +168,19 @@ def test_a_large_samples_binned_search_agrees_with_the_sorted_one(name, more, mo
         ["estimate", "std_error", "conf_low", "conf_high"],
     )
     assert 0 < abs(binned[columns] - exact[columns]).max() < 0.05 * exact.std_error
+
+
+def test_an_uncertain_first_stage_does_not_let_distant_effects_pass():
+    """Two mass points from a few thousand controls, whose errors are large beside a heavily recensored score."""
+    register = Register(design="trial", effect=1.3, delayed=True, frailty="two types", baseline="pieces")
+    data = recorded(register, population(register, 4000, 1))
+    arguments = {
+        "time": "time",
+        "event": "event",
+        "assigned": "assigned",
+        "treated_at": "treated_at",
+        "covariates": "x",
+    }
+    fit = jd.two_stage_rank(data, cuts=CUTS, mass_points=2, grouped=1, **arguments)
+    table = fit.tidy().set_index("term")
+    assert 0.5 < table.conf_low["effect"] < 1.3 < table.conf_high["effect"] < 2
