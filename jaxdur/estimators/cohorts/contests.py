@@ -98,6 +98,11 @@ def _explain_cohorts(study: Study[CohortSettings]) -> None:
     args = study.args
     if args.comparison is not None and args.comparison_width is not None:
         study.warn("comparison_width is not used, since comparison already names the comparison. Pass one of them.")
+    if args.average_over is not None and args.comparison != "before":
+        study.note(
+            "The checks before t0 pool the strata of average_over, so cohorts that differ only in their mix of strata "
+            "can fail them. To check within the strata, pass that column in by."
+        )
     if args.comparison == "before":
         study.note(
             "The exit probabilities compare the time after t0 with the time before it, so they mix the effect with "

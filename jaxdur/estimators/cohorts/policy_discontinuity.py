@@ -29,6 +29,12 @@ def analyse(study: Study[PolicyDiscontinuity]) -> Analysis:
             "The proportional hazards comparison needs proportional=True and a single t0. Pass both, or leave out "
             "proportional and covariates."
         )
+    adjusted = [column for column, _ in args.uses().get("covariates", [])]
+    if args.proportional and args.average_over is not None and args.average_over not in adjusted:
+        study.warn(
+            "proportional_effect is not estimated within the strata of average_over, so it is biased if they differ "
+            f"in their hazards. Add C({args.average_over}) to covariates."
+        )
     fits = fit_groups(study.groups(), lambda group: _fit(group, given))
     return Analysis(fits, with_rows(policy_panels(args, list(given)), fits))
 

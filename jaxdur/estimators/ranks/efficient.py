@@ -10,6 +10,7 @@ from jaxdur.estimators.ranks.trial import Trial
 
 _NOTABLE_LOSS = 1.1
 _NOTABLE_GAP = 3.5
+_ROUGHNESS = 0.1  # of the first stage's error
 # Errors are estimated with noise, so a higher degree must shrink them by this share to be preferred.
 _GAIN_PER_DEGREE = 0.01
 
@@ -39,6 +40,11 @@ def efficient_stage(
 
 
 def _disagreement(first: Linearised, equations: Equations, second: Linearised) -> np.ndarray:
-    """Hausman's (1978) comparison, for each parameter. Under the model, both stages estimate the same."""
+    """Hausman's (1978) comparison, for each parameter. Under the model, both stages estimate the same.
+
+    Where they all but coincide, their difference is the roughness of the scores, which no error allows for.
+    """
     influence = first.influence - second.influence
-    return ratio(np.abs(influence @ equations.data.weights), np.sqrt(np.diag(equations.data.covariance(influence))))
+    variance = np.diag(equations.data.covariance(influence))
+    least = _ROUGHNESS**2 * np.diag(equations.data.covariance(first.influence))
+    return ratio(np.abs(influence @ equations.data.weights), np.sqrt(np.maximum(variance, least)))

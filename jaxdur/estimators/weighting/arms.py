@@ -53,7 +53,8 @@ def slopes_differ(event: str) -> str:
 def censoring_is_certain(period: int, whose: str) -> str:
     return (
         f"Perfect separation in period {period}: censoring of the {whose} is certain for some or "
-        "all of them. Use pooled=True, a shorter horizon or fewer covariates in censoring."
+        "all of them. If a covariate in censoring decides when observation ends, as the date of inflow does, leave it "
+        "out. If a category is rare, merge it or use pooled=True. Otherwise use a shorter horizon."
     )
 
 

@@ -20,6 +20,12 @@ class ByPeriod(NamedTuple):
     def at(self, period: int, rows: slice | np.ndarray) -> np.ndarray:
         return self.values[rows] if self.columns is None else self.values[rows][:, self.columns[period]]
 
+    def with_column(self, column: np.ndarray) -> "ByPeriod":
+        values, place = np.column_stack([self.values, column]), self.values.shape[1]
+        return ByPeriod(
+            values, None if self.columns is None else np.pad(self.columns, ((0, 0), (0, 1)), constant_values=place)
+        )
+
     def with_constant(self, rows: np.ndarray, length: int) -> "ByPeriod":
         """Of some rows, padded with zeros."""
         design = np.zeros((length, 1 + self.values.shape[1]))

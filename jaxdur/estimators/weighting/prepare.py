@@ -157,6 +157,8 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     censoring = None
     if args.censoring not in (None, args.covariates):
         censoring = read_covariates(study, args.censoring, "censoring", periods)[2]
+    if (returned := _after_gaps(study)) is not None and args.censoring is not None:
+        censoring = (censoring or design).with_column(returned)
     traits = [*jax.tree.leaves([histories, step_times]), *design.values.T, *(censoring.values.T if censoring else ())]
     cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
@@ -189,14 +191,29 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     )
 
 
+def _after_gaps(study: Study[DynamicIpw]) -> np.ndarray | None:
+    """Those who have come back. They are in no curve of an earlier start, so their drop-out must not dilute its own."""
+    person, entry = study.spells.person, study.spells.entry
+    if person is None or entry is None:
+        return None
+    np.minimum.at(first := np.full(person.max() + 1, np.inf), person, entry)
+    if not (returned := entry > first[person]).any():
+        return None
+    study.note(
+        "A gap between a person's rows censors them for all starts up to then, and they count again for later starts."
+        + " If gaps depend on covariates, name those in censoring." * (study.args.censoring is None)
+    )
+    return returned
+
+
 def _drop_out_depends_on_lag(
     study: Study[DynamicIpw], histories: Histories, times: StepTimes | None, opens: np.ndarray
 ) -> bool:
     if not depends_on_lag(histories, times or StepTimes(histories.last, histories.start), opens, study.people):
         return False
     study.note(
-        "Censoring of the treated depends on the time since their start, so its model has an indicator for each "
-        "period since then." + " That is only approximate if it changes within a period." * (times is not None)
+        "The treated are censored at rates that differ by the time since their start, so the model has an indicator "
+        "for each period since then." + " That is only approximate if it changes within a period." * (times is not None)
     )
     return True
 

@@ -32,7 +32,7 @@ def test_drop_out_may_depend_on_the_time_since_the_start(steps, pooled):
     fit, drawn = (jd.dynamic_ipw(spells(100_000, steps, True), bootstrap=b, **arguments) for b in (0, 300))
     effects = rows(fit, "effect")
     assert (abs(effects.estimate) < 3.5 * effects.std_error).all() and effects.std_error.max() < 0.01
-    assert "depends on the time since their start" in " ".join(fit.diagnostics["notes"])
+    assert "differ by the time since their start" in " ".join(fit.diagnostics["notes"])
     assert_allclose(rows(drawn, "effect").std_error, effects.std_error, rtol=0.15)
     assert drawn.diagnostics["failed_replicates"] == 0
 
