@@ -194,3 +194,23 @@ def test_a_treatment_may_start_after_a_gap():
     assert data.start.count() > apart.start.count()
     together, expected = jd.dynamic_ipw(data, id="id", **arguments), jd.dynamic_ipw(apart, cluster="id", **arguments)
     assert_allclose(together.tidy().estimate, expected.tidy().estimate)
+
+
+@pytest.mark.parametrize("period", [None, 3])
+def test_those_who_come_back_do_not_dilute_the_drop_out(period):
+    """Each person has one gap at most, which comes sooner for those with good prospects."""
+    rng, n = np.random.default_rng(0), 60_000
+    x = rng.integers(0, 2, n)
+    time, start, low = rng.geometric([0.03 + 0.12 * x, np.full(n, 0.1), 0.01 + 0.15 * x])
+    people = pd.DataFrame({"id": range(n), "x": x, "time": time, "event": 1, "entry": 0})
+    people["start"] = np.where(start <= time, start, np.nan)
+    early = people.assign(time=np.minimum(time, low), event=1 * (time <= low))
+    data = pd.concat([early, people.assign(entry=low + 1).query("entry < time")])
+    data["start"] = data.start.where(data.start <= data.groupby("id").time.transform("max"))
+    arguments = {"id": "id", "treated_at": "start", "covariates": "x", "censoring": "x", "starts": 1, "bootstrap": 0}
+    fit = jd.dynamic_ipw(data, period=period, horizon=12 // (period or 1), **COLUMNS, **arguments)
+    starters = (start <= (period or 1)) & (start <= np.minimum(time, low))
+    for term in ("survival_treated", "survival_untreated"):
+        last = rows(fit, term).iloc[-1]
+        assert abs(last.estimate - (time[starters] > 12).mean()) < 2.5 * last.std_error
+    assert "A gap between" in said(fit)

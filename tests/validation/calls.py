@@ -1,5 +1,6 @@
 """From a choice of options to a register and a call, and the options that all estimators share."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -51,12 +52,13 @@ class Apart(NamedTuple):
 class Approximate(NamedTuple):
     """One or two levels, written as in `Apart`, with which the method only approximates.
 
-    The result may then miss the truth by a share of it, if it `says` so.
+    The result may then miss the truth by a share of it, if it `says` so. `terms` may confine that to some terms.
     """
 
     levels: tuple[str, ...]
     says: str
     share: float = 0.35
+    terms: str = ""
 
 
 def _combinations(written):
@@ -163,7 +165,7 @@ class Estimator:
 
     @cached_property
     def calls(self):
-        loose = [levels for each in self.approximations for levels in _combinations(each.levels)]
+        loose = [levels for each in self.approximations if not each.terms for levels in _combinations(each.levels)]
         choices = covering(self._factors, self._apart, loose)
         return [self.call(choice, number) for number, choice in enumerate(choices)]
 
@@ -203,13 +205,15 @@ class Call:
         options = self.estimator.options
         return ", ".join(f"{k}={level}" for k, level in self.choice.items() if level != next(iter(options[k])))
 
-    def allowance(self, fit):
+    def allowance(self, fit, term=""):
         """The share of the truth by which this call may miss it, given what its result says."""
         said = " ".join(fit.diagnostics["warnings"] + fit.diagnostics.get("notes", []))
         applying = [
             each.share
             for each in self.estimator.approximations
-            if each.says in said and any(levels <= set(self.choice.items()) for levels in _combinations(each.levels))
+            if each.says in said
+            and re.search(each.terms, term)
+            and any(levels <= set(self.choice.items()) for levels in _combinations(each.levels))
         ]
         return max(applying, default=0)
 

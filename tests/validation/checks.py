@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,11 @@ def recovers_the_truth(call):
     complaints = [] if visible <= wanted else [f"{n:,} spells show only a bias of {visible:.1%} of the effect."]
     if "band_low" in table and ((table.band_low > table.conf_low) | (table.band_high < table.conf_high)).any():
         complaints.append("A band is narrower than its interval.")
-    allowed = call.allowance(fit) * table.truth.abs().groupby(table.term).transform("max") / (table.error + 1e-15)
+    allowed = (
+        table.term.map(partial(call.allowance, fit))
+        * table.truth.abs().groupby(table.term).transform("max")
+        / (table.error + 1e-15)
+    )
     if len(missed := table[~(table.distance <= ERRORS + allowed)]):
         row = missed.loc[missed.distance.fillna(np.inf).idxmax()]
         place = ", ".join(f"{k} {v}" for k, v in row[: table.columns.get_loc("estimate")].dropna().items())

@@ -139,6 +139,7 @@ _BOTH = {
     "approximations": (
         Approximate(("cohort_width=yes",), "exposed before t0", 0.15),
         Approximate(("comparison=before",), "duration dependence"),
+        Approximate(("interval=plain",), "ignore the smoothing bias", 0.05, terms="^hazard_"),
     ),
     "nulls": lambda call: (
         "t0|covariates|balance|cohort effect|selection bias" * (call.arguments.get("comparison") != "before")

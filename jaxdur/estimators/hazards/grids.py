@@ -44,7 +44,8 @@ class Ruler:
                 "range or give a bandwidth."
             )
         typical = max(sets.times[np.searchsorted(running, running[-1] / 2)] - span.start, span.step, span.length / 1e4)
-        return cls(span, 2 * max(span.length / (4 * typical) - 1, 0), float(running[-1]))
+        # On a lattice the ratio can be exactly one, and the unit's rounding must not bend the ruler then.
+        return cls(span, 2 * max(round(span.length / (4 * typical), 9) - 1, 0), float(running[-1]))
 
     def share(self, times: np.ndarray) -> np.ndarray:
         along = (times - self.span.start) / self.span.length

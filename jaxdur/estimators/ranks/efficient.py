@@ -10,7 +10,7 @@ from jaxdur.estimators.ranks.trial import Trial
 
 _NOTABLE_LOSS = 1.1
 _NOTABLE_GAP = 3.5
-_ROUGHNESS = 0.1  # of the first stage's error
+_ROUGHNESS = 0.05  # of the first stage's error
 # Errors are estimated with noise, so a higher degree must shrink them by this share to be preferred.
 _GAIN_PER_DEGREE = 0.01
 

@@ -1,6 +1,7 @@
 """Competing exits, samples from a stock, and the papers' further checks and terms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -117,3 +118,19 @@ def test_refusers_survival_is_compared_where_their_type_is_known(offers):
 
     assert p_value(offers) < 1e-4 and p_value(offers.assign(treated=offers.index % 2)) > 0.01
     assert p_value(offers.assign(treated=offers.treated * (offers.time >= 182))) is None
+
+
+def test_what_average_over_leaves_pooled_says_so():
+    rng, n = np.random.default_rng(0), 20_000
+    exposure = rng.choice([5, 10], n)
+    region = rng.random(n) < np.where(exposure == 5, 0.7, 0.3)
+    data = pd.DataFrame({"exposure": exposure, "region": 1 * region, "time": rng.exponential(20 - 12 * region)})
+    arguments = {"time": "time", "exposed_at": "exposure", "t0": 5, "bandwidth": None, "average_over": "region"}
+    data["event"], arguments["event"] = 1, "event"
+    with pytest.warns(jd.EstimationWarning, match=r"Add C\(region\) to covariates"):
+        pooled = jd.policy_discontinuity(data, proportional=True, **arguments)
+    assert rows(pooled, "proportional_effect").conf_low[0] > 0
+    assert "checks before t0 pool the strata" in " ".join(pooled.diagnostics["notes"])
+    cured = jd.policy_discontinuity(data, proportional=True, covariates="C(region)", **arguments)
+    effect = rows(cured, "proportional_effect")
+    assert effect.conf_low[0] < 0 < effect.conf_high[0] and not cured.diagnostics["warnings"]

@@ -106,3 +106,18 @@ def test_a_bootstraps_corrected_limits_are_the_analytic_ones_where_exits_are_few
         assert ((resampled[end] - analytic[end]).abs() < 0.2 * analytic.std_error).all()
     normal = jd.kernel_hazard(data, bootstrap=jd.Bootstrap(4000, interval="normal"), **arguments).tidy()
     assert (normal.conf_high < resampled.conf_high).all()
+
+
+@pytest.mark.parametrize("unit", [3.7, 7, 30.4375, 0.7])
+def test_the_candidates_keep_to_the_unit_where_the_ruler_begins_to_bend(unit):
+    """Half of the exits lie in exactly the first quarter of the range."""
+    data = pd.DataFrame({"time": np.append(np.arange(16, 29), 40), "n": [40, 30, 30, 30, *[10] * 9, 50]})
+    data["event"] = data.time < 40
+
+    def candidates(unit):
+        fit = jd.bandwidth_search(
+            data.assign(time=data.time / unit), counts="n", start=16 / unit, stop=28 / unit, **COLUMNS
+        )
+        return fit.tidy().bandwidth.dropna() * unit
+
+    assert_allclose(candidates(unit), candidates(1))

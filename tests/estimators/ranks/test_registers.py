@@ -184,3 +184,18 @@ def test_an_uncertain_first_stage_does_not_let_distant_effects_pass():
     fit = jd.two_stage_rank(data, cuts=CUTS, mass_points=2, grouped=1, **arguments)
     table = fit.tidy().set_index("term")
     assert 0.5 < table.conf_low["effect"] < 1.3 < table.conf_high["effect"] < 2
+
+
+def test_stages_that_all_but_coincide_are_no_sign_of_misfit():
+    """Under a constant hazard the first stage is already efficient."""
+    rng, n = np.random.default_rng(13), 8000
+    assigned, x = rng.integers(0, 2, n), rng.normal(size=n)
+    treated = assigned * (rng.random(n) < 0.7)
+    time = rng.exponential(size=n) / (0.006 * np.exp(0.5 * x + 0.5 * treated))
+    data = pd.DataFrame(
+        {"assigned": assigned, "treated": treated, "x": x, "time": time.clip(max=400), "event": time < 400}
+    )
+    fit = jd.iv_rank(
+        data, time="time", event="event", assigned="assigned", treated="treated", covariates="x", efficient=True
+    )
+    assert not fit.diagnostics["warnings"]
