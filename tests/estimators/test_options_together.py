@@ -530,3 +530,27 @@ def test_a_placebo_that_limits_the_horizon_is_named():
     data = pd.DataFrame({"time": rng.geometric(0.005, 4000), "event": 1, "exposure": [91, 182, 273, 364] * 1000})
     with pytest.raises(jd.DataError, match="placebo is followed only until the real reform"):
         jd.policy_discontinuity(data, **COLUMNS, exposed_at="exposure", t0=91, horizons=140, placebo=[91])
+
+
+@pytest.fixture(scope="module")
+def early_starts():
+    """A hazard of 0.24 a month, which rises by 0.5 on the log scale at an exact start."""
+    rng, n = np.random.default_rng(0), 40_000
+    start, untreated = rng.exponential(4 / 3, n), rng.exponential(1 / 0.24, n)
+    time = np.where(untreated < start, untreated, start + (untreated - start) / np.exp(0.5))
+    return pd.DataFrame({"time": np.ceil(time), "event": 1, "start": np.where(start < time, start, np.nan)})
+
+
+@pytest.mark.parametrize("estimator", [jd.cox, jd.mph])
+def test_starts_that_are_rounded_up_like_the_exits_give_a_warning_without_grouped(early_starts, estimator):
+    with pytest.warns(jd.EstimationWarning, match=r"rounded up.*Subtract 0\.5.*grouped=1"):
+        estimator(np.ceil(early_starts), time="time", event="event", treated_at="start")
+
+
+def test_a_weibull_with_many_starts_within_the_intervals_warns_and_its_cure_works(early_starts):
+    arguments = {"time": "time", "event": "event", "treated_at": "start", "grouped": 1}
+    with pytest.warns(jd.EstimationWarning, match="biases a Weibull's shape.*piecewise baseline"):
+        weibull = jd.mph(early_starts, baseline="weibull", **arguments).tidy().set_index("term")
+    assert abs(weibull.estimate["baseline_shape"] - 1) < 0.025
+    cured = jd.mph(early_starts, cuts=[1, 2, 3], **arguments).tidy()
+    assert cured.conf_low[0] < 0.5 < cured.conf_high[0]

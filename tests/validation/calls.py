@@ -153,6 +153,8 @@ class Estimator:
     search_noise: Callable = lambda call: 1e-4
     # The reason, for a call in which whole weights and counts may give different estimates.
     reads_sample_size: Callable = lambda call: ""
+    # Keywords whose last step reads the sample size. Weights and counts are compared without them.
+    sized_keywords: tuple[str, ...] = ()
     sizes: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property

@@ -156,9 +156,8 @@ def keeps_its_invariances(call):
         )
     if not estimator.reads_sample_size(call):
         whole = data.assign(both=data.weight * data["count"] * (1 + data.id % 3))
-        weighted, counted = (
-            call.fit(whole, **{"weights": None, "counts": None, kind: "both"}).tidy() for kind in ("weights", "counts")
-        )
+        without = dict.fromkeys(["weights", "counts", *estimator.sized_keywords])
+        weighted, counted = (call.fit(whole, **without | {kind: "both"}).tidy() for kind in ("weights", "counts"))
         if "time" in weighted and len(weighted) == len(counted):  # Default times end where few people are left.
             same = weighted.time.fillna(0) == counted.time.fillna(0)
             weighted, counted = weighted[same], counted[same]

@@ -254,6 +254,7 @@ TWO_STAGE_RANK = Estimator(
 )
 IV_RANK = Estimator(
     name="iv_rank",
+    sized_keywords=("efficient", "degree"),  # The step's slope is measured across a standard error.
     finish=_finish_stratified,
     options=merged(
         _TRIAL,

@@ -89,20 +89,31 @@ def prepare_starts(
         study.warn_of_few_clusters(
             (f"the {each.name} at t0={t0:g}", each.rows) for each in cohorts or [exposures.treated(t0)]
         )
-        others = {(low, high): exposures.comparison(t0, [low, high]) for low, high in args.candidates or []}
+        others = {(low, high): _candidate(exposures, t0, low, high) for low, high in args.candidates or []}
         starts.append(Start(t0=t0, contests=contests, cohorts=cohorts, candidates=others, balance=balance))
     return starts
+
+
+def _candidate(exposures: Exposures, t0: float, low: float, high: float) -> Cohort:
+    return replace(exposures.comparison(t0, [low, high]), name=f"range from {low:g} to {high:g} in candidates")
 
 
 def _explain_cohorts(study: Study[CohortSettings]) -> None:
     args = study.args
     if args.comparison is not None and args.comparison_width is not None:
         study.warn("comparison_width is not used, since comparison already names the comparison. Pass one of them.")
+    if args.given and args.comparison != "before":
+        study.note(
+            "The tests before t0 are of whole cohorts, which can fail them although they are alike at the values in "
+            "given. For those values, read survival_difference."
+        )
     if args.average_over is not None and args.comparison != "before":
         study.note(
             "The checks before t0 pool the strata of average_over, so cohorts that differ only in their mix of strata "
             "can fail them. To check within the strata, pass that column in by."
         )
+    if args.comparison == "before" and args.balance is not None:
+        study.warn("balance is not used, since comparison='before' has no second cohort to compare with. Leave it out.")
     if args.comparison == "before":
         study.note(
             "The exit probabilities compare the time after t0 with the time before it, so they mix the effect with "

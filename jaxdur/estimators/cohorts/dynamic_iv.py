@@ -18,12 +18,14 @@ from jaxdur.estimators.cohorts.report import CohortTables, Report, check_panels,
 from jaxdur.estimators.cohorts.settings import DynamicIv
 from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Analysis, Fit, Index
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.hazards.conditioning import bandwidth_facts, with_given_values
 from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
 
 _LOW_COMPLIANCE = 0.1
+_FEW_EXPECTED = 5
 _INSIDE = 1e-9  # the arcsine has no slope at a chance of zero or one
 
 
@@ -152,11 +154,11 @@ def _accepters_and_refusers(study: Study[DynamicIv], contest: Contest) -> Pair |
 
 
 def _selection_tests(
-    study: Study[DynamicIv], index: Index, bias: Derived, refusers: Derived | Quantity, compliance: Derived
+    study: Study[DynamicIv], contest: Contest, bias: Derived, refusers: Derived | Quantity, compliance: Derived
 ) -> pd.DataFrame:
     """The bias is zero if refusers leave as the comparison cohort does.
 
-    On the arcsine scale their variance does not shrink with their exits, so few exits cause no false rejections.
+    On the arcsine scale their variance does not shrink with their exits, but that too needs a handful of them.
     """
 
     def gap(bias: np.ndarray, own: np.ndarray, compliance: np.ndarray) -> np.ndarray:
@@ -166,7 +168,24 @@ def _selection_tests(
         return first - second
 
     scaled = Derived.of(gap, bias, refusers, compliance)
-    return _zero_tests("no selection bias", index, scaled.estimate, std_error(study.people, scaled))
+    chance = np.clip(refusers.estimate - compliance.estimate * bias.estimate, 0, 1)
+    if (few := _effective_refusers(study, contest) * np.minimum(chance, 1 - chance) < _FEW_EXPECTED).any():
+        study.note(
+            f"Where fewer than {_FEW_EXPECTED} refusers would be expected to leave within a horizon, or to stay, there "
+            "is no test of selection bias, and the intervals of naive_effect and selection_bias are too narrow."
+        )
+    index, errors = contest.index | {"horizon": contest.horizons}, std_error(study.people, scaled)
+    return _zero_tests("no selection bias", index, scaled.estimate, np.where(few, np.nan, errors))
+
+
+def _effective_refusers(study: Study[DynamicIv], contest: Contest) -> float:
+    """The number of equally weighted refusers whose mean would be as precise, over any strata."""
+    sizes, variances = [], []
+    for offered in (present(pair[0], contest.t0) for pair in contest.pairs):
+        complies, mass = _complies(study, offered, contest.t0), offered.people.mass * offered.factor
+        sizes.append(mass @ complies)
+        variances.append(ratio((offered.people.squared_mass * offered.factor**2) @ ~complies, (mass @ ~complies) ** 2))
+    return float(ratio(np.sum(sizes) ** 2, np.square(sizes) @ variances))
 
 
 def _add_effects(study: Study[DynamicIv], report: Report, tables: CohortTables, effects: Effects) -> None:
@@ -177,7 +196,7 @@ def _add_effects(study: Study[DynamicIv], report: Report, tables: CohortTables, 
     if (sides := _accepters_and_refusers(study, contest)) is not None:
         report.add("naive_effect", naive := Derived.of(operator.sub, *sides), by_horizon, DIFFERENCE)
         report.add("selection_bias", bias := Derived.of(operator.sub, effect, naive), by_horizon)
-        tables.add(tests=_selection_tests(study, by_horizon, bias, sides[1], compliance))
+        tables.add(tests=_selection_tests(study, contest, bias, sides[1], compliance))
     report.add("compliance", compliance, index, PROBABILITY)
     if effects.hazards is not None:
         times = study.clock.settle(t0 + contest.offsets)

@@ -10,9 +10,9 @@ from jaxdur.estimators.cohorts.derived import Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
 from jaxdur.estimators.common.analysis import Block
 from jaxdur.estimators.common.treatments import Treatment
-from jaxdur.estimators.proportional.compute import fit_proportional, likelihood_part
+from jaxdur.estimators.proportional.compute import fit_proportional, frailty_test, likelihood_part
 from jaxdur.estimators.proportional.prepare import Specification
-from jaxdur.estimators.proportional.report import report_coefficients
+from jaxdur.estimators.proportional.report import NOTABLE_MISFIT, report_coefficients
 
 
 def proportional_effect(
@@ -40,6 +40,11 @@ def proportional_effect(
     treatment = Treatment("exposure", study.clock.settle(np.maximum(start, 0)), np.full(len(rows), np.inf))
     design = both.design(covariates, "covariates")
     fitted = fit_proportional(both, Specification(design=design, treatments=[treatment], grouped=step, weibull=True))
+    if abs(z := frailty_test(fitted)[0].statistic) > NOTABLE_MISFIT:
+        study.warn(
+            f"The Weibull model of proportional_effect does not fit (z = {z:.1f}), as when spells differ in frailty, "
+            "so that term is biased. Add covariates, or read hazard_ratio, which needs no such model."
+        )
     part = likelihood_part(fitted, 1)
     part = replace(part, cells=replace(cohorts[0], rows=rows).spread(part.cells))
     block = replace(report_coefficients(fitted).blocks[0], term="proportional_effect", index={"start": t0})

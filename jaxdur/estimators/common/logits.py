@@ -167,7 +167,7 @@ def _newton(pieces: list[tuple[_Rows, np.ndarray]], size: int) -> tuple[np.ndarr
             continue
         parameters, value = parameters + step, trial
         if afresh:
-            inverse = inverse_where_curved(information, max(1e-14 * np.abs(information).max(), 1e-13))
+            inverse = inverse_where_curved(information, max(1e-14 * np.trace(information), 1e-13))
         step = inverse @ gradient
         gains.append(step @ gradient)
         if afresh and gains[-1] < enough:

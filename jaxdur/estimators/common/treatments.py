@@ -46,8 +46,7 @@ def read_treatments(
         _check_ends(study, name, starts[name], until, ends)
         if grouped is None:
             warn_of_finer_starts(study, name, starts[name])
-        else:
-            _warn_of_rounded_starts(study, name, starts[name], grouped)
+        _warn_of_rounded_starts(study, name, starts[name], grouped)
     return [Treatment(name, start, ends) for name, start in starts.items()]
 
 
@@ -68,15 +67,23 @@ def _check_ends(
         study.warn(f"{problem} in {plural(early.sum(), 'row')}, which therefore count as never treated. {cure}")
 
 
-def _warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarray, width: float) -> None:
+def _warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarray, grouped: float | None) -> None:
     """A spell cannot start a treatment at the very end of the interval in which it left, unless that was rounded up."""
-    exits = study.people.count * (study.spells.exited & np.isfinite(start))
-    if (coinciding := exits @ (start == recorded_interval(study, width)[1])) > _NOTABLE_ROUNDING * exits.sum():
-        study.warn(
-            f"In {plural(coinciding, 'spell')}, {column!r} is the end of the interval of the exit, so the starts seem "
-            f"to be rounded up. A treatment acts after its start, which then biases the effect. Subtract {width / 2:g} "
-            "from the starts, to put each in the middle of its interval."
-        )
+    spells, count = study.spells, study.people.count
+    exits = count * (spells.exited & np.isfinite(start))
+    coinciding = exits @ ((start == recorded_interval(study, grouped)[1]) & (start > 0))
+    if coinciding <= _NOTABLE_ROUNDING * exits.sum():
+        return
+    width, model = grouped, ""
+    if width is None:
+        if (lattice := study.clock.exit_lattice(spells.time[spells.exited], count[spells.exited])) is None:
+            return
+        width, model = lattice.step, f", and use a model with grouped={lattice.step:g}"
+    study.warn(
+        f"In {plural(coinciding, 'spell')}, {column!r} is the end of the interval of the exit, so the starts seem "
+        f"to be rounded up. A treatment acts after its start, which then biases the effect. Subtract {width / 2:g} "
+        f"from the starts, to put each in the middle of its interval{model}. That removes most of the bias."
+    )
 
 
 def warn_of_finer_starts(study: Study[Settings], column: str, start: np.ndarray) -> None:
@@ -91,7 +98,7 @@ def warn_of_finer_starts(study: Study[Settings], column: str, start: np.ndarray)
         study.warn(
             f"Exits lie whole steps of {lattice.step:g} apart, but the starts in {column!r} lie between those steps. "
             "If exits were recorded in intervals, those who start in one have survived a part of it, which biases "
-            "the effect. Use mph with grouped, or record both alike, with a start in the first interval after it."
+            "the effect. Use mph with grouped, or exact exits if you have them."
         )
 
 

@@ -32,7 +32,12 @@ class Ends(NamedTuple):
 
 
 def exit_intervals(
-    study: Study[Settings], treatments: list[Treatment], width: float | None, ends: Ends, with_frailty: bool
+    study: Study[Settings],
+    treatments: list[Treatment],
+    width: float | None,
+    ends: Ends,
+    with_frailty: bool,
+    weibull: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `recorded_interval`, but narrowed."""
     spells, (whole, closing) = study.spells, recorded_interval(study, width)
@@ -57,11 +62,15 @@ def exit_intervals(
     length, middle = closing - opening, (opening + closing) / 2
     rate = sum(_interruption_rate(study.people.mass, *(np.array([*kind, middle]) / width)) for kind in kinds)
     lost, exits = np.minimum(rate * length / width / 6, _MOST_LOST), study.people.mass * spells.exited
-    if with_frailty and exits @ lost > _NOTABLE_LOSS * exits.sum():
+    if weibull:
+        # Its shape rests on the exits' log durations. From zero, those fall by μ / 4 on average, for any usual shape.
+        lost = np.where(opening == 0, -np.expm1(-1.5 * lost), lost)
+    if (with_frailty or weibull) and exits @ lost > _NOTABLE_LOSS * exits.sum():
+        biased, cure = ("the frailty", "") if with_frailty else ("a Weibull's shape", ", or else a piecewise baseline")
         study.warn(
             "Many starts, censorings or new rows lie within the intervals of grouped. The exits that came before one "
-            "can be placed only approximately, which pulls the frailty, and with it the coefficients, towards zero. "
-            "Use narrower intervals if you have them, and give the end of observation in observed_until."
+            f"can be placed only approximately, which biases {biased}, and with it the coefficients. Use narrower "
+            f"intervals if you have them{cure}. Give the end of observation in observed_until."
         )
     return opening, closing - length * lost
 

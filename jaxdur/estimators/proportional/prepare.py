@@ -56,7 +56,9 @@ def likelihood_sample(
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
     with_frailty = specification.gamma or specification.mass_points != 1
-    opening, closing = exit_intervals(study, treatments, specification.grouped, specification.ends, with_frailty)
+    opening, closing = exit_intervals(
+        study, treatments, specification.grouped, specification.ends, with_frailty, specification.weibull
+    )
     entry = np.zeros(len(closing)) if spells.entry is None else spells.entry
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]

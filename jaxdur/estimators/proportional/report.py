@@ -20,7 +20,7 @@ from jaxdur.estimators.proportional.programs import reported
 from jaxdur.results.models import MixedModel
 from jaxdur.results.panel import Panel
 
-_NOTABLE_MISFIT = 3.3
+NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
 
 
@@ -151,7 +151,7 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
     if model.has_frailty:
         return {}
     test, _ = frailty_test(fitted)
-    if abs(test.statistic) > _NOTABLE_MISFIT and model.treatments + model.covariates:
+    if abs(test.statistic) > NOTABLE_MISFIT and model.treatments + model.covariates:
         cure = "a piecewise baseline with cuts" if model.weibull else "more cuts" if model.pieces > 1 else "cuts"
         # Frailty can only spread the residuals, so it does not explain a negative z.
         cause, other = (

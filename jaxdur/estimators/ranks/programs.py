@@ -22,6 +22,8 @@ _SORTED_UP_TO = 1024
 _FAST_TOLERANCE = 0.05
 _EXACT_TOLERANCE = 0.002
 _MARGIN = 0.5
+# Several equations can nearly hold along a ridge. A replicate that wanders this many errors along one has failed.
+_FURTHEST_ERRORS = 20
 _FIRST_STAGE_TOLERANCE = {True: 1e-5, False: 0.03}
 
 
@@ -70,6 +72,8 @@ class RankSolver:
         else:
             z, converged = (bisect if len(start) == 1 else find_root)(step_from, start, _EXACT_TOLERANCE, 200)
         parameters = arrays.estimate + arrays.root @ z
+        if len(start) > 1:
+            converged &= jnp.abs(z).max() < _FURTHEST_ERRORS
         if arrays.exit_pieces is not None:
             exited = ranks.transform(arrays.paths, parameters).exited
             kept = jax.ops.segment_sum(weights * exited, arrays.paths.pattern, len(arrays.paths.exited))

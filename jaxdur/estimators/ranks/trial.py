@@ -202,8 +202,8 @@ def _potential_censoring(study: Study[RankSettings], opening: np.ndarray) -> np.
         )
     if early := (~exited & (time < limit)).sum():
         study.warn(
-            f"{plural(early, 'spell')} ended by censoring before censor_at. The estimate is consistent only if such "
-            "drop-out is unrelated to the transformed duration."
+            f"{plural(early, 'spell')} ended by censoring before censor_at. Such drop-out cannot be recensored, so it "
+            "biases the effect where people choose their treatment, even if it is purely random."
         )
     return limit
 

@@ -92,7 +92,7 @@ class Comparison:
 
     @cached
     def kept(self) -> np.ndarray:
-        counted = self.periods <= max(self.data.versus if self.method == "ipw" else 0, self.start)
+        counted = self.periods <= max(self.data.supported_until if self.method == "ipw" else 0, self.start)
         return np.asarray(weighting.on_support(self.index[..., None], self.bounds[:, self.periods, None], counted))[
             :, 0
         ]

@@ -154,6 +154,7 @@ def _part(
         reach=np.array([data.reach(start) for start in data.starts], np.int32),
         starters=data.starters,
         versus=np.array(data.versus, np.int32),
+        supported_until=np.array(data.supported_until, np.int32),
         trim=trim,
         scale=np.array(data.scale),
     )

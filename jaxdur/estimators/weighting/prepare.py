@@ -67,6 +67,14 @@ class PeriodData:
     def periods(self) -> int:
         return int(self.starts[-1]) + self.horizon
 
+    @property
+    def supported_until(self) -> int:
+        """The last period whose scores decide the common support, besides the start's own.
+
+        Only survivors show later values of a covariate that changes, so trimming by those would select on the outcome.
+        """
+        return self.versus if self.selection.columns is None else WAITING
+
     @cached_property
     def waiting_until(self) -> np.ndarray:
         return np.minimum(self.histories.last, self.histories.start)
@@ -213,7 +221,9 @@ def _drop_out_depends_on_lag(
         return False
     study.note(
         "The treated are censored at rates that differ by the time since their start, so the model has an indicator "
-        "for each period since then." + " That is only approximate if it changes within a period." * (times is not None)
+        "for each period since then."
+        + " If the rate changes within a period, that is only approximate: try a shorter period."
+        * (times is not None)
     )
     return True
 

@@ -31,6 +31,7 @@ class DynamicArrays(NamedTuple):
     reach: np.ndarray  # [starts]: the leading rows that are at risk at each
     starters: np.ndarray  # [starts, rows]: the cells of the treated, padded with −1
     versus: np.ndarray
+    supported_until: np.ndarray
     trim: np.ndarray  # bounds on the index
     scale: np.ndarray
 
@@ -74,7 +75,9 @@ class DynamicStatistic:
     ) -> Array:
         """[starts, outputs, replicates]. The few treated of each start are summed apart from the controls of all."""
         followed = arrays.starts[:, None] + jnp.arange(self.horizon)
-        models = Models(arrays.versus, scores, censoring, bounds if self.support is not None else None)
+        models = Models(
+            arrays.versus, scores, censoring, bounds if self.support is not None else None, arrays.supported_until
+        )
         rows = Rows(arrays.histories, arrays.design, arrays.censoring_design, weights)
 
         def treated_sums(start: tuple[Array, Array]) -> Array:

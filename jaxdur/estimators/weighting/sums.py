@@ -34,11 +34,12 @@ class Models(NamedTuple):
     scores: Array
     censoring: list[Array]
     bounds: AnyArray | None
+    supported_until: AnyArray
 
     def kept(self, weights: Array, index: Array, periods: Array) -> Array:
         assert self.bounds is not None
         return weights * weighting.on_support(
-            index, self.bounds[:, periods], periods <= jnp.maximum(self.versus, periods[0])
+            index, self.bounds[:, periods], periods <= jnp.maximum(self.supported_until, periods[0])
         )
 
     def treated_sums(self, rows: Rows, periods: Array) -> Array:
@@ -100,13 +101,13 @@ class _Controls(NamedTuple):
 
     def added_in_turn(self, total: Array, followed: Array) -> Array:
         """Only the starts and periods in which some of these rows are present."""
-        index, masks, versus = self.index_by_period, self.masks, self.models.versus
+        index, masks, until = self.index_by_period, self.masks, self.models.supported_until
         periods, shared, outside = jnp.arange(len(index)), None, None
         present = jnp.where(masks[:, -1].any(axis=1), 1 + periods, 0).max()
         if self.models.bounds is not None:
             low, high = self.models.bounds
             outside = ((index.min(axis=1) < low) | (index.max(axis=1) > high)).any(axis=1)
-            outside &= (periods <= versus) | (versus == weighting.WAITING)
+            outside &= (periods <= until) | (until == weighting.WAITING)
         if len(followed) > 1:
             shared = lax.fori_loop(
                 1, present, lambda k, done: done.at[k].set(self.factor(-1, k)), jnp.zeros_like(index)

@@ -134,3 +134,44 @@ def test_what_average_over_leaves_pooled_says_so():
     cured = jd.policy_discontinuity(data, proportional=True, covariates="C(region)", **arguments)
     effect = rows(cured, "proportional_effect")
     assert effect.conf_low[0] < 0 < effect.conf_high[0] and not cured.diagnostics["warnings"]
+
+
+@pytest.fixture(scope="module")
+def frail():
+    rng, n = np.random.default_rng(0), 20_000
+    data = pd.DataFrame(
+        {"exposure": rng.choice([5, 10], n), "time": rng.exponential(8 / rng.gamma(1, 1, n)), "event": 1}
+    )
+    return data.assign(age=rng.uniform(20, 60, n), accepts=rng.random(n) < 0.98)
+
+
+FRAIL = {"time": "time", "event": "event", "t0": 5, "horizons": [0.1, 3], "bandwidth": None}
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"proportional": True}, "Weibull model of proportional_effect does not fit"),
+        ({"comparison": "before", "balance": "age"}, "balance is not used"),
+        ({"given": {"age": 40}}, "tests before t0 are of whole cohorts"),
+    ],
+)
+def test_a_part_that_does_not_follow_the_other_options_says_so(frail, more, message):
+    def said(**more):
+        diagnostics = jd.policy_discontinuity(frail, exposed_at="exposure", **FRAIL, **more).diagnostics
+        return " ".join(diagnostics["warnings"] + diagnostics.get("notes", []))
+
+    assert message in said(**more) and message not in said()
+
+
+def test_selection_bias_is_not_tested_on_a_handful_of_exits(frail):
+    diagnostics = jd.dynamic_iv(frail, offered_at="exposure", treated="accepts", **FRAIL).diagnostics
+    assert diagnostics["tests"].query("test == 'no selection bias'").horizon.tolist() == [3]
+    assert "no test of selection bias" in " ".join(diagnostics["notes"])
+
+
+def test_a_candidate_that_enters_too_late_is_named(frail):
+    data = frail.assign(exposure=frail.exposure + 5 * (frail.age > 55))
+    data = data.assign(entry=6 * (data.exposure == 15)).query("entry < time")
+    with pytest.raises(jd.DataError, match="Nobody in the range from 12 to 20 in candidates"):
+        jd.policy_discontinuity(data, exposed_at="exposure", entry="entry", candidates=[(12, 20)], **FRAIL)

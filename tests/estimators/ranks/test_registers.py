@@ -18,6 +18,7 @@ from tests.support import rows
 from tests.twins import ranks as twin
 from tests.validation.recording import recorded
 from tests.validation.register import CUTS, Register, population
+from tests.validation.suite import SUITE
 
 TRIAL = {"time": "time", "event": "event", "assigned": "assigned", "treated": "treated"}
 GAFT = {"cuts": [2, 4, 6, 10, 25], "effect_cuts": [11], "censor_at": 26, "assigned": "assigned", "treated": "treated"}
@@ -199,3 +200,13 @@ def test_stages_that_all_but_coincide_are_no_sign_of_misfit():
         data, time="time", event="event", assigned="assigned", treated="treated", covariates="x", efficient=True
     )
     assert not fit.diagnostics["warnings"]
+
+
+def test_a_replicate_that_wanders_along_a_ridge_has_failed():
+    """In this sample, one replicate's search for the later effect would end 50 errors from the estimate."""
+    call = SUITE["iv_rank"].calls[2]
+    assert {"effect_cuts", "cuts"} <= set(call.arguments)
+    data = call.data(population(call.register, 15_000, 2))
+    with pytest.warns(jd.EstimationWarning, match="1 of 200"):
+        drawn = call.fit(data, 200, efficient=None, degree=None)
+    assert_allclose(drawn.tidy().std_error, call.fit(data, efficient=None, degree=None).tidy().std_error, rtol=0.2)

@@ -42,3 +42,17 @@ def test_drop_out_that_does_not_keeps_the_plain_model(steps):
     data = spells(20_000, steps, False).query("x == 1").assign(x=lambda d: d.index % 2)
     fit = jd.dynamic_ipw(data, period=steps, starts=[1, 2], horizon=3, bootstrap=0, **ARGUMENTS)
     assert "since their start" not in " ".join(fit.diagnostics.get("notes", []))
+
+
+def test_lags_that_span_the_constant_are_no_separation():
+    """All the treated of the second period started in the first or the second."""
+    rng, n = np.random.default_rng(5), 200_000
+    x, time = rng.integers(0, 2, n), np.ceil(rng.exponential(170, n))
+    start = np.ceil(rng.exponential(300 - 170 * x))
+    leaves = np.where(rng.random(n) < 0.15 + 0.5 * x, start + rng.integers(0, 5, n), 999)
+    data = pd.DataFrame({"x": x, "z": rng.random(n), "time": np.minimum(time, leaves), "event": time <= leaves})
+    data["start"] = np.where(start <= data.time, start, np.nan)
+    arguments = {"covariates": "x + z", "censoring": "x", "period": 30, "starts": 1, "horizon": 3, "bootstrap": 0}
+    fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="start", **arguments)
+    effect = fit.tidy().query("term == 'effect'")
+    assert (effect.estimate.abs() < 3 * effect.std_error).all()

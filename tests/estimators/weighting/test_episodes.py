@@ -60,3 +60,25 @@ def test_without_an_effect_daily_data_from_a_stock_show_none_against_waiting():
     average, mean = rows(fit, "average_effect"), rows(fit, "average_restricted_mean_effect")
     assert (abs(average.estimate) < 3 * average.std_error).all() and average.std_error.max() < 0.006
     assert abs(mean.estimate[0]) < 3 * mean.std_error[0] < 1.2
+
+
+@pytest.mark.parametrize("days", [1, 2])
+def test_trimming_does_not_read_covariates_that_only_survivors_show(days):
+    """A letter in a later period makes a start almost certain. Nothing affects the exits."""
+    rng, n, periods = np.random.default_rng(0), 20_000, 5
+    letter = rng.random((periods, n)) < np.array([0, *[0.06] * (periods - 1)])[:, None]
+    starting = np.vstack([rng.random((periods, n)) < np.where(letter, 0.93, 0.05), np.ones(n, bool)])
+    start, end = 1 + starting.argmax(axis=0), rng.geometric(0.12, n)
+    before, person = np.nonzero(np.arange(periods)[:, None] < end)
+    data = pd.DataFrame({"id": person, "entry": before * days, "time": (before + 1) * days})
+    data["letter"], data["event"] = 1 * letter[before, person], before + 1 == end[person]
+    # Starts on a period's first day bring in the exact time.
+    data["treated_at"] = np.where(start <= np.minimum(end, periods), (start - 1) * days + 1, np.nan)[person]
+    arguments = {"id": "id", "entry": "entry", "time": "time", "event": "event", "treated_at": "treated_at"}
+    arguments |= {"covariates": "letter", "starts": 1, "horizon": 4, "period": days}
+    fit = jd.dynamic_ipw(data, bootstrap=100, **arguments)
+    effect = fit.tidy().query("term == 'effect'")
+    assert (effect.estimate.abs() < 2.5 * effect.std_error).all()
+    assert_allclose(
+        fit.replicates, jd.dynamic_ipw(data, bootstrap=100, support=None, **arguments).replicates, atol=1e-3
+    )

@@ -175,7 +175,8 @@ def maximum(windows: list[Window], ridge: float) -> Maximum:
         slopes = profiles[0].slopes
         gradient = sum(each.scores.sum(axis=0) for each in profiles) - ridge * slopes
         information = sum(each.information for each in profiles) + ridge * np.eye(width)
-        step = inverse_where_curved(information, 1e-14 * events) @ gradient
+        # Columns may be collinear within a window, and rounding must not make that direction look curved.
+        step = inverse_where_curved(information, 1e-11 * events) @ gradient
         if step @ gradient < 1e-13 * events:
             return Maximum(at(slopes + step)[0], inverse_where_curved(information, 1e-9 * events), True)
         for _ in range(30):

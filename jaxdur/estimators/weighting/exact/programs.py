@@ -41,6 +41,7 @@ class ExactArrays(NamedTuple):
     starters: np.ndarray  # [starts, rows]: the cells of the treated, padded with −1
     reach: np.ndarray  # the leading rows that are at risk at the first start
     versus: np.ndarray
+    supported_until: np.ndarray
     trim: np.ndarray  # bounds on the integrated rate of starting
     scale: np.ndarray
 
@@ -61,7 +62,9 @@ class ExactStatistic:
             models.append(Refitted(coefficients, own.window, by_segment, own.window_period, baseline.sum(axis=1)))
             ok &= converged
         rows = Rows(arrays.histories, arrays.times, [own.design for own in arrays.models], weights)
-        shared = Models(shapes, grid, models, arrays.versus, self._bounds(arrays, models[0], rows))
+        shared = Models(
+            shapes, grid, models, arrays.versus, self._bounds(arrays, models[0], rows), arrays.supported_until
+        )
         empty = jnp.zeros((len(arrays.starts), ENDINGS * shapes.steps + 1, 2, len(ok)), weights.dtype)
 
         def of_treated(start: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -167,6 +170,7 @@ def exact_part(setting: Setting, pooled: bool, support: str | None, trim: np.nda
         starters=data.starters,
         reach=np.array(data.reach(data.starts[0]), np.int32),
         versus=np.array(data.versus, np.int32),
+        supported_until=np.array(data.supported_until, np.int32),
         trim=trim,
         scale=np.array(data.scale),
     )

@@ -77,13 +77,14 @@ class Models(NamedTuple):
     rates: list[Refitted]
     versus: AnyArray
     bounds: Array | None
+    supported_until: AnyArray
 
 
 class Block:
     """Some rows in the arm of the treated or of the controls, with the work that all starts share."""
 
     def __init__(self, models: Models, rows: Rows, treated: bool) -> None:
-        self.shapes, self.grid, self.models, self.versus, bounds = models
+        self.shapes, self.grid, self.models, self.versus, bounds, self.supported_until = models
         self.rows = rows
         self.treated = treated
         self.follows = not treated and self.shapes.comparison != "untreated"
@@ -146,7 +147,7 @@ class Block:
         weights = self.rows.weights * jnp.reshape(self.rows.histories.seen_in(start), (-1, 1))
         if self.outside is None:
             return weights
-        end = jnp.clip(self.versus + 1, start + 1, start + self.shapes.horizon)
+        end = jnp.clip(self.supported_until + 1, start + 1, start + self.shapes.horizon)
         return weights * (self.outside[end] == self.outside[start])
 
     def empty_nodes(self) -> Array:

@@ -103,7 +103,7 @@ class Walk:
     @cached
     def kept(self) -> np.ndarray:
         periods = self.setting.data.followed(self.start)
-        counted = periods <= max(self.setting.data.versus, self.start)
+        counted = periods <= max(self.setting.data.supported_until, self.start)
         return np.asarray(on_support(self.rate_by_period[..., None], self.setting.bounds[:, periods, None], counted))[
             :, 0
         ]
