@@ -521,8 +521,8 @@ def test_the_test_of_selection_bias_holds_its_size_when_few_refusers_leave():
         data = pd.DataFrame({"time": np.ceil(rng.exponential(250, n)), "event": 1, "accepts": rng.random(n) < 0.8})
         data["offer"] = np.where(rng.random(n) < 0.3, 112, 300)
         fit = jd.dynamic_iv(data, **COLUMNS, offered_at="offer", treated="accepts", t0=112, horizons=28, bandwidth=None)
-        p_values.append(fit.diagnostics["tests"].set_index("test").p_value["no selection bias"])
-    assert 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
+        p_values.extend(fit.diagnostics["tests"].query("test == 'no selection bias'").p_value)
+    assert len(p_values) > 200 and 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
 
 
 def test_a_placebo_that_limits_the_horizon_is_named():

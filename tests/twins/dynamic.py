@@ -61,7 +61,7 @@ def dynamic(
 
     def one_start(s):
         followed, w = range(s, s + horizon), weight * (entry < s)
-        for k in [k for k in followed if k in p] if method == "ipw" and not waiting else [s]:
+        for k in [k for k in followed if k in p] if method == "ipw" and not waiting and not callable(x) else [s]:
             groups = [p[k][(time >= k) & (entry < k) & arm & (weight > 0)] for arm in (start == k, start > k)]
             if support and len(groups[0]):
                 low, high = trim if support == "trim" else (max(map(min, groups)), min(map(max, groups)))

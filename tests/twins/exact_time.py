@@ -67,7 +67,7 @@ def exact_time(
 
     def one_start(s):
         days, w = range((s - 1) * period + 1, (s + horizon - 1) * period + 1), weight * (entry <= (s - 1) * period)
-        for k in [s] if waiting else range(s, int(min(s + horizon - 1, versus)) + 1):
+        for k in [s] if waiting or (at(1) != at(last)).any() else range(s, int(min(s + horizon - 1, versus)) + 1):
             score, own = chance_in((k - 1) * period + 1, k * period), np.ceil(start / period)
             present = (time > (k - 1) * period) & (entry <= (k - 1) * period) & (weight > 0)
             groups = [score[present & arm] for arm in (own == k, own > k)]

@@ -207,6 +207,6 @@ def test_a_replicate_that_wanders_along_a_ridge_has_failed():
     call = SUITE["iv_rank"].calls[2]
     assert {"effect_cuts", "cuts"} <= set(call.arguments)
     data = call.data(population(call.register, 15_000, 2))
-    with pytest.warns(jd.EstimationWarning, match="1 of 200"):
-        drawn = call.fit(data, 200, efficient=None, degree=None)
+    drawn = call.fit(data, 200, efficient=None, degree=None)
+    assert drawn.diagnostics["failed_replicates"] == 1 and "1 failed" in str(drawn)
     assert_allclose(drawn.tidy().std_error, call.fit(data, efficient=None, degree=None).tidy().std_error, rtol=0.2)

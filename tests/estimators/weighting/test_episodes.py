@@ -1,6 +1,7 @@
 """Covariates that change, delayed entry, competing exits, and waiting as the comparison."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 

@@ -20,6 +20,8 @@ VARIANTS = {
     "plain": {},
     "minmax": {"support": "minmax"},
     "trim": {"trim": (0.1, 0.4), "censoring": "x"},
+    "minmax-fixed": {"support": "minmax", "covariates": "x"},
+    "trim-fixed": {"trim": (0.1, 0.4), "covariates": "x"},
     "later": {"versus": 3, "censoring": "x + boom"},
     "waiting": {"versus": "waiting", "censoring": "x", "pooled": True, "support": None},
 }
@@ -62,7 +64,8 @@ def expected(people, weights, variant):
 
     models = {"x": lambda _: people[["x"]].to_numpy(), "x + boom": covariates, None: None}
     variant = variant | {"censoring": models[variant.get("censoring")]}
-    return exact_time(people, covariates, weights, **WINDOW, **variant, competing=2)
+    selection = models[variant.pop("covariates", "x + boom")]
+    return exact_time(people, selection, weights, **WINDOW, **variant, competing=2)
 
 
 @pytest.fixture
