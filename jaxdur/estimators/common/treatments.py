@@ -16,6 +16,7 @@ from jaxdur.estimators.common.study import Study
 
 _NOTABLE_TIES = 0.2
 _NOTABLE_ROUNDING = 0.02  # of the exits that follow a start
+_STRAY_SPELLS = 2
 
 
 class Treatment(NamedTuple):
@@ -72,7 +73,7 @@ def _warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarr
     spells, count = study.spells, study.people.count
     exits = count * (spells.exited & np.isfinite(start))
     coinciding = exits @ ((start == recorded_interval(study, grouped)[1]) & (start > 0))
-    if coinciding <= _NOTABLE_ROUNDING * exits.sum():
+    if coinciding <= max(_NOTABLE_ROUNDING * exits.sum(), _STRAY_SPELLS):
         return
     width, model = grouped, ""
     if width is None:

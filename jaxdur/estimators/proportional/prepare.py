@@ -65,7 +65,7 @@ def likelihood_sample(
     pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
     if spells.person is not None and with_frailty:
         cell, spell = distinct_rows([spells.person, entry], len(entry))
-        opens = _stretches(study, spell, [*covariates.T, *(each.start == 0 for each in treatments)])
+        opens = _stretches(study, spell, [*specification.design.values.T, *(each.start == 0 for each in treatments)])
         leader = _leaders(study, opens, cell, spell)
     else:
         (cell, spell), leader = distinct_rows([pattern, spells.exited, *covariates.T], len(entry)), None

@@ -55,11 +55,7 @@ def warn_of_rounded_censoring(
 
 
 def _biases(
-    study: Study[Settings],
-    design: Design,
-    treatments: list[Treatment],
-    steps: Lattice,
-    doubtful: np.ndarray,
+    study: Study[Settings], design: Design, treatments: list[Treatment], steps: Lattice, doubtful: np.ndarray
 ) -> np.ndarray:
     """In standard errors, and each term by itself: of the baseline, the effects and the coefficients."""
     spells, people, step = study.spells, study.people, steps.step
