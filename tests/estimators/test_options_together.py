@@ -554,3 +554,21 @@ def test_a_weibull_with_many_starts_within_the_intervals_warns_and_its_cure_work
     assert abs(weibull.estimate["baseline_shape"] - 1) < 0.025
     cured = jd.mph(early_starts, cuts=[1, 2, 3], **arguments).tidy()
     assert cured.conf_low[0] < 0.5 < cured.conf_high[0]
+
+
+@pytest.mark.parametrize("estimator", [jd.mph, jd.iv_rank])
+@pytest.mark.parametrize("dated_at_the_end", [True, False])
+def test_exits_that_are_dated_beyond_observed_until_give_a_warning(estimator, dated_at_the_end):
+    rng, n = np.random.default_rng(0), 4000
+    inflow = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 360, n), "D")
+    step = 28 if dated_at_the_end else 1
+    end = inflow + pd.to_timedelta(np.ceil(rng.exponential(200, n) / step) * step, "D")
+    data = pd.DataFrame({"inflow": inflow, "end": end, "x": rng.integers(0, 2, n)})
+    fit = estimator(data, origin="inflow", time="end", observed_until="2020-12-31", grouped=28, covariates="x")
+    assert ("dated at the end of their interval" in " ".join(fit.diagnostics["warnings"])) == dated_at_the_end
+
+
+def test_a_piecewise_baseline_notes_that_exits_are_placed_by_the_average_rate(early_starts):
+    arguments = {"time": "time", "event": "event", "grouped": 1}
+    assert "by the average rate" in " ".join(jd.mph(early_starts, treated_at="start", **arguments).diagnostics["notes"])
+    assert "by the average rate" not in " ".join(jd.mph(early_starts, **arguments).diagnostics.get("notes", []))

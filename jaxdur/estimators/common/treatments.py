@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdur.data.elapsed import OBSERVED_FOR
 from jaxdur.data.formulas import Design
-from jaxdur.data.time.lattice import Lattice
+from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.engine.problem import People
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.risk_sets import RiskSets
@@ -17,6 +18,7 @@ from jaxdur.estimators.common.study import Study
 _NOTABLE_TIES = 0.2
 _NOTABLE_ROUNDING = 0.02  # of the exits that follow a start
 _STRAY_SPELLS = 2
+_SURELY_SOME = 20  # expected exits
 
 
 class Treatment(NamedTuple):
@@ -48,6 +50,7 @@ def read_treatments(
         if grouped is None:
             warn_of_finer_starts(study, name, starts[name])
         _warn_of_rounded_starts(study, name, starts[name], grouped)
+    _warn_of_unseen_last_intervals(study, grouped)
     return [Treatment(name, start, ends) for name, start in starts.items()]
 
 
@@ -113,6 +116,24 @@ def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.n
     number = study.clock.interval_number(time, width)
     opening, closing = (np.where(exited, study.clock.settle(edge * width), time) for edge in (number - 1, number))
     return opening, closing
+
+
+def _warn_of_unseen_last_intervals(study: Study[Settings], width: float | None) -> None:
+    """An exit that is dated at the end of its interval is lost if observed_until falls before that."""
+    if width is None or OBSERVED_FOR not in study.table.columns:
+        return
+    spells, count, limit = study.spells, study.people.count, study.table.numbers(OBSERVED_FOR)
+    steps = Lattice(as_fraction(width))
+    last = steps.position(limit)
+    reached = steps.position(spells.time) > np.floor(last)
+    exposure = count @ steps.steps(spells.time if spells.entry is None else spells.time - spells.entry)
+    expected = (count @ spells.exited) * (count @ (reached * (last % 1)))
+    if expected > _SURELY_SOME * exposure and not (reached & spells.exited).any():
+        study.warn(
+            "No exit lies in an interval that observed_until cuts short, so exits seem to be dated at the end of their "
+            "interval. Open spells then count as at risk where no exit could be seen, which biases the estimates. Give "
+            f"durations instead of dates, and round all censoring down to whole steps of {width:g}."
+        )
 
 
 def checked_cuts(

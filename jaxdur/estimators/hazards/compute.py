@@ -112,6 +112,12 @@ class Smoother:
         known = np.tile(inside, len(factors)) & np.isfinite(hazard[:count])
         warnings = [] if fixed is not None else self._edge_warnings(bandwidth[:count][known] / factors[0])
         warnings += self._gap_warnings(queries[:count][known], bandwidth[:count][known])
+        if (lost := np.tile(inside, len(factors)) & ~known).any():
+            warnings.append(
+                f"There is no estimate at {queries[:count][lost][0]:g}, where the smoothed time at risk is not above "
+                "zero. Nobody may be at risk there, or a wide kernel reaches back to far larger numbers at risk. In "
+                "that case, pass a narrower fixed bandwidth."
+            )
         arrays, centre = self._arrays(queries, bandwidth, None), None
         if self.smoothing.corrected and known.any():
             warnings += abrupt_changes(self.span, self.sets, queries[:count][known], cautious[:count][known])

@@ -65,12 +65,18 @@ def exit_intervals(
     if weibull:
         # Its shape rests on the exits' log durations. From zero, those fall by μ / 4 on average, for any usual shape.
         lost = np.where(opening == 0, -np.expm1(-1.5 * lost), lost)
-    if (with_frailty or weibull) and exits @ lost > _NOTABLE_LOSS * exits.sum():
+    notable = exits @ lost > _NOTABLE_LOSS * exits.sum()
+    if notable and (with_frailty or weibull):
         biased, cure = ("the frailty", "") if with_frailty else ("a Weibull's shape", ", or else a piecewise baseline")
         study.warn(
             "Many starts, censorings or new rows lie within the intervals of grouped. The exits that came before one "
             f"can be placed only approximately, which biases {biased}, and with it the coefficients. Use narrower "
             f"intervals if you have them{cure}. Give the end of observation in observed_until."
+        )
+    elif notable:
+        study.note(
+            "Exits are placed within their intervals by the average rate of starts, censorings and new rows. If that "
+            "rate depends on a covariate, as with a short-lived state, its coefficient keeps a small bias."
         )
     return opening, closing - length * lost
 

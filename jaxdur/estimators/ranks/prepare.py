@@ -112,15 +112,15 @@ class RankData:
 
 
 def _spread_points(
-    grouped: np.ndarray, people: np.ndarray, group: np.ndarray
+    grouped: np.ndarray, mass: np.ndarray, exits: float, group: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A quadrature over each grouped exit's interval: for each point its cell, its share and its place.
 
-    Points come in pairs about the interval's middle, and a cell gets them in proportion to its people. Cells of one
+    Points come in pairs about the interval's middle, and a cell gets them in proportion to its weight. Cells of one
     `group` differ only in their covariates, and are staggered so that together they fill the interval evenly.
     """
-    exits = people[grouped].sum()
-    pairs = np.ceil(people / exits * max(_LEAST_PAIRS, 8 * np.sqrt(exits))).astype(int)
+    wanted = mass / mass[grouped].sum() * max(_LEAST_PAIRS, 8 * np.sqrt(exits))
+    pairs = np.ceil(wanted * (1 - 1e-12)).astype(int)  # The scale of the weights must not tip a whole number.
     count = np.where(grouped, 2 * pairs, 1)
     cell = np.repeat(np.arange(len(count)), count)
     number = np.arange(len(cell)) - (np.cumsum(count) - count)[cell]
@@ -231,7 +231,10 @@ def rank_data(trial: Trial, covariates: np.ndarray, cuts: np.ndarray, effect_cut
     if (trial.opening < time).any():
         grouped = (trial.opening < time)[spell]
         place, share, earlier = _spread_points(
-            grouped, np.bincount(cell, people.count), 2 * pattern[spell] + trial.assigned[spell]
+            grouped,
+            np.bincount(cell, people.mass),
+            people.count @ grouped[cell],
+            2 * pattern[spell] + trial.assigned[spell],
         )
         rows, within = spell[place], trial.time_treated(starts, opening, ends, example)
         spread = Spread(

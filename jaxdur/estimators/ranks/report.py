@@ -61,8 +61,8 @@ def warn_of_wide_intervals(trial: Trial, estimate: np.ndarray | float, error: np
     if np.any(lost * np.abs(estimate) > (1 - lost) * _HARMLESS_BIAS * error):
         study.warn(
             f"{share:.0%} of the spells end in one interval, which hides their order. That pulls the rank estimates "
-            f"towards zero, by roughly {lost:.0%}, so their intervals may miss the truth. Use finer durations if you "
-            "have them. The test of no effect is not affected."
+            f"towards zero, by roughly {100 * lost:.2g}%, so their intervals may miss the truth. Use finer "
+            "durations if you have them. The test of no effect is not affected."
         )
 
 

@@ -177,6 +177,11 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         by_state = censoring, censoring
         if _drop_out_depends_on_lag(study, histories, step_times, steps.opens if steps else np.arange(beyond)):
             by_state = with_lags(censoring, distinct.start, len(periods), min(horizon, MOST_LAGS))
+    elif args.versus == "waiting" and (~exited & (histories.last < beyond - 2)).any():
+        study.note(
+            "With versus='waiting', controls stay in after their own start. If the treated drop out at another rate "
+            "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
+        )
     versus = beyond + 1 if args.versus is None else WAITING
     return PeriodData(
         histories=distinct,

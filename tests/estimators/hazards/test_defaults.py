@@ -121,3 +121,13 @@ def test_the_candidates_keep_to_the_unit_where_the_ruler_begins_to_bend(unit):
         return fit.tidy().bandwidth.dropna() * unit
 
     assert_allclose(candidates(unit), candidates(1))
+
+
+def test_a_conditional_hazard_that_is_missing_says_why_and_its_cure_works():
+    rng, n = np.random.default_rng(1), 20_000
+    data = pd.DataFrame({"time": np.ceil(rng.exponential(10, n)), "event": 1, "age": rng.uniform(20, 60, n)})
+    arguments = COLUMNS | {"at": 45, "stop": 50, "given": {"age": 40}}
+    with pytest.warns(jd.EstimationWarning, match="no estimate at 45.*narrower fixed bandwidth"):
+        assert jd.kernel_hazard(data, bandwidth=50, **arguments).tidy().estimate.isna().all()
+    cured = jd.kernel_hazard(data, bandwidth=5, **arguments).tidy()
+    assert cured.conf_low[0] < -np.expm1(-0.1) < cured.conf_high[0]

@@ -56,3 +56,31 @@ def test_lags_that_span_the_constant_are_no_separation():
     fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="start", **arguments)
     effect = fit.tidy().query("term == 'effect'")
     assert (effect.estimate.abs() < 3 * effect.std_error).all()
+
+
+def test_drop_out_on_a_day_of_its_own_for_each_category():
+    """Such censoring fills one cell for each category, however many people it holds."""
+    rng, n = np.random.default_rng(0), 60_000
+    x = rng.integers(0, 3, n)
+    time, start = rng.geometric([0.002 * 3.0**x, 0.003 + 0.002 * x])
+    leaves = np.where(rng.random(n) < 0.6, np.array([55, 45, 35])[x], 999)
+    data = pd.DataFrame({"x": x, "time": np.minimum(time, leaves), "event": time <= leaves})
+    data["start"] = np.where(start <= data.time, start, np.nan)
+    arguments = {"covariates": "C(x)", "censoring": "C(x)", "period": 30, "starts": 1, "horizon": 3, "bootstrap": 0}
+    fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="start", **arguments)
+    effect = fit.tidy().query("term == 'effect'")
+    assert (effect.estimate.abs() < 2.5 * effect.std_error).all()
+
+
+def test_waiting_says_that_the_drop_out_of_later_starters_matters():
+    rng, n = np.random.default_rng(0), 40_000
+    untreated, start, stays, extra = rng.geometric([[0.1], [0.2], [0.4], [0.5]], (4, n))
+    time = np.where(start <= untreated, start + extra - 1, untreated)
+    data = pd.DataFrame({"time": np.minimum(time, start + stays - 1), "event": time < start + stays})
+    data["start"] = np.where(start <= data.time, start, np.nan)
+    arguments = {"time": "time", "event": "event", "treated_at": "start", "starts": 1, "horizon": 5, "bootstrap": 0}
+    plain, cured = (jd.dynamic_ipw(data, versus="waiting", censoring=each, **arguments) for each in (None, "1"))
+    assert "Pass censoring='1'" in " ".join(plain.diagnostics["notes"])
+    for fit, is_right in ((plain, False), (cured, True)):
+        last = fit.tidy().query("term == 'survival_untreated'").iloc[-1]
+        assert (abs(last.estimate - (time[start > 1] > 5).mean()) < 3 * last.std_error) == is_right

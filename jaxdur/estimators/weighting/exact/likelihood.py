@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
+from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.logits import inverse_where_curved
 from jaxdur.estimators.common.risk_sets import ratio
@@ -61,6 +62,15 @@ class Window:
         """Their rows. A step in which everyone has the event says nothing of the slopes, and is left out."""
         rows = np.flatnonzero(self.stays.happens)
         return rows[self.anyone_stays[self.stays.stop[rows]]]
+
+    @cached
+    def has_few_patterns(self) -> bool:
+        """Whether the covariates are a few categories. A heavy cell then holds many people, and not one large weight.
+
+        Events that heap on a few steps fill few cells, so those at risk are looked at too.
+        """
+        samples = self.covariates[self.events], self.covariates[:: len(self.covariates) // _BLOCK_ROWS + 1]
+        return any(4 * len(distinct_rows(each.T, len(each))[1]) <= len(each) for each in samples if len(each))
 
     @cached
     def centre(self) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdur.core.exact.rates import HIGHEST_INDEX, RateModel
-from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.estimators.common.hypotheses import EVENTS_PER_SLOPE, SlopeChange
@@ -153,7 +152,7 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
 
     def in_parts(period: int, first: int, last: int, splits: int) -> list[Fitted]:
         found, ridge = fit([whole := window(period, first, last)])
-        change = _change_within(found.profiles[0], found.inverse_information)
+        change = _change_within(found.profiles[0], found.inverse_information, one_person)
         if not splits or not change.shows_in(_apparent_events(whole, one_person)):
             return [_fitted(period, first, found, 0, ridge, change)]
         middle = first + change.step
@@ -162,7 +161,10 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
     spans = [(period, int(opens[period]), int(opens[period + 1])) for period in range(len(opens) - 1)]
     if pooled:
         found, ridge = fit([window(*span) for span in spans])
-        changes = (_change_within(own, np.linalg.pinv(own.information, 1e-9, hermitian=True)) for own in found.profiles)
+        changes = (
+            _change_within(own, np.linalg.pinv(own.information, 1e-9, hermitian=True), one_person)
+            for own in found.profiles
+        )
         windows = [_fitted(k, int(opens[k]), found, k, ridge, change) for k, change in enumerate(changes)]
         return Rate(stays=stays, design=design, windows=windows, pooled=True, wrongly_pooled=_differs_between(found))
     windows = [
@@ -173,9 +175,11 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
     return Rate(stays=stays, design=design, windows=windows, pooled=False)
 
 
-def _change_within(profile: Profile, inverse_information: np.ndarray) -> SlopeChange:
+def _change_within(profile: Profile, inverse_information: np.ndarray, one_person: float) -> SlopeChange:
     window = profile.window
-    mass, rows = (window.by_event_step(each) for each in (window.weights[window.events], np.ones(len(window.events))))
+    mass = window.weights[window.events]
+    people = np.maximum(mass / (2 * one_person) * window.has_few_patterns, 1)
+    mass, rows = window.by_event_step(mass), window.by_event_step(people)
     return SlopeChange.of(profile.scores, mass, rows, inverse_information)
 
 
@@ -193,9 +197,7 @@ def _apparent_events(window: Window, one_person: float) -> float:
     mass = window.weights[window.events]
     if not len(mass):
         return 0
-    cells, patterns = mass.sum() ** 2 / (mass @ mass), distinct_rows(window.covariates[window.events].T, len(mass))[1]
-    # Where the covariates are a few categories, a heavy cell holds many people and not one with a large weight.
-    return max(cells, mass.sum() / (2 * one_person)) if 4 * len(patterns) <= len(mass) else cells
+    return max(mass.sum() ** 2 / (mass @ mass), mass.sum() / (2 * one_person) * window.has_few_patterns)
 
 
 def _fitted(period: int, opens: int, found: Maximum, number: int, ridge: float, change: SlopeChange) -> Fitted:
