@@ -155,6 +155,8 @@ class Estimator:
     reads_sample_size: Callable = lambda call: ""
     # Keywords whose last step reads the sample size. Weights and counts are compared without them.
     sized_keywords: tuple[str, ...] = ()
+    # Words of the note that a test has widened the model. Counts make a sample larger, and so may tip that test.
+    widened: str | None = None
     sizes: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property

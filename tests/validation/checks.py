@@ -157,7 +157,11 @@ def keeps_its_invariances(call):
     if not estimator.reads_sample_size(call):
         whole = data.assign(both=data.weight * data["count"] * (1 + data.id % 3))
         without = dict.fromkeys(["weights", "counts", *estimator.sized_keywords])
-        weighted, counted = (call.fit(whole, **without | {kind: "both"}).tidy() for kind in ("weights", "counts"))
+        fits = [call.fit(whole, **without | {kind: "both"}) for kind in ("weights", "counts")]
+        weighted, counted = (each.tidy() for each in fits)
+        said = [" ".join(each.diagnostics.get("notes", [])) for each in fits]
+        if estimator.widened and estimator.widened in said[1] and estimator.widened not in said[0]:
+            noise = 1  # Both models are right, and so must still agree within an error.
         if "time" in weighted and len(weighted) == len(counted):  # Default times end where few people are left.
             same = weighted.time.fillna(0) == counted.time.fillna(0)
             weighted, counted = weighted[same], counted[same]

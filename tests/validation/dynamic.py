@@ -132,4 +132,5 @@ DYNAMIC_IPW = Estimator(
         Approximate(("rows=yes", "period=quarter"), "only approximate"),
     ),
     start_comes_first=True,
+    widened="since their start",
 )

@@ -1,47 +1,60 @@
 """Censoring of the treated that depends on how long ago they started, as when people drop out of a course early."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import Histories
-from jaxdur.engine.problem import People
-from jaxdur.estimators.common.hypotheses import misfit_shows
-from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.common.hypotheses import misfit_shows, whitening
 from jaxdur.estimators.weighting.covariates import ByPeriod
+from jaxdur.estimators.weighting.likelihood import Profile, Stays, Weights, Window, maximum
 
 # Those who started longer ago than this many periods count as alike.
 MOST_LAGS = 12
 _LEAST_EXPECTED = 5
 
 
-def depends_on_lag(histories: Histories, times: StepTimes, opens: np.ndarray, people: People) -> bool:
-    """By a log-rank test of censoring between the treated of each *lag*, the number of periods since their start.
+def until_censored(histories: Histories, times: StepTimes, opens: np.ndarray) -> tuple[Stays, Stays]:
+    """Of the treated, and of those not yet treated. Censoring in the very last step changes no curve.
 
     `opens` has each period's first step. In whole periods, the steps are the periods.
     """
-    steps, first = opens[-1], np.maximum(times.start, histories.first_step(opens))
-    censored = ~histories.exited & (times.last < steps - 1)
-    stop = np.minimum(times.last + ~histories.exited, steps)
-    rows = np.flatnonzero((histories.start >= 0) & (first < stop))
-    start, mass, censored = histories.start[rows], people.mass[rows], censored[rows]
-    if not censored.any():
-        return False
-
-    def by_start_and_step(step: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        return np.bincount(start * (steps + 1) + step, amounts, len(opens) * (steps + 1)).reshape(len(opens), -1)
-
-    at_risk = np.cumsum(by_start_and_step(first[rows], mass) - by_start_and_step(stop[rows], mass), axis=1)[:, :-1]
-    observed = by_start_and_step(stop[rows] - 1, mass * censored)[:, :-1]
-    chance = ratio(observed.sum(axis=0), at_risk.sum(axis=0))
-    period = np.repeat(np.arange(len(opens) - 1), np.diff(opens))
-    lag = np.clip(period - np.arange(len(opens))[:, None], 0, MOST_LAGS).ravel()
-    excess, variance = (
-        np.bincount(lag, each.ravel()) for each in (observed - at_risk * chance, at_risk * chance * (1 - chance))
+    seen, steps = histories.first_step(opens), opens[-1]
+    censored = ~histories.exited & (times.last >= seen) & (times.last < steps - 1)
+    treated = times.start <= times.last
+    return (
+        Stays(np.maximum(times.start, seen), np.clip(times.last, 0, steps), censored & treated),
+        Stays(seen, np.clip(np.minimum(times.last, times.start), 0, steps), censored & ~treated),
     )
-    total, squared = mass @ censored, people.squared_mass[rows] @ censored
-    compared = variance * total / squared >= _LEAST_EXPECTED
-    statistic = (excess[compared] ** 2 / variance[compared]).sum()
-    return compared.sum() > 1 and misfit_shows(statistic / total, compared.sum() - 1, total**2 / squared)
+
+
+def depends_on_lag(
+    treated: Stays, start: np.ndarray, design: ByPeriod, weights: Weights, opens: np.ndarray, lags: int
+) -> bool:
+    """By a score test of adding indicators of the *lag*, the number of periods since the start, to the `design`.
+
+    Those of different lags differ in their covariates too, so each period's slopes are fitted first.
+    """
+    if not treated.happens.any():
+        return False
+    score, variance = np.zeros(lags), np.zeros((lags, lags))
+    for period, (first, last) in enumerate(pairwise(opens.tolist())):
+        plain, cells = Window.of(treated, design, weights, period, first, last)
+        if not len(plain.events):
+            continue
+        fitted = maximum([plain], ridge=weights.one_person)
+        lag = np.where(start[cells] < 0, lags, period - start[cells])
+        wider = replace(plain, covariates=np.column_stack([lag[:, None] == np.arange(lags), plain.covariates]))
+        profile = Profile(wider, np.append(np.zeros(lags), fitted.profiles[0].slopes))
+        own, shared = np.hsplit(profile.information[:lags], [lags])
+        score += profile.scores.sum(axis=0)[:lags]
+        variance += own - shared @ fitted.inverse_information @ shared.T
+    total, squared = weights.mass @ treated.happens, weights.squared @ treated.happens
+    compared = np.diag(variance) * total / squared >= _LEAST_EXPECTED
+    independent = score[compared] @ whitening(variance[np.ix_(compared, compared)])
+    return misfit_shows(independent @ independent / total, len(independent), total**2 / squared)
 
 
 def with_lags(design: ByPeriod, start: np.ndarray, periods: int, lags: int) -> tuple[ByPeriod, ByPeriod]:

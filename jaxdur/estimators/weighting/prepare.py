@@ -18,8 +18,9 @@ from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
-from jaxdur.estimators.weighting.drop_out import MOST_LAGS, depends_on_lag, with_lags
+from jaxdur.estimators.weighting.drop_out import MOST_LAGS, depends_on_lag, until_censored, with_lags
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
+from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 _LONGEST_DEFAULT_HORIZON = 12
@@ -172,11 +173,16 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells, design = Cells(cell[:, None], length), design.with_constant(spell, length)
     distinct, by_state = jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories), None
+    step_times = jax.tree.map(lambda each: pad(each[spell], length, -1), step_times)
+    weights = Weights(cells.totals(study.people.mass) * scale, cells.totals(study.people.squared_mass) * scale**2)
     if args.censoring is not None:
         censoring = censoring.with_constant(spell, length) if censoring else design
         by_state = censoring, censoring
-        if _drop_out_depends_on_lag(study, histories, step_times, steps.opens if steps else np.arange(beyond)):
-            by_state = with_lags(censoring, distinct.start, len(periods), min(horizon, MOST_LAGS))
+        opens, lags = steps.opens if steps else np.arange(beyond), min(horizon, MOST_LAGS)
+        treated, _ = until_censored(distinct, step_times or StepTimes(distinct.last, distinct.start), opens)
+        if depends_on_lag(treated, distinct.start, censoring, weights, opens, lags):
+            by_state = with_lags(censoring, distinct.start, len(periods), lags)
+            _note_lags(study, exact)
     elif args.versus == "waiting" and (~exited & (histories.last < beyond - 2)).any():
         study.note(
             "With versus='waiting', controls stay in after their own start. If the treated drop out at another rate "
@@ -186,8 +192,8 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     return PeriodData(
         histories=distinct,
         cells=cells,
-        weights=cells.totals(study.people.mass) * scale,
-        squared_weights=cells.totals(study.people.squared_mass) * scale**2,
+        weights=weights.mass,
+        squared_weights=weights.squared,
         people=cells.totals(study.people.count),
         scale=scale,
         selection=design,
@@ -195,7 +201,7 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         names=names,
         covariates=own._replace(values=np.take(own.values, spell, axis=0)),
         steps=steps,
-        step_times=jax.tree.map(lambda each: pad(each[spell], length, -1), step_times),
+        step_times=step_times,
         first=first,
         starts=(starts - first).astype(np.int32),
         horizon=horizon,
@@ -219,18 +225,13 @@ def _after_gaps(study: Study[DynamicIpw]) -> np.ndarray | None:
     return returned
 
 
-def _drop_out_depends_on_lag(
-    study: Study[DynamicIpw], histories: Histories, times: StepTimes | None, opens: np.ndarray
-) -> bool:
-    if not depends_on_lag(histories, times or StepTimes(histories.last, histories.start), opens, study.people):
-        return False
+def _note_lags(study: Study[DynamicIpw], exact: bool) -> None:
     study.note(
         "The treated are censored at rates that differ by the time since their start, so the model has an indicator "
         "for each period since then."
         + " If the rate changes within a period, that is only approximate: try a shorter period."
-        * (times is not None)
+        * exact
     )
-    return True
 
 
 def _in_exact_time(study: Study[DynamicIpw]) -> bool:

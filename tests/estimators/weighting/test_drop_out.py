@@ -84,3 +84,20 @@ def test_waiting_says_that_the_drop_out_of_later_starters_matters():
     for fit, is_right in ((plain, False), (cured, True)):
         last = fit.tidy().query("term == 'survival_untreated'").iloc[-1]
         assert (abs(last.estimate - (time[start > 1] > 5).mean()) < 3 * last.std_error) == is_right
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_drop_out_by_a_covariate_is_not_taken_for_drop_out_by_lag(steps):
+    """Those who drop out most also leave soonest, so they are rarer at every further lag."""
+    fit = jd.dynamic_ipw(
+        spells(100_000, steps, False), period=steps, starts=[1, 2], horizon=5, bootstrap=0, **ARGUMENTS
+    )
+    assert "since their start" not in " ".join(fit.diagnostics.get("notes", []))
+
+
+def test_those_who_started_before_the_first_start_of_interest_do_not_dilute_its_drop_out():
+    """The lags within the horizon have the same drop-out, and the longer ones none."""
+    fit = jd.dynamic_ipw(spells(300_000, 1, True), starts=4, horizon=2, bootstrap=0, **ARGUMENTS)
+    assert "since their start" in " ".join(fit.diagnostics["notes"])
+    effects = rows(fit, "effect")
+    assert (abs(effects.estimate) < 3 * effects.std_error).all()

@@ -25,13 +25,14 @@ from jaxdur.estimators.weighting.arms import (
     stacked,
     starts_are_certain,
 )
+from jaxdur.estimators.weighting.drop_out import until_censored
 from jaxdur.estimators.weighting.exact.influence import Arm, ExactSlopes, walks
-from jaxdur.estimators.weighting.exact.likelihood import Stays
 from jaxdur.estimators.weighting.exact.programs import exact_part
-from jaxdur.estimators.weighting.exact.rates import Rate, Weights, fit_rate
+from jaxdur.estimators.weighting.exact.rates import Rate, fit_rate
 from jaxdur.estimators.weighting.exact.segments import Segments
 from jaxdur.estimators.weighting.exact.walk import Setting
 from jaxdur.estimators.weighting.exact_times import Steps
+from jaxdur.estimators.weighting.likelihood import Stays, Weights
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
@@ -87,20 +88,13 @@ def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: S
 
 
 def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: StepTimes) -> list[Rate]:
-    """Of the treated, and of those not yet treated. Censoring in the very last step changes no curve."""
+    """Of the treated, and of those not yet treated."""
     if data.censoring is None:
         return []
-    seen, count, rates = data.histories.first_step(steps.opens), len(steps.times), []
-    censored = ~data.histories.exited & (times.last >= seen) & (times.last < count - 1)
-    treated = times.start <= times.last
-    for whose, design, first, stop, happens in (
-        ("treated", data.censoring[0], np.maximum(times.start, seen), times.last, censored & treated),
-        ("not yet treated", data.censoring[1], seen, np.minimum(times.last, times.start), censored & ~treated),
-    ):
-        stays = Stays(first, np.clip(stop, 0, count), happens)
-        rates.append(
-            fit_rate(stays, design, Weights(data.weights, data.squared_weights), steps.opens, study.args.pooled)
-        )
+    rates, weights = [], Weights(data.weights, data.squared_weights)
+    states = until_censored(data.histories, times, steps.opens)
+    for whose, design, stays in zip(("treated", "not yet treated"), data.censoring, states, strict=True):
+        rates.append(fit_rate(stays, design, weights, steps.opens, study.args.pooled))
         _check(study, data, rates[-1], "censoring", partial(censoring_is_certain, whose=whose), set())
     return rates
 

@@ -10,7 +10,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.estimators.common.hypotheses import EVENTS_PER_SLOPE, SlopeChange
 from jaxdur.estimators.weighting.covariates import ByPeriod
-from jaxdur.estimators.weighting.exact.likelihood import Maximum, Profile, Stays, Window, maximum
+from jaxdur.estimators.weighting.likelihood import Maximum, Profile, Stays, Weights, Window, maximum
 
 # The order in which an analysis lists its models.
 STARTING, CENSORED_TREATED, CENSORED_WAITING = range(3)
@@ -123,26 +123,16 @@ class Rate:
         )
 
 
-class Weights(NamedTuple):
-    """Of the cells."""
-
-    mass: np.ndarray
-    squared: np.ndarray  # summed over a cell's people
-
-
 def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray, pooled: bool) -> Rate:
     """`opens` has each period's first step.
 
     Splitting and shrinking read the cells' weights only in relation to each other, and take a light cell for one
     person. So neither the scale of the weights nor grouping the rows into counts can change an estimate.
     """
-    one_person = float(np.quantile(weights.mass[weights.mass > 0], 0.1))
+    one_person = weights.one_person
 
     def window(period: int, first: int, last: int) -> Window:
-        own = stays.within(first, last, slice(None))
-        cells = np.flatnonzero(((own.first < own.stop) | own.happens) & own.happens.any())
-        own = Stays(*(each[cells] for each in own))
-        return Window(last - first, own, design.at(period, cells)[:, 1:], weights.mass[cells], weights.squared[cells])
+        return Window.of(stays, design, weights, period, first, last)[0]
 
     def fit(windows: list[Window]) -> tuple[Maximum, float]:
         """The slopes of a thin window are shrunk, so that they stay finite."""

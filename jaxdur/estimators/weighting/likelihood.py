@@ -11,6 +11,7 @@ from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.logits import inverse_where_curved
 from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.weighting.covariates import ByPeriod
 
 _NEWTON_STEPS = 100
 _BLOCK_ROWS = 2048
@@ -33,6 +34,19 @@ class Stays(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Weights:
+    """Of the cells."""
+
+    mass: np.ndarray
+    squared: np.ndarray  # summed over a cell's people
+
+    @cached
+    def one_person(self) -> float:
+        """The weight of a light cell. Unlike a count of people, it is the same for whole weights and for counts."""
+        return float(np.quantile(self.mass[self.mass > 0], 0.1))
+
+
+@dataclass(frozen=True)
 class Window:
     """The cells that are at risk in a run of steps, with their covariates."""
 
@@ -41,6 +55,16 @@ class Window:
     covariates: np.ndarray
     weights: np.ndarray
     squared_weights: np.ndarray
+
+    @classmethod
+    def of(
+        cls, stays: Stays, design: ByPeriod, weights: Weights, period: int, opens: int, closes: int
+    ) -> tuple["Window", np.ndarray]:
+        """Also which cells it holds. A window without events holds none."""
+        own = stays.within(opens, closes, slice(None))
+        cells = np.flatnonzero(((own.first < own.stop) | own.happens) & own.happens.any())
+        own, covariates = Stays(*(each[cells] for each in own)), design.at(period, cells)[:, 1:]
+        return cls(closes - opens, own, covariates, weights.mass[cells], weights.squared[cells]), cells
 
     def staying(self, amounts: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """For each step, the sum of `amounts`, or of `amounts` × `values` [rows, columns], over those who stay."""
