@@ -15,6 +15,7 @@ from jaxdur.data.spells import Spells
 from jaxdur.data.start_stop import Earlier
 from jaxdur.data.table import Table
 from jaxdur.data.time.clock import Clock
+from jaxdur.data.time.lattice import Lattice
 from jaxdur.engine.design import clusters_holding, few_clusters
 from jaxdur.engine.problem import People, distinct_rows
 from jaxdur.errors import DataError
@@ -106,6 +107,12 @@ class Study(Generic[S_co]):
     @property
     def weighted(self) -> bool:
         return self.args.weighted
+
+    @cached_property
+    def exit_lattice(self) -> Lattice | None:
+        """The equal steps that the exits lie on, if any."""
+        exited = self.spells.exited
+        return self.clock.exit_lattice(self.spells.time[exited], self.people.count[exited])
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(select_rows(self, rows), table=self.table.take(rows))

@@ -80,7 +80,7 @@ def _warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarr
         return
     width, model = grouped, ""
     if width is None:
-        if (lattice := study.clock.exit_lattice(spells.time[spells.exited], count[spells.exited])) is None:
+        if (lattice := study.exit_lattice) is None:
             return
         width, model = lattice.step, f", and use a model with grouped={lattice.step:g}"
     study.warn(
@@ -92,8 +92,7 @@ def _warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarr
 
 def warn_of_finer_starts(study: Study[Settings], column: str, start: np.ndarray) -> None:
     """Whoever starts late in a month has survived most of it, which durations in whole months do not show."""
-    spells, count = study.spells, study.people.count
-    lattice = study.clock.exit_lattice(spells.time[spells.exited], count[spells.exited])
+    lattice, count = study.exit_lattice, study.people.count
     begun = np.isfinite(start) & (start > 0)
     if lattice is None or not begun.any():
         return
@@ -169,7 +168,7 @@ def with_exits(
 def coarse_lattice(study: Study[Settings]) -> Lattice | None:
     """The steps that exits lie on, if their ties are heavy enough to move an estimate by a fifth of its error."""
     spells, count = study.spells, study.people.count
-    if (lattice := study.clock.exit_lattice(spells.time[spells.exited], count[spells.exited])) is None:
+    if (lattice := study.exit_lattice) is None:
         return None
     sets = RiskSets.of(spells, People(np.ones(len(count)), count))
     exits = sets.exit_totals(count)

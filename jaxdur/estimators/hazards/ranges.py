@@ -70,7 +70,7 @@ class HazardRange:
 
 def exit_lattice(study: Study[Settings]) -> Lattice | None:
     exits, counts = study.spells.time[study.spells.exited], study.people.count[study.spells.exited]
-    lattice = study.clock.exit_lattice(exits, counts)
+    lattice = study.exit_lattice
     if lattice is not None and (strays := counts[lattice.position(exits) % 1 != 0].sum()):
         study.warn(
             f"Exits lie whole steps of {lattice.step:g} apart, but for {strays:,.0f}. In hazards, those count at the "

@@ -7,7 +7,6 @@ long by the share μ / 2, and a coefficient is off by half the slope of μ in it
 import numpy as np
 
 from jaxdur.data.formulas import Design
-from jaxdur.data.spells import Spells
 from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.common.settings import Settings
@@ -30,13 +29,11 @@ def warn_of_rounded_censoring(
     limit = np.minimum(end_of_observation(study, Ends.of(study.table, None, None).observation), spells.time.max())
     if not (doubtful := stops & (spells.time < limit)).any():
         return
-    if grouped is not None:
-        steps = Lattice(as_fraction(grouped))
-    elif found := study.clock.exit_lattice(spells.time[spells.exited], study.people.count[spells.exited]):
-        steps = found
-    else:
+    if (steps := study.exit_lattice if grouped is None else Lattice(as_fraction(grouped))) is None:
         return
     doubtful[doubtful] = steps.position(spells.time[doubtful]) % 1 == 0
+    if not doubtful.any():
+        return
     column, several = study.args.event, False
     if column is not None and study.args.event_value is not None:
         several = study.table.labelled(column)[stops].nunique(dropna=False) > 1
@@ -58,27 +55,33 @@ def _biases(
     study: Study[Settings], design: Design, treatments: list[Treatment], steps: Lattice, doubtful: np.ndarray
 ) -> np.ndarray:
     """In standard errors, and each term by itself: of the baseline, the effects and the coefficients."""
-    spells, people, step = study.spells, study.people, steps.step
-    mass, entry = people.mass, np.zeros(len(doubtful)) if spells.entry is None else spells.entry
+    spells, people, mass = study.spells, study.people, study.people.mass
+    # From here on, durations are counted in steps.
+    time = steps.position(spells.time)
+    entry = steps.position(0 if spells.entry is None else spells.entry) + np.zeros(len(time))
+    first, last = time[doubtful].min(), time[doubtful].max()
     # Whoever exits in a step cannot be censored at its end.
-    middle = steps.time(np.ceil(steps.position(spells.time)) - 0.5)
-    time = np.where(spells.exited, np.maximum(middle, entry), spells.time)
-    sets = RiskSets.of(Spells(time, doubtful, spells.entry), people)
-    expected = np.cumsum(sets.increments)
+    time = np.where(spells.exited, np.maximum(np.ceil(time) - 0.5, entry), time)
+
+    def slot(position: np.ndarray) -> np.ndarray:
+        return (np.clip(position, first - 1, last) - (first - 1)).astype(np.intp)
+
+    expected = np.cumsum(RiskSets(np.arange(first - 1, last + 1), slot(time), slot(entry), doubtful, people).increments)
 
     def excess(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The doubtful censorings on (low, high], less those expected of a spell at those durations."""
-        low, high = np.clip(low, entry, time), np.clip(high, entry, time)
         seen = doubtful & (low < high) & (high == time)
-        return mass * (seen - np.maximum(expected[sets.slot(high)] - expected[sets.slot(low)], 0))
+        return mass * (seen - np.maximum(expected[slot(high)] - expected[slot(low)], 0))
 
-    exposure = mass * (time - entry) / step
+    exposure = mass * (time - entry)
     total, scores, spreads = exposure.sum(), [mass @ doubtful], [1.0]
     for each in treatments:
-        share = mass @ np.maximum(np.minimum(each.until, time) - np.maximum(each.start, entry), 0) / step / total
-        scores.append(excess(each.start, each.until).sum())
+        low, high = (np.clip(steps.position(end), entry, time) for end in (each.start, each.until))
+        share = mass @ np.maximum(high - low, 0) / total
+        scores.append(excess(low, high).sum())
         spreads.append(share * (1 - share))
     scores += list(excess(entry, time) @ design.values)
-    spreads += [exposure @ (own - exposure @ own / total) ** 2 / total for own in design.values.T]
+    means = exposure @ design.values / total
+    spreads += list(np.einsum("i,ij,ij->j", exposure, design.values, design.values) / total - means**2)
     exits = (mass @ spells.exited) ** 2 / (people.squared_mass @ spells.exited)
     return ratio(np.abs(scores) * np.sqrt(exits) / (2 * total), np.sqrt(np.maximum(spreads, 0)))
