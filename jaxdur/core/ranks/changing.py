@@ -5,7 +5,10 @@ u may therefore use only the changes that it would have seen by u under every pa
 depend on when it ends, and bias the score.
 """
 
+from itertools import accumulate
 from typing import Annotated, NamedTuple
+
+import numpy as np
 
 from jaxdur.core.arrays import AnyArray, namespace
 
@@ -27,6 +30,11 @@ def drops(values: AnyArray) -> AnyArray:
     """By how much something that ends at one falls at each change."""
     xp = namespace(values)
     return values - xp.concatenate([values[1:], xp.ones_like(values[:1])])
+
+
+def over_stretches(values: AnyArray) -> AnyArray:
+    """Running sums along the short first axis, for which NumPy's own `cumsum` is several times slower."""
+    return np.array(list(accumulate(values))) if isinstance(values, np.ndarray) else values.cumsum(axis=0)
 
 
 def lowest_risk_ahead(changes: Changes, last_values: AnyArray, coefficients: AnyArray) -> AnyArray:
@@ -51,7 +59,9 @@ def foreseen(
     xp, speed = namespace(risks), (fastest / rate).max()
     times, ones = changes.spent @ rate, xp.ones_like(risks[:1])
     opens, closes = xp.concatenate([0 * ones, times]), xp.concatenate([times, xp.inf * ones])
-    passed = xp.concatenate([0 * ones, xp.cumsum(risks * (times - opens[:-1]), axis=0)])
+    passed = xp.concatenate([0 * ones, over_stretches(risks * (times - opens[:-1]))])
     risks = xp.concatenate([risks, ones])
-    wait = xp.maximum(ahead * (ends[:, None] - opens) - (speed - 1) * passed / risks, 0) / (speed - 1 + ahead)
-    return speed * xp.where(opens + wait <= closes, passed + risks * wait, xp.inf).min(axis=1)
+    closing_speed = speed - 1 + ahead
+    head_start = (ahead * opens + (speed - 1) * passed / risks) / closing_speed
+    wait = xp.maximum(ahead / closing_speed * ends[:, None] - head_start, 0)
+    return speed * xp.where(wait <= closes - opens, passed + risks * wait, xp.inf).min(axis=1)

@@ -17,7 +17,7 @@ from jaxdur.core.accumulate import cumulative_sum, look_up, positions
 from jaxdur.core.arrays import AnyArray, Scalar, namespace
 from jaxdur.core.fast.exponential import log
 from jaxdur.core.fast.products import MOST_UNROLLED
-from jaxdur.core.ranks.changing import Changes, drops, foreseen, lowest_risk_ahead
+from jaxdur.core.ranks.changing import Changes, drops, foreseen, lowest_risk_ahead, over_stretches
 
 _TINY = 1e-30
 LOG_ZERO = -100.0
@@ -97,6 +97,16 @@ class Term(NamedTuple):
     shape: Annotated[AnyArray, "arms points"] | None
 
 
+class RankedTerm(NamedTuple):
+    """A term in the slots of a ranking. It does not depend on the weights, so all strata share it."""
+
+    loadings: Annotated[AnyArray, "scores rows"]
+    amount: Annotated[AnyArray, "rows spells"]
+    shape: Annotated[AnyArray, "arms slots"]  # g(u), with one row if it is the same for both arms
+    passed: Annotated[AnyArray, "rows spells"] | None  # whether the spell outlasts its threshold
+    opening: Annotated[AnyArray, "rows spells"] | None  # if so the threshold's slot, and otherwise the spell's own
+
+
 def _running(values: AnyArray, reverse: bool = False) -> AnyArray:
     if not isinstance(values, np.ndarray):
         return cumulative_sum(values, reverse)
@@ -123,7 +133,7 @@ def transform(paths: Paths, parameters: AnyArray) -> Transformed:
     if spread is not None:
         duration -= spread.earlier * _take(spread.untreated @ untreated + spread.treated @ treated, paths.pattern)
     if changes is not None:
-        risks = xp.exp(coefficients @ changes.columns @ changes.gaps)
+        risks = xp.exp(xp.einsum("k,cks->cs", coefficients @ changes.columns, changes.gaps))
         duration += (drops(risks) * (changes.lived @ untreated + changes.treated @ (treated - untreated))).sum(axis=0)
         if limit is not None:
             rates = xp.minimum(untreated, treated), xp.maximum(untreated, treated)
@@ -165,7 +175,7 @@ def changes_seen(changes: Changes, spells: Transformed) -> AnyArray:
         changes.treatable, changes.spent @ xp.maximum(untreated, spells.treated_rate), changes.spent @ untreated
     )
     stretches = xp.diff(fastest, axis=0, prepend=xp.zeros_like(fastest[:1])) * spells.before_changes
-    return xp.log(xp.maximum(xp.cumsum(stretches, axis=0), _TINY)) + spells.linear_index
+    return xp.log(xp.maximum(over_stretches(stretches), _TINY)) + spells.linear_index
 
 
 def _covariate_terms(paths: Paths, spells: Transformed, loadings: AnyArray, shape: AnyArray | None) -> list[Term]:
@@ -214,9 +224,8 @@ def exact_ranking(log_duration: AnyArray, exited: AnyArray, weights: AnyArray) -
 def _positions(ordered: AnyArray, values: AnyArray) -> AnyArray:
     if not isinstance(values, np.ndarray):
         return positions(ordered, values)
-    # Sorted queries stay in the cache. Thresholds differ by little more than a shift, so one order serves them all.
-    order, found = np.argsort(np.atleast_2d(values)[0]), np.empty(values.shape, int)
-    found[..., order] = np.searchsorted(ordered, values[..., order])
+    order, found = np.argsort(values), np.empty(len(values), int)  # Sorted queries stay in the cache.
+    found[order] = np.searchsorted(ordered, values[order])
     return found
 
 
@@ -332,41 +341,64 @@ def terms(paths: Paths, weighting: Weighting, spells: Transformed) -> list[Term]
     return [term for term in listed if term.loadings.size]
 
 
-def shape_on(ranking: Ranking, weighting: Weighting, term: Term) -> AnyArray:
-    """g(u) as [slots, arms], with one column if it is the same for both."""
+def ranked_terms(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking) -> list[RankedTerm]:
+    """Terms often share a shape or a threshold, and each of those is placed once."""
+    listed = terms(paths, weighting, spells)
+    shapes = {id(term.shape): term.shape for term in listed}
+    thresholds = {id(term.log_threshold): term.log_threshold for term in listed}
+    on_slots = {key: _shape_on(ranking, weighting, shape) for key, shape in shapes.items()}
+    openings = {key: _openings(spells, ranking, threshold) for key, threshold in thresholds.items()}
+    return [
+        RankedTerm(term.loadings, term.amount, on_slots[id(term.shape)], *openings[id(term.log_threshold)])
+        for term in listed
+    ]
+
+
+def _shape_on(ranking: Ranking, weighting: Weighting, shape: AnyArray | None) -> AnyArray:
     xp = namespace(ranking.slot)
-    if term.shape is None:
-        return xp.ones_like(ranking.increments)[:, None]
-    return xp.stack([xp.interp(ranking.log_times, weighting.log_grid, arm) for arm in term.shape], axis=1)
+    if shape is None:
+        return xp.ones_like(ranking.increments)[None]
+    return xp.stack([xp.interp(ranking.log_times, weighting.log_grid, arm) for arm in shape])
 
 
-def residuals(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, term: Term) -> AnyArray:
+def _openings(
+    spells: Transformed, ranking: Ranking, log_threshold: AnyArray | None
+) -> tuple[AnyArray | None, AnyArray | None]:
+    if log_threshold is None:
+        return None, None
+    passed = spells.log_duration > log_threshold + 1e-11
+    if not isinstance(passed, np.ndarray):
+        return passed, jnp.where(passed, ranking.slot_of(log_threshold), ranking.slot)
+    # The search takes most of a score's time on the host, which can skip the thresholds that were never reached.
+    opening, reached = np.tile(ranking.slot, (len(passed), 1)), np.flatnonzero(passed)
+    opening.ravel()[reached] = ranking.slot_of(log_threshold.ravel()[reached])
+    return passed, opening
+
+
+def residuals(paths: Paths, spells: Transformed, ranking: Ranking, term: RankedTerm) -> AnyArray:
     """∫ g(u) 1(u > threshold) dM̂ᵢ(u): [spells], or [rows, spells] with thresholds."""
-    xp, shape = namespace(ranking.slot), shape_on(ranking, weighting, term)
-    weighted = shape * ranking.increments[:, None]
-    running = (_running(weighted) - (1 - ranking.share) * weighted).ravel()
-
-    def place(slot: AnyArray) -> AnyArray:
-        return slot if term.shape is None else 2 * slot + (paths.assigned > 0)
-
-    whole = _take(
-        xp.stack([-running, shape.ravel() - running], axis=1).ravel(), 2 * place(ranking.slot) + spells.exited
-    )
-    if term.log_threshold is None:
+    xp, (arms, slots) = namespace(ranking.slot), term.shape.shape
+    weighted = term.shape * ranking.increments
+    running = _running(weighted.T).T - (1 - ranking.share) * weighted
+    arm = 0 if arms == 1 else paths.assigned > 0
+    table = xp.concatenate([-running, term.shape - running], axis=1).ravel()
+    whole = _take(table, ranking.slot + slots * (2 * arm + spells.exited))
+    if term.passed is None or term.opening is None:
         return whole
-    opening = ranking.slot_of(term.log_threshold)
-    passed = spells.log_duration > term.log_threshold + 1e-11
-    return xp.where(passed, whole + xp.where(opening >= 0, _take(running, place(xp.maximum(opening, 0))), 0), 0)
+    # A threshold before the first slot has the opening −1, and nothing before it.
+    before = xp.concatenate([xp.zeros_like(running[:, :1]), running], axis=1).ravel()
+    return term.passed * (whole + _take(before, term.opening + (1 + arm * (slots + 1))))
 
 
 def score(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, weights: AnyArray) -> AnyArray:
+    listed = ranked_terms(paths, weighting, spells, ranking)
+
     def within(member: AnyArray) -> AnyArray:
-        return _score(paths, weighting, spells, reweighted(ranking, spells.exited, weights * member), weights * member)
+        own = weights * member
+        return _score(paths, listed, spells, reweighted(ranking, spells.exited, own), own)
 
     return (
-        _score(paths, weighting, spells, ranking, weights)
-        if paths.strata is None
-        else over_strata(paths.strata, within)
+        _score(paths, listed, spells, ranking, weights) if paths.strata is None else over_strata(paths.strata, within)
     )
 
 
@@ -377,12 +409,14 @@ def over_strata(strata: Strata, function: Callable[[AnyArray], AnyArray]) -> Any
     return lax.map(lambda number: function(strata.of_spell == number), strata.numbers).sum(axis=0)
 
 
-def _score(paths: Paths, weighting: Weighting, spells: Transformed, ranking: Ranking, weights: AnyArray) -> AnyArray:
+def _score(
+    paths: Paths, listed: list[RankedTerm], spells: Transformed, ranking: Ranking, weights: AnyArray
+) -> AnyArray:
     total, known = namespace(weights).zeros((), weights.dtype), {}
-    for term in terms(paths, weighting, spells):
-        key = id(term.log_threshold), id(term.shape)
+    for term in listed:
+        key = id(term.opening), id(term.shape)
         if key not in known:
-            known[key] = residuals(paths, weighting, spells, ranking, term) * weights
+            known[key] = residuals(paths, spells, ranking, term) * weights
         weighted = known[key]
         sums = term.amount @ weighted if weighted.ndim == 1 else (term.amount * weighted).sum(axis=1)
         total = total + term.loadings @ sums

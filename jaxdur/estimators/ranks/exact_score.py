@@ -16,30 +16,35 @@ def contributions(
     paths: ranks.Paths, weighting: ranks.Weighting, spells: ranks.Transformed, ranking: ranks.Ranking, weights: AnyArray
 ) -> AnyArray:
     """[scores, points]: the score's derivative with respect to each weight, ∫ (W − W̄) dM̂. They sum to the score."""
+    terms = ranks.ranked_terms(paths, weighting, spells, ranking)
 
     def within(member: AnyArray) -> AnyArray:
         own = weights * member
-        return _centred(paths, weighting, spells, ranks.reweighted(ranking, spells.exited, own), own) * member
+        return _centred(paths, terms, spells, ranks.reweighted(ranking, spells.exited, own), own) * member
 
     if paths.strata is None:
-        return _centred(paths, weighting, spells, ranking, weights)
+        return _centred(paths, terms, spells, ranking, weights)
     return ranks.over_strata(paths.strata, within)
 
 
 def _centred(
-    paths: ranks.Paths, weighting: ranks.Weighting, spells: ranks.Transformed, ranking: ranks.Ranking, weights: AnyArray
+    paths: ranks.Paths,
+    terms: list[ranks.RankedTerm],
+    spells: ranks.Transformed,
+    ranking: ranks.Ranking,
+    weights: AnyArray,
 ) -> AnyArray:
     xp, size, place = namespace(weights), len(ranking.increments), 2 * ranking.slot + spells.exited
     at_risk, total = _risk_sums(ranking.slot, None, weights, size), xp.zeros(())
     per_risk = (at_risk > 0) / xp.where(at_risk > 0, at_risk, 1)
-    for term in ranks.terms(paths, weighting, spells):
-        rows, shape = (term.loadings.shape[1], len(weights)), ranks.shape_on(ranking, weighting, term)
-        own = xp.broadcast_to(term.amount * ranks.residuals(paths, weighting, spells, ranking, term), rows)
-        arms = [weights] if term.shape is None else [weights * (1 - paths.assigned), weights * paths.assigned]
+    for term in terms:
+        rows, shape = (term.loadings.shape[1], len(weights)), term.shape
+        own = xp.broadcast_to(term.amount * ranks.residuals(paths, spells, ranking, term), rows)
+        arms = [weights] if len(shape) == 1 else [weights * (1 - paths.assigned), weights * paths.assigned]
         centred = []
         for row, amount in enumerate(xp.broadcast_to(term.amount, rows)):
-            opening = None if term.log_threshold is None else ranking.slot_of(term.log_threshold[row])
-            sums = [_risk_sums(ranking.slot, opening, amount * arm, size) * shape[:, k] for k, arm in enumerate(arms)]
+            opening = None if term.opening is None else term.opening[row]
+            sums = [_risk_sums(ranking.slot, opening, amount * arm, size) * shape[k] for k, arm in enumerate(arms)]
             mean = sum(sums[1:], sums[0]) * per_risk
             expected = xp.cumsum(mean * ranking.increments)
             centred.append(own[row] + xp.column_stack([expected, expected - mean]).ravel()[place])

@@ -1,6 +1,6 @@
 """A trial's spells in the form that the rank scores read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -189,11 +189,15 @@ class _Changing(NamedTuple):
         times, share = self.times[:, rows], earlier[:, None]
         settled = np.minimum(times, trial.opening[rows])
 
+        def stacked(by_change: Iterable[np.ndarray]) -> np.ndarray:
+            """Stored by piece, as `time_in_pieces` is."""
+            return np.array([each.T for each in by_change]).swapaxes(1, 2) / unit
+
         def shortened(time_until: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             pairs = zip(times, settled, strict=True)
-            return np.array([(1 - share) * time_until(a) + share * time_until(b) for a, b in pairs]) / unit
+            return stacked((1 - share) * time_until(a) + share * time_until(b) for a, b in pairs)
 
-        spent = np.array([time_in_pieces(starts, 0, each) for each in times]) / unit
+        spent = stacked(time_in_pieces(starts, 0, each) for each in times)
         treated = np.zeros(len(trial.time), bool) if trial.treatment is None else trial.treated_share > 0
         return Changes(
             columns=self.columns,
