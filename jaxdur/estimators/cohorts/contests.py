@@ -22,6 +22,7 @@ from jaxdur.estimators.cohorts.prepare import (
 from jaxdur.estimators.cohorts.settings import CohortSettings
 from jaxdur.estimators.common.study import Study, describe
 from jaxdur.estimators.hazards.conditioning import Neighbourhood, neighbourhoods
+from jaxdur.estimators.hazards.covariate_bias import warn_of_covariate_bias
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +148,8 @@ def _contest(
     placebo: float | None,
     near: Neighbourhood,
 ) -> Contest:
-    comparison, treated = study.args.comparison, exposures.treated(t0).near(near.closeness)
+    comparison, whole = study.args.comparison, [exposures.treated(t0)]
+    treated = whole[0].near(near.closeness)
     within = comparison == "before"
     if not within and (exposures.exposure[treated.rows] < t0).any():
         study.note(
@@ -157,7 +159,8 @@ def _contest(
     if comparison == "before":
         cohorts = [_aligned(exposures, treated, t0)] * 2
     else:
-        cohorts = [treated, exposures.comparison(t0, comparison).near(near.closeness)]
+        whole.append(exposures.comparison(t0, comparison))
+        cohorts = [treated, whole[1].near(near.closeness)]
     pairs = [cohorts]
     if strata is not None:
         if treated.spells.entry is not None and (treated.spells.entry >= t0).any():
@@ -178,6 +181,9 @@ def _contest(
             f"comparison='before' looks back from t0={t0:g}, and the cohort's exits are seen for {back:g} before "
             "that, so horizons can be at most that."
         )
+    between = t0, study.clock.add(t0, horizons.max())
+    for cohort in whole if placebo is None else ():
+        warn_of_covariate_bias(study, near, cohort.spells, cohort.rows, between, f" of the {cohort.name}")
     return Contest(
         exposures=exposures,
         t0=t0,

@@ -21,6 +21,7 @@ class Neighbourhood(NamedTuple):
 
     point: dict[str, float]
     closeness: np.ndarray | None
+    bandwidths: dict[str, float]
 
 
 def with_given_values(study: Study[ConditionalSettings]) -> dict[str, list[float]]:
@@ -56,21 +57,25 @@ def covariate_bandwidths(study: Study[ConditionalSettings], given: dict[str, lis
     return bandwidths
 
 
+def kernel_weight(study: Study[ConditionalSettings], distance: np.ndarray) -> np.ndarray:
+    """Of a `distance` in bandwidths, up to a constant factor."""
+    return np.where(np.abs(distance) <= 1, (1 - distance**2) ** POWERS[study.args.kernel], 0)
+
+
 def neighbourhoods(study: Study[ConditionalSettings], given: dict[str, list[float]]) -> Iterator[Neighbourhood]:
     """One for each combination of values. Without `given`, a single one that is everywhere."""
     if not given:
-        yield Neighbourhood({}, None)
+        yield Neighbourhood({}, None, {})
         return
     bandwidths, columns = covariate_bandwidths(study, given), {name: study.table.numbers(name) for name in given}
     for values in product(*given.values()):
         point, closeness = dict(zip(given, values, strict=True)), np.ones(len(study.table))
         for name, value in point.items():
-            distance = (columns[name] - value) / bandwidths[name]
-            closeness *= np.where(np.abs(distance) <= 1, (1 - distance**2) ** POWERS[study.args.kernel], 0)
+            closeness *= kernel_weight(study, (columns[name] - value) / bandwidths[name])
         if not closeness.any():
             ranges = "; ".join(f"{name} runs from {v.min():g} to {v.max():g}" for name, v in columns.items())
             raise DataError(f"No spell is near {describe(point)} ({ranges}). Change given, or widen given_bandwidth.")
-        yield Neighbourhood(point, closeness)
+        yield Neighbourhood(point, closeness, bandwidths)
 
 
 def bandwidth_facts(study: Study[ConditionalSettings], given: dict[str, list[float]]) -> dict[str, float]:

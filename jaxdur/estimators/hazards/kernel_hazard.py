@@ -10,6 +10,7 @@ from jaxdur.estimators.common.at_risk import at_risk_table, round_durations
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.hazards.compute import smooth_hazards
 from jaxdur.estimators.hazards.conditioning import with_given_values
+from jaxdur.estimators.hazards.covariate_bias import warn_of_covariate_bias
 from jaxdur.estimators.hazards.prepare import note_plain_intervals, prepare_hazard, smoothing_of
 from jaxdur.estimators.hazards.report import hazard_panels, report_hazards
 from jaxdur.estimators.hazards.settings import KernelHazard
@@ -28,6 +29,9 @@ def analyse(study: Study[KernelHazard]) -> Analysis:
 
     def fit(group: Study[KernelHazard]) -> Fit:
         problem = prepare_hazard(group, smoothing, given)
+        rows, between = np.arange(len(group.table)), (problem.span.start, problem.span.stop)
+        for near in problem.neighbourhoods:
+            warn_of_covariate_bias(group, near, group.spells, rows, between)
         counts = at_risk_table(group, np.union1d(problem.at, times))
         return replace(report_hazards(problem, smooth_hazards(problem)), tables={"at_risk": counts})
 

@@ -22,7 +22,7 @@ from jaxdur.results.panel import Panel
 def report_hazards(problem: HazardProblem, hazards: list[Smoothed]) -> Fit:
     study, at, blocks = problem.study, problem.at, []
     binomial = np.ptp(study.people.weight) == 0 and not study.clustered
-    for (point, _), smoothed in zip(problem.neighbourhoods, hazards, strict=True):
+    for (point, *_), smoothed in zip(problem.neighbourhoods, hazards, strict=True):
         _warn_at(problem, point, smoothed.warnings)
         for rows in np.arange(len(smoothed.hazard)).reshape(-1, len(at)):
             hazard, spread = smoothed.hazard[rows], Spread(*(each[rows] for each in smoothed.spread))
@@ -49,7 +49,7 @@ def hazard_panels(args: KernelHazard, given: list[str], times: list[float]) -> l
 def report_criteria(problem: HazardProblem, criteria: list[Criterion]) -> Fit:
     study, blocks, facts = problem.study, [], dict(problem.facts)
     bounds = (-np.inf, np.inf) if problem.smoothing.bandwidth == "cv" else POSITIVE
-    for (point, _), criterion in zip(problem.neighbourhoods, criteria, strict=True):
+    for (point, *_), criterion in zip(problem.neighbourhoods, criteria, strict=True):
         _warn_at(problem, point, criterion.warnings)
         facts[f"best_bandwidth ({describe(point)})" if point else "best_bandwidth"] = criterion.best
         index: Index = {**point, "bandwidth": criterion.candidates}
