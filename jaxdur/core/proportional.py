@@ -4,6 +4,7 @@ Spells with the same times and treatment path share a *pattern*. All that involv
 pattern, which on weekly data is a few dozen times, not once per spell.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Annotated, NamedTuple
@@ -35,6 +36,16 @@ class Stretch(NamedTuple):
     treated: Annotated[AnyArray, "episodes patterns treatments"]
 
 
+class Interrupted(NamedTuple):
+    """A grouped exit came before whatever it would have shown later in its interval, such as a start of treatment.
+
+    So it more likely lies in the `first_half`. One in the second half has only the chance `late` of looking as it does.
+    """
+
+    first_half: Stretch
+    late: Annotated[AnyArray, "patterns"]
+
+
 class LikelihoodSample(NamedTuple):
     covariates: Annotated[AnyArray, "spells covariates"]
     pattern: Annotated[AnyArray, "spells"]
@@ -45,6 +56,15 @@ class LikelihoodSample(NamedTuple):
     before_entry: Stretch | None
     # Where adjoining rows share a frailty, the first of them. It gets their whole likelihood, and the others none.
     leader: Annotated[AnyArray, "spells"] | None = None
+    interrupted: Interrupted | None = None
+
+    @property
+    def exit_stretches(self) -> list[tuple[Stretch, AnyArray | None]]:
+        """The chance of a grouped exit is that of leaving in each of these, averaged with a share for each spell."""
+        if self.interrupted is None:
+            return [(self.last, None)]
+        late = self.interrupted.late[self.pattern]
+        return [(self.last, late), (self.interrupted.first_half, 1 - late)]
 
 
 class Parameters(NamedTuple):
@@ -105,29 +125,42 @@ def log_likelihoods(
     def integrated(stretch: Stretch) -> Array:
         return risk * look_up(_integrated(model, sample, parts, stretch), sample.pattern)
 
-    survived = integrated(sample.survived)
-    if model.grouped:
-        last = jnp.where(exited, integrated(sample.last), 1)
-    else:
-        last = index + look_up(_log_hazard(model, parts, sample.last), sample.pattern)
+    def of_person(values: AnyArray) -> Array:
+        if not model.has_frailty or sample.leader is None:
+            return jnp.asarray(values)
+        return jax.ops.segment_sum(values, sample.leader, len(values))
 
-    if model.has_frailty and sample.leader is not None:
-        survived, last, exits = (
-            jax.ops.segment_sum(each, sample.leader, len(each)) for each in (survived, last * exited, 1 * exited)
-        )
-        exited, last = exits > 0, jnp.where(exits > 0, last, 1)
+    survived, exits = of_person(integrated(sample.survived)), of_person(1 * exited) > 0
+
+    def of_exit(values: AnyArray) -> Array:
+        return jnp.where(exits, of_person(jnp.where(exited, values, 0)), 1)
+
+    if model.grouped:
+        stretches = [
+            (of_exit(integrated(stretch)), 1.0 if share is None else of_exit(share[:, None]))
+            for stretch, share in sample.exit_stretches
+        ]
+    else:
+        log_hazard = of_exit(index + look_up(_log_hazard(model, parts, sample.last), sample.pattern))
+
+    def chance(leaves_within: Callable[[Array], Array]) -> Array:
+        return reduce(jnp.add, (share * leaves_within(hazard) for hazard, share in stretches))
+
     if model.gamma:
         variance = parts.log_points[0]
         # Those who last until a delayed entry have a gamma frailty with a lower mean.
         mean = 1.0 if sample.before_entry is None else 1 / (1 + variance * integrated(sample.before_entry))
         left = mean / (1 + variance * mean * survived)
-        leaving = jnp.log(-jnp.expm1(-_averaged(variance, left * last))) if model.grouped else jnp.log(left) + last
-        return jnp.where(exited, leaving, 0) - _averaged(variance, mean * survived)
+        if model.grouped:
+            leaving = jnp.log(chance(lambda hazard: -jnp.expm1(-_averaged(variance, left * hazard))))
+        else:
+            leaving = jnp.log(left) + log_hazard
+        return jnp.where(exits, leaving, 0) - _averaged(variance, mean * survived)
 
     def given(log_point: Array | float) -> Array:
         point = jnp.exp(log_point).astype(parameters.dtype)
-        leaving = log(-expm1(-point * last)) if model.grouped else log_point + last
-        return jnp.where(exited, leaving, 0) - point * survived
+        leaving = log(chance(lambda hazard: -expm1(-point * hazard))) if model.grouped else log_point + log_hazard
+        return jnp.where(exits, leaving, 0) - point * survived
 
     if model.mass_points == 1:
         return given(0.0)

@@ -493,9 +493,23 @@ def test_interruptions_within_intervals_leave_a_grouped_fit_near_the_exact_one(i
     fits = [jd.mph(data, grouped=width, **arguments) for width in (1, 30)]
     fine, coarse = (rows(fit, "frailty_variance").iloc[0] for fit in fits)
     # Whole intervals would give a variance near zero for these data, where the truth is 0.5.
-    approximate = interruption != "known end"
-    assert abs(coarse.estimate - fine.estimate) < (0.2 if approximate else coarse.std_error)
-    assert ("placed only approximately" in " ".join(fits[1].diagnostics["warnings"])) == approximate
+    assert abs(coarse.estimate - fine.estimate) < coarse.std_error
+    # In the last intervals, nearly all who stay are censored.
+    assert ("placed only approximately" in " ".join(fits[1].diagnostics["warnings"])) == (interruption == "censoring")
+
+
+def test_exact_starts_within_wide_intervals_leave_the_frailty_test_its_size():
+    """About two in five leave in an interval, and as many start."""
+    rng, n = np.random.default_rng(0), 400_000
+    x, start = rng.integers(-2, 3, n), np.floor(rng.exponential(150, n)) + 0.5
+    untreated = rng.exponential(size=n) / (0.006 * np.exp(0.3 * x))
+    time = np.minimum(untreated, start) + np.maximum(untreated - start, 0) / np.exp(0.5)
+    data = pd.DataFrame({"x": x, "time": np.ceil(time / 90).clip(max=4) * 90, "event": time <= 360})
+    data["start"] = np.where(start < time.clip(max=360), start, np.nan)
+    fit = jd.mph(data, treated_at="start", covariates="x", grouped=90, **COLUMNS)
+    table = fit.tidy()
+    assert (abs(table.estimate - [0.5, 0.3, np.log(0.006)]) < 2.5 * table.std_error).all()
+    assert abs(fit.diagnostics["tests"].statistic[0]) < 2.5 and not fit.diagnostics["warnings"]
 
 
 @pytest.mark.parametrize("crossover", [0, 0.02])

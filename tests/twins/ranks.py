@@ -56,14 +56,28 @@ def mixture_log_likelihood(data, effect, slope, baseline, cuts, points, shares, 
         return np.exp(-np.outer(integral(t, rate, [*cuts, start, until]), points))
 
     opening = np.maximum(np.ceil(time) - 1, np.where(start < np.ceil(time), start, 0))
-    # A sixth of the rate at which starts interrupt an interval comes off it, for the exits that showed none.
     closing = np.ceil(time)
-    end = np.where(event, (opening + closing) / 2, time)
+    middle, late = (opening + closing) / 2, np.ones(len(time))
+
+    def mean_position(rate):
+        grid = (np.arange(100_000) + 0.5) / 100_000
+        return np.average(grid, weights=np.exp(-grid * rate))
+
+    def time_in(k, end):
+        return (np.clip(end, k, k + 1) - np.clip(data.entry, k, k + 1)).clip(lower=0).sum()
+
+    # An exit that shows no start came before any. The second half is weighted down to that curve's mean position.
     for k in range(int(closing.max())):
-        waited = (np.clip(np.minimum(start, end), k, k + 1) - np.clip(data.entry, k, k + 1)).clip(lower=0).sum()
         place = start[(start > np.maximum(k, data.entry)) & (start < k + 1)] - k
-        closing[(np.ceil(time) == k + 1) & (start > end)] -= (place * (1 - place)).sum() / waited if waited else 0
-    leaving = survival(opening) - survival(closing) if grouped else np.outer(rate(time), points) * survival(time)
+        if len(place):
+            starts, leaves = 6 * (place * (1 - place)).sum(), (event == 1) & (closing == k + 1)
+            unseen, end = leaves & (start >= closing), np.where(event, middle, time)
+            total = starts / time_in(k, np.minimum(start, end)) + leaves.sum() / time_in(k, end)
+            end = np.where(unseen, k + mean_position(total), end)
+            mean = mean_position(starts / time_in(k, np.minimum(start, end)))
+            late[unseen] = (mean - 1 / 4) / (3 / 4 - mean)
+    halves = survival(opening) - survival(middle) + late[:, None] * (survival(middle) - survival(closing))
+    leaving = halves if grouped else np.outer(rate(time), points) * survival(time)
     return np.log(
         np.where(event[:, None], leaving, survival(time)) @ shares / (survival(data.entry.to_numpy()) @ shares)
     ).sum()

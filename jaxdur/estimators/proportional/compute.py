@@ -82,9 +82,12 @@ class Proportional:
 
     @property
     def footprint(self) -> int:
-        patterns = self.sample.survived.edges.piece.size + self.sample.last.edges.piece.size
+        stretches = len(self.sample.exit_stretches)
+        patterns = self.sample.survived.edges.piece.size + stretches * self.sample.last.edges.piece.size
         return (
-            len(self.sample.exited) * (6 + 4 * self.model.mass_points) + 6 * patterns + 6 * sum(self.model.sizes) ** 2
+            len(self.sample.exited) * (6 + 4 * stretches * self.model.mass_points)
+            + 6 * patterns
+            + 6 * sum(self.model.sizes) ** 2
         )
 
 

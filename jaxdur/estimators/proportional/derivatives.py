@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,37 +27,62 @@ class PlainLikelihood:
         """Each cell's log likelihood and scores, and the Hessian."""
         exited = np.asarray(self.sample.exited)
         with np.errstate(all="ignore"):
-            survived, last = self._terms(parameters)
-            leaving, slope, hessian = np.where(exited, last.value, 0), 1.0 * exited, -survived.curvature(weights)
-            if self.model.grouped:
-                leaving, slope = (np.where(exited, x, 0) for x in (np.log(-np.expm1(-leaving)), 1 / np.expm1(leaving)))
-                hessian -= last.slopes * (weights * slope * (1 + slope)) @ last.slopes.T
+            index = self._index(parameters)
+            survived = self._integral(self.sample.survived, self._spent[0], parameters, np.exp(index))
+            leaving = (
+                self._grouped_exit(parameters, index) if self.model.grouped else self._log_hazard(parameters, index)
+            )
             return (
-                leaving - survived.value,
-                last.slopes * slope - survived.slopes,
-                hessian + last.curvature(weights * slope),
+                np.where(exited, leaving.value, 0) - survived.value,
+                leaving.slopes * exited - survived.slopes,
+                leaving.curvature(weights * exited) - survived.curvature(weights),
             )
 
     def exit_scores(self, parameters: np.ndarray) -> np.ndarray:
-        return self._terms(parameters)[1].slopes * np.asarray(self.sample.exited)
+        """Of exact exits."""
+        return self._log_hazard(parameters, self._index(parameters)).slopes * np.asarray(self.sample.exited)
 
     def frailty_terms(self, parameters: np.ndarray) -> np.ndarray:
         """[3, cells]: the hazard survived, and the two derivatives of an exit's chance in a factor on the hazard."""
-        survived, last = (term.value for term in self._terms(parameters))
-        first, second = 1.0 * self.sample.exited, 0 * survived
-        if self.model.grouped:
-            last = np.where(self.sample.exited, np.minimum(last, 500), 1)
-            first = first * last / np.expm1(last)
-            second = -first * last
+        index, exited = self._index(parameters), np.asarray(self.sample.exited)
+        survived = self._integral(self.sample.survived, self._spent[0], parameters, np.exp(index)).value
+        if not self.model.grouped:
+            return np.array([survived, exited, 0 * survived])
+        _, stretches = self._exit_chance(parameters, index)
+        first = sum(hazard.value * slope for hazard, slope in stretches)
+        second = -sum(hazard.value**2 * slope for hazard, slope in stretches)
         return np.array([survived, first, second])
 
-    def _terms(self, parameters: np.ndarray) -> tuple[_Term, _Term]:
-        """The integrated hazard that was survived; and that of a grouped exit's interval, or an exit's log hazard."""
+    def _index(self, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(self.sample.covariates @ self.model.unpack(parameters).coefficients)
+
+    def _exit_chance(
+        self, parameters: np.ndarray, index: np.ndarray
+    ) -> tuple[np.ndarray, list[tuple[_Term, np.ndarray]]]:
+        """Also each stretch's integrated hazard, with the slope of the log chance in it. Only exits have a slope."""
+        exited, risk = np.asarray(self.sample.exited), np.exp(index)
+        stretches = [
+            (self._integral(stretch, spent, parameters, risk), 1.0 if share is None else np.asarray(share))
+            for (stretch, share), spent in zip(self.sample.exit_stretches, self._spent[1:], strict=True)
+        ]
+        chance = np.where(exited, sum(share * -np.expm1(-hazard.value) for hazard, share in stretches), 1)
+        return chance, [(hazard, exited * share * np.exp(-hazard.value) / chance) for hazard, share in stretches]
+
+    def _grouped_exit(self, parameters: np.ndarray, index: np.ndarray) -> _Term:
+        """The log of its chance."""
+        chance, stretches = self._exit_chance(parameters, index)
+        slopes = reduce(np.add, (hazard.slopes * slope for hazard, slope in stretches))
+
+        def curvature(weights: np.ndarray) -> np.ndarray:
+            hessian = -slopes * weights @ slopes.T
+            for hazard, slope in stretches:
+                hessian += hazard.curvature(weights * slope) - hazard.slopes * (weights * slope) @ hazard.slopes.T
+            return hessian
+
+        return _Term(np.log(chance), slopes, curvature)
+
+    def _log_hazard(self, parameters: np.ndarray, index: np.ndarray) -> _Term:
         sample, parts = self.sample, self.model.unpack(parameters)
-        index = np.asarray(sample.covariates @ parts.coefficients)
-        survived = self._integral(sample.survived, self._spent[0], parameters, np.exp(index))
-        if self.model.grouped:
-            return survived, self._integral(sample.last, self._spent[1], parameters, np.exp(index))
         edges, treated = sample.last.edges, np.asarray(sample.last.treated[0]).T
         bend = np.zeros(len(sample.pattern))
         if self.model.weibull:
@@ -72,13 +97,13 @@ class PlainLikelihood:
             slopes = np.asarray(edges.piece[0][sample.pattern] == np.arange(self.model.pieces)[:, None])
         value = index + (level + parts.effects @ treated)[sample.pattern]
         slopes = np.vstack([treated[:, sample.pattern], sample.covariates.T, slopes])
-        return survived, _Term(value, slopes, lambda weights: np.pad([[weights @ bend]], (len(parameters) - 1, 0)))
+        return _Term(value, slopes, lambda weights: np.pad([[weights @ bend]], (len(parameters) - 1, 0)))
 
     @cached_property
     def _spent(self) -> list[np.ndarray]:
-        """For both stretches, [pieces, episodes, patterns]: the time spent in each piece."""
+        """[pieces, episodes, patterns]: the time in each piece, for the stretch survived and then the exit's."""
         pieces, widths = np.arange(self.model.pieces)[:, None, None], np.append(self.sample.widths, 0)[:, None, None]
-        edges = self.sample.survived.edges, self.sample.last.edges
+        edges = [self.sample.survived.edges, *(stretch.edges for stretch, _ in self.sample.exit_stretches)]
         return [np.diff(np.where(e.piece > pieces, widths, (e.piece == pieces) * e.within), axis=1) for e in edges]
 
     def _integral(self, stretch: Stretch, spent: np.ndarray, parameters: np.ndarray, risk: np.ndarray) -> _Term:

@@ -4,6 +4,7 @@ An *interruption* is a start of treatment, an end that was reached, a new row or
 lies after the interruptions that its spell shows, and before those that it would have shown had it lasted.
 """
 
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,9 +16,8 @@ from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, recorded_interval
 
 _HARDLY_ANY = 0.02
-_NOTABLE_LOSS = 0.01
-# Even if all who stay are interrupted, evenly over the interval, the exits before that lie a third of the way in.
-_MOST_LOST = 1 / 3
+# The average chance that an exit late in its interval would have been interrupted. A Weibull is the most sensitive.
+_NOTABLE, _NOTABLE_FOR_FRAILTY = 0.03, 0.12
 
 
 class Ends(NamedTuple):
@@ -32,17 +32,12 @@ class Ends(NamedTuple):
 
 
 def exit_intervals(
-    study: Study[Settings],
-    treatments: list[Treatment],
-    width: float | None,
-    ends: Ends,
-    with_frailty: bool,
-    weibull: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `recorded_interval`, but narrowed."""
+    study: Study[Settings], treatments: list[Treatment], width: float | None, ends: Ends
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `recorded_interval`, but narrowed. Also the chance that an exit in its second half was not interrupted."""
     spells, (whole, closing) = study.spells, recorded_interval(study, width)
     if width is None:
-        return whole, closing
+        return whole, closing, np.ones(len(whole))
     entry = np.zeros(len(whole)) if spells.entry is None else spells.entry
     opening, limit = np.maximum(whole, entry), end_of_observation(study, ends.observation)
     closing = np.where(limit > opening, np.minimum(closing, limit), closing)
@@ -59,26 +54,55 @@ def exit_intervals(
             "A start of treatment or a new row within an exit's interval is taken to show that the spell lasted until "
             "then. Leave out starts that were only planned, since they would make the exit look later than it was."
         )
-    length, middle = closing - opening, (opening + closing) / 2
-    rate = sum(_interruption_rate(study.people.mass, *(np.array([*kind, middle]) / width)) for kind in kinds)
-    lost, exits = np.minimum(rate * length / width / 6, _MOST_LOST), study.people.mass * spells.exited
-    if weibull:
-        # Its shape rests on the exits' log durations. From zero, those fall by μ / 4 on average, for any usual shape.
-        lost = np.where(opening == 0, -np.expm1(-1.5 * lost), lost)
-    notable = exits @ lost > _NOTABLE_LOSS * exits.sum()
-    if notable and (with_frailty or weibull):
-        biased, cure = ("the frailty", "") if with_frailty else ("a Weibull's shape", ", or else a piecewise baseline")
+    return (
+        opening,
+        closing,
+        _late_chance(study, [np.array(kind) / width for kind in kinds], opening / width, closing / width),
+    )
+
+
+def _late_chance(
+    study: Study[Settings], kinds: list[np.ndarray], opening: np.ndarray, closing: np.ndarray
+) -> np.ndarray:
+    """The chance of no interruption falls exponentially across an interval. Times are in intervals.
+
+    One step down at the middle stands in for that curve, with the height that gives it the same mean position. The
+    rates that decide it depend on the time at risk, and so on where the exits lie, which a second round allows for.
+    """
+    mass, length, middle = study.people.mass, closing - opening, (opening + closing) / 2
+
+    def interruptions(end: np.ndarray) -> np.ndarray:
+        return reduce(np.add, (_interruption_rate(mass, low, happens, end) for low, happens in kinds)) * length
+
+    if not (rate := interruptions(middle)).any():
+        return np.ones(len(middle))
+    of_exits = _rate(mass, kinds[0][0], middle, study.spells.exited) * length
+    earlier = _before_middle(interruptions(middle - length * _before_middle(rate + of_exits)))
+    return np.maximum((1 - 4 * earlier) / (1 + 4 * earlier), 0)
+
+
+def _before_middle(rate: np.ndarray) -> np.ndarray:
+    """By how much the mean of the density exp(−rate · s), for s from 0 to 1, is below one half."""
+    safe = np.maximum(rate, 1e-3)
+    return np.where(rate > 1e-3, 1 / 2 - 1 / safe - np.exp(-safe) / np.expm1(-safe), rate / 12)
+
+
+def warn_of_interruptions(study: Study[Settings], late: np.ndarray, with_frailty: bool, weibull: bool) -> None:
+    exits = study.people.mass * study.spells.exited
+    if (interrupted := exits @ (1 - late)) <= _NOTABLE * exits.sum():
+        return
+    if weibull or (with_frailty and interrupted > _NOTABLE_FOR_FRAILTY * exits.sum()):
+        biased, cure = ("a Weibull's shape", ", or else a piecewise baseline") if weibull else ("the frailty", "")
         study.warn(
             "Many starts, censorings or new rows lie within the intervals of grouped. The exits that came before one "
             f"can be placed only approximately, which biases {biased}, and with it the coefficients. Use narrower "
             f"intervals if you have them{cure}. Give the end of observation in observed_until."
         )
-    elif notable:
+    else:
         study.note(
             "Exits are placed within their intervals by the average rate of starts, censorings and new rows. If that "
             "rate depends on a covariate, as with a short-lived state, its coefficient keeps a small bias."
         )
-    return opening, closing - length * lost
 
 
 def end_of_observation(study: Study[Settings], stated: str | float | None) -> np.ndarray:
@@ -91,20 +115,24 @@ def end_of_observation(study: Study[Settings], stated: str | float | None) -> np
 def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, end: np.ndarray) -> np.ndarray:
     """For each row, the rate μ of one kind of interruption in the interval of its `end`, if it was still open to it.
 
-    Times are in intervals. An exit that came before any such interruption lies μ / 12 of an interval before the middle
-    on average, so taking μ / 6 off its interval removes the likelihood's bias to first order. An interruption at the
-    share p of an interval counts 6 p (1 − p) times, which is once on average and not at all on an edge.
+    Times are in intervals. An interruption at the share p of an interval counts 6 p (1 − p) times, in proportion to
+    how far it moves the exits' mean position. That is once on average, and not at all on an edge.
     """
     high = np.minimum(happens, end)
-    low, size = np.minimum(low, high), int(end.max()) + 2
-    number, share = np.divmod(np.round([low, high], 9), 1)
-    number, counted = number.astype(int), 6 * share[1] * (1 - share[1]) * (low < happens) * (happens <= end)
+    share = np.round(high, 9) % 1
+    counted = 6 * share * (1 - share) * (low < happens) * (happens <= end)
     if not counted.any():
         return np.zeros(len(mass))
+    return _rate(mass, np.minimum(low, high), high, counted) * (low < end) * (end < happens)
+
+
+def _rate(mass: np.ndarray, low: np.ndarray, high: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """For each row, the events per time at risk in the interval of its `high`. Rows have their `events` there."""
+    number, share = np.divmod(np.round([low, high], 9), 1)
+    number, size = number.astype(int), int(high.max()) + 2
     passed = np.cumsum(np.bincount(number[0], mass, size) - np.bincount(number[1], mass, size))
     exposure = passed + np.bincount(number[1], mass * share[1], size) - np.bincount(number[0], mass * share[0], size)
-    rate = np.bincount(number[1], mass * counted, size) / np.maximum(exposure, 1e-300)
-    return rate[number[1]] * (low < end) * (end < happens)
+    return (np.bincount(number[1], mass * events, size) / np.maximum(exposure, 1e-300))[number[1]]
 
 
 def _ends_were_reached(

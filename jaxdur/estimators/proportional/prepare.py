@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from jaxdur.core.proportional import LikelihoodSample, Points, Stretch
+from jaxdur.core.proportional import Interrupted, LikelihoodSample, Points, Stretch
 from jaxdur.data.formulas import Design
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.shapes import bucket, pad
@@ -13,7 +13,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment
-from jaxdur.estimators.proportional.exit_intervals import Ends, exit_intervals
+from jaxdur.estimators.proportional.exit_intervals import Ends, exit_intervals, warn_of_interruptions
 from jaxdur.estimators.proportional.settings import MixtureSettings
 
 
@@ -56,13 +56,12 @@ def likelihood_sample(
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
     with_frailty = specification.gamma or specification.mass_points != 1
-    opening, closing = exit_intervals(
-        study, treatments, specification.grouped, specification.ends, with_frailty, specification.weibull
-    )
+    opening, closing, late = exit_intervals(study, treatments, specification.grouped, specification.ends)
+    warn_of_interruptions(study, late, with_frailty, specification.weibull)
     entry = np.zeros(len(closing)) if spells.entry is None else spells.entry
     changes = [np.minimum(time, closing) for each in treatments for time in (each.start, each.until)]
     acting = [each.acts_at(closing) for each in treatments]
-    pattern, example = distinct_rows([entry, opening, closing, *changes, *acting], len(entry))
+    pattern, example = distinct_rows([entry, opening, closing, late, *changes, *acting], len(entry))
     if spells.person is not None and with_frailty:
         cell, spell = distinct_rows([spells.person, entry], len(entry))
         opens = _stretches(study, spell, [*specification.design.values.T, *(each.start == 0 for each in treatments)])
@@ -84,6 +83,9 @@ def likelihood_sample(
         edges = np.sort(np.clip([low, *inner, high], low, high), axis=0)
         return stretch(edges, (edges[1:] + edges[:-1]) / 2)
 
+    interrupted = None
+    if (late < 1).any():
+        interrupted = Interrupted(between(opening, (opening + closing) / 2), late[example])
     sample = LikelihoodSample(
         covariates=covariates[spell],
         pattern=pattern[spell].astype(np.int32),
@@ -93,6 +95,7 @@ def likelihood_sample(
         last=stretch(closing[None], closing[None]) if specification.grouped is None else between(opening, closing),
         before_entry=None if spells.entry is None else between(0 * entry, entry),
         leader=leader,
+        interrupted=interrupted,
     )
     return sample, cell
 
