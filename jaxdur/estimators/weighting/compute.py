@@ -26,6 +26,7 @@ from jaxdur.estimators.weighting.arms import (
     starts_are_certain,
 )
 from jaxdur.estimators.weighting.comparison import Comparison, from_sums
+from jaxdur.estimators.weighting.drop_out import Censoring
 from jaxdur.estimators.weighting.influence import WeightedRates
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.programs import CHUNK, DynamicArrays, DynamicStatistic
@@ -42,7 +43,8 @@ class _Start(NamedTuple):
 
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     args = study.args
-    treatment, censoring, trim = _treatment_model(study, data), _censoring_models(study, data), logit(trim_bounds(args))
+    treatment, trim = _treatment_model(study, data), logit(trim_bounds(args))
+    censoring = [_censoring_model(study, data, each) for each in data.censoring]
     for event, model in zip(("starting", "censoring", "censoring"), (treatment, *censoring), strict=False):
         if model.pooled and model.slopes_differ(data.weights, data.squared_weights):
             study.warn(slopes_differ(event))
@@ -96,14 +98,11 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     )
 
 
-def _seen_from(data: PeriodData) -> np.ndarray:
-    return np.zeros_like(data.histories.last) if data.histories.first is None else np.maximum(data.histories.first, 0)
-
-
 def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     histories, until, needed = data.histories, data.waiting_until, data.modelled_periods(study.args.method)
     starting = (histories.start <= histories.last) & np.isin(until, np.flatnonzero(needed))
-    risks = risks_of(data.design, _seen_from(data), until, starting, data.periods, data.selection.columns)
+    seen_from = histories.first_step(np.arange(data.periods + 1))
+    risks = risks_of(data.design, seen_from, until, starting, data.periods, data.selection.columns)
     risks = risks._replace(reach=risks.reach * needed)
 
     def separated(period: int) -> str:
@@ -114,30 +113,15 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, {*data.starts, data.versus})
 
 
-def _censoring_models(study: Study[DynamicIpw], data: PeriodData) -> list[Fitted]:
+def _censoring_model(study: Study[DynamicIpw], data: PeriodData, model: Censoring) -> Fitted:
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
-    if data.censoring is None:
-        return []
-    histories, models = data.histories, []
-    stayed, censored = histories.last - histories.exited, ~histories.exited & (histories.last < data.periods - 1)
-    waiting = np.minimum(stayed, histories.start - 1)
-    for name, design, first, last, happens in (
-        ("treated", data.censoring[0], np.maximum(histories.start, _seen_from(data)), stayed, censored),
-        (
-            "not yet treated",
-            data.censoring[1],
-            _seen_from(data),
-            waiting,
-            censored & (histories.start > histories.last),
-        ),
-    ):
 
-        def separated(period: int, name: str = name) -> str:
-            return censoring_is_certain(period + data.first, name)
+    def separated(period: int) -> str:
+        return censoring_is_certain(period + data.first, model.whose)
 
-        risks = risks_of(design.values, first, last, happens, data.periods, columns=design.columns)
-        models.append(fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ()))
-    return models
+    (first, stop, happens), design = model.stays, model.design
+    risks = risks_of(design.values, first, stop - 1 + happens, happens, data.periods, design.columns)
+    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ())
 
 
 def _part(

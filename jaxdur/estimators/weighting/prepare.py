@@ -18,7 +18,7 @@ from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
-from jaxdur.estimators.weighting.drop_out import MOST_LAGS, depends_on_lag, until_censored, with_lags
+from jaxdur.estimators.weighting.drop_out import Censoring, Followed, censoring_models
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -40,7 +40,7 @@ class PeriodData:
     people: np.ndarray
     scale: float
     selection: ByPeriod
-    censoring: tuple[ByPeriod, ByPeriod] | None  # of the treated and of those not yet treated, with the same values
+    censoring: list[Censoring]  # none, or of the treated and of those not yet treated, whose designs share their values
     names: list[str]
     covariates: ByPeriod  # in their own units, without padding
     steps: Steps | None  # where durations are finer than the periods
@@ -57,7 +57,7 @@ class PeriodData:
 
     @property
     def censoring_design(self) -> np.ndarray | None:
-        return None if self.censoring is None else self.censoring[0].values
+        return self.censoring[0].design.values if self.censoring else None
 
     @property
     def curves(self) -> int:
@@ -172,23 +172,20 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells, design = Cells(cell[:, None], length), design.with_constant(spell, length)
-    distinct, by_state = jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories), None
+    distinct = jax.tree.map(lambda each: pad(each[spell], length, -(each.dtype != bool)), histories)
     step_times = jax.tree.map(lambda each: pad(each[spell], length, -1), step_times)
     weights = Weights(cells.totals(study.people.mass) * scale, cells.totals(study.people.squared_mass) * scale**2)
+    versus = beyond + 1 if args.versus is None else WAITING if args.versus == "waiting" else int(args.versus) - first
+    models = []
     if args.censoring is not None:
         censoring = censoring.with_constant(spell, length) if censoring else design
-        by_state = censoring, censoring
-        opens, lags = steps.opens if steps else np.arange(beyond), min(horizon, MOST_LAGS)
-        treated, _ = until_censored(distinct, step_times or StepTimes(distinct.last, distinct.start), opens)
-        if depends_on_lag(treated, distinct.start, censoring, weights, opens, lags):
-            by_state = with_lags(censoring, distinct.start, len(periods), lags)
-            _note_lags(study, exact)
+        followed = Followed(starts - first, horizon, versus, steps.opens if steps else np.arange(beyond))
+        models = censoring_models(study, distinct, step_times, censoring, weights, followed)
     elif args.versus == "waiting" and (~exited & (histories.last < beyond - 2)).any():
         study.note(
             "With versus='waiting', controls stay in after their own start. If the treated drop out at another rate "
             "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
         )
-    versus = beyond + 1 if args.versus is None else WAITING
     return PeriodData(
         histories=distinct,
         cells=cells,
@@ -197,7 +194,7 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         people=cells.totals(study.people.count),
         scale=scale,
         selection=design,
-        censoring=by_state,
+        censoring=models,
         names=names,
         covariates=own._replace(values=np.take(own.values, spell, axis=0)),
         steps=steps,
@@ -205,7 +202,7 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         first=first,
         starts=(starts - first).astype(np.int32),
         horizon=horizon,
-        versus=args.versus - first if isinstance(args.versus, int) else versus,
+        versus=versus,
         facts=facts,
     )
 
@@ -223,15 +220,6 @@ def _after_gaps(study: Study[DynamicIpw]) -> np.ndarray | None:
         + " If gaps depend on covariates, name those in censoring." * (study.args.censoring is None)
     )
     return returned
-
-
-def _note_lags(study: Study[DynamicIpw], exact: bool) -> None:
-    study.note(
-        "The treated are censored at rates that differ by the time since their start, so the model has an indicator "
-        "for each period since then."
-        + " If the rate changes within a period, that is only approximate: try a shorter period."
-        * exact
-    )
 
 
 def _in_exact_time(study: Study[DynamicIpw]) -> bool:

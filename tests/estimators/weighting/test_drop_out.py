@@ -101,3 +101,47 @@ def test_those_who_started_before_the_first_start_of_interest_do_not_dilute_its_
     assert "since their start" in " ".join(fit.diagnostics["notes"])
     effects = rows(fit, "effect")
     assert (abs(effects.estimate) < 3 * effects.std_error).all()
+
+
+def leaving_by_lag(chance, n=300_000):
+    """No effect. `chance` gives that of dropping out from x and the number of periods since the start."""
+    rng = np.random.default_rng(1)
+    x = rng.integers(0, 2, n)
+    time, start = rng.geometric(0.02 + 0.15 * x), rng.geometric(0.15, n)
+    drops = rng.random((n, 12)) < chance(x[:, None], np.arange(12))
+    leaves = np.where(drops.any(axis=1), start + drops.argmax(axis=1), 999)
+    data = pd.DataFrame({"x": x, "time": np.minimum(time, leaves), "event": time <= leaves})
+    return data.assign(start=np.where(start <= data.time, start, np.nan))
+
+
+def largest_z(fit):
+    effects = rows(fit, "effect")
+    return (effects.estimate / effects.std_error).abs().max()
+
+
+def test_slopes_that_change_with_the_lag_give_a_warning_whose_cure_works():
+    data = leaving_by_lag(lambda x, lag: np.where(lag < 2, 0.05 + 0.3 * x, 0.15 - 0.13 * x))
+    both, alone = (jd.dynamic_ipw(data, starts=each, horizon=8, bootstrap=0, **ARGUMENTS) for each in ([1, 3], 1))
+    assert largest_z(both) > 5 and "one start at a time" in both.diagnostics["warnings"][0]
+    assert largest_z(alone) < 3 and not alone.diagnostics["warnings"]
+
+
+@pytest.mark.parametrize(("starts", "horizon"), [([1, 3], 6), ([5, 6, 7], 4)])
+def test_follow_up_that_ends_some_periods_after_the_start_changes_no_earlier_effect(starts, horizon):
+    data = leaving_by_lag(lambda x, lag: np.where(lag == 5, 1, 0.04 + 0.2 * x))
+    fit, drawn = (jd.dynamic_ipw(data, starts=starts, horizon=horizon, bootstrap=b, **ARGUMENTS) for b in (0, 300))
+    assert largest_z(fit) < 3 and not fit.diagnostics["warnings"]
+    assert_allclose(rows(drawn, "effect").std_error, rows(fit, "effect").std_error, rtol=0.15)
+
+
+@pytest.mark.parametrize("versus", [3, "waiting"])
+def test_later_starters_keep_their_model_while_they_are_controls(versus):
+    data = leaving_by_lag(lambda x, lag: np.where(lag < 2, 0.1 + 0.3 * x, 0))
+    fit = jd.dynamic_ipw(data, starts=[1, 2], horizon=6, versus=versus, bootstrap=0, **ARGUMENTS)
+    assert largest_z(fit) < 3 and "since their start" in " ".join(fit.diagnostics["notes"])
+
+
+def test_drop_out_in_the_first_days_of_a_long_period_gives_a_warning():
+    data = leaving_by_lag(lambda x, lag: np.where(lag < 2, 0.05 + 0.3 * x, 0), 40_000)
+    with pytest.warns(jd.EstimationWarning, match="Within a period, the drop-out.*shorter period"):
+        jd.dynamic_ipw(data, period=10, starts=1, horizon=1, bootstrap=0, **ARGUMENTS)

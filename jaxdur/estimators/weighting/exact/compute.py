@@ -25,7 +25,7 @@ from jaxdur.estimators.weighting.arms import (
     stacked,
     starts_are_certain,
 )
-from jaxdur.estimators.weighting.drop_out import until_censored
+from jaxdur.estimators.weighting.drop_out import Censoring
 from jaxdur.estimators.weighting.exact.influence import Arm, ExactSlopes, walks
 from jaxdur.estimators.weighting.exact.programs import exact_part
 from jaxdur.estimators.weighting.exact.rates import Rate, fit_rate
@@ -46,7 +46,7 @@ class _Start(NamedTuple):
 def exact_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     steps, times, args = data.steps, data.step_times, study.args
     assert steps is not None and times is not None
-    rates = [_starting(study, data, steps, times), *_censoring(study, data, steps, times)]
+    rates = [_starting(study, data, steps, times), *(_censoring(study, data, steps, each) for each in data.censoring)]
     with np.errstate(divide="ignore"):
         trim = -np.log1p(-trim_bounds(args))
     anyone = np.add.reduceat(rates[0].baseline, steps.opens[:-1]) > 0
@@ -87,16 +87,11 @@ def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: S
     return rate
 
 
-def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: StepTimes) -> list[Rate]:
-    """Of the treated, and of those not yet treated."""
-    if data.censoring is None:
-        return []
-    rates, weights = [], Weights(data.weights, data.squared_weights)
-    states = until_censored(data.histories, times, steps.opens)
-    for whose, design, stays in zip(("treated", "not yet treated"), data.censoring, states, strict=True):
-        rates.append(fit_rate(stays, design, weights, steps.opens, study.args.pooled))
-        _check(study, data, rates[-1], "censoring", partial(censoring_is_certain, whose=whose), set())
-    return rates
+def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, model: Censoring) -> Rate:
+    weights = Weights(data.weights, data.squared_weights)
+    rate = fit_rate(model.stays, model.design, weights, steps.opens, study.args.pooled)
+    _check(study, data, rate, "censoring", partial(censoring_is_certain, whose=model.whose), set())
+    return rate
 
 
 def _check(
