@@ -151,6 +151,7 @@ class Estimator:
     start_comes_first: bool = False
     # How many errors apart two searches may end.
     search_noise: Callable = lambda call: 1e-4
+    has_step_score: bool = False
     # The reason, for a call in which whole weights and counts may give different estimates.
     reads_sample_size: Callable = lambda call: ""
     # Keywords whose last step reads the sample size. Weights and counts are compared without them.

@@ -140,7 +140,18 @@ def _split(call, data):
 
 
 def keeps_its_invariances(call):
-    people, estimator = population(call.register, size(call, "invariance"), call.number), call.estimator
+    """A rank score can have several roots within a fraction of an error, so a difference must recur in a larger sample.
+
+    Measured in errors, those roots then lie closer together, whereas a real difference grows.
+    """
+    complaints = _invariances(call, size(call, "invariance"))
+    if complaints and call.estimator.has_step_score:
+        return _invariances(call, 4 * size(call, "invariance"))
+    return complaints
+
+
+def _invariances(call, n):
+    people, estimator = population(call.register, n, call.number), call.estimator
     data, noise = call.data(people), estimator.search_noise(call)
     table = call.fit(data).tidy()
     complaints = _differs("The order of the rows", table, call.fit(data[::-1]).tidy(), noise)

@@ -235,6 +235,7 @@ _RANKS = {
     "approximations": _RANK_CAUTIONS,
     "reads_sample_size": _chosen_by_sample_size,
     "search_noise": lambda call: 0.1,
+    "has_step_score": True,
     "sizes": {
         "pilot": 15_000,
         "invariance": 8000,
