@@ -512,6 +512,30 @@ def test_exact_starts_within_wide_intervals_leave_the_frailty_test_its_size():
     assert abs(fit.diagnostics["tests"].statistic[0]) < 2.5 and not fit.diagnostics["warnings"]
 
 
+def test_the_frailty_test_says_when_it_may_reject_for_the_width_of_the_intervals():
+    x = np.arange(400_000) % 2
+    time = np.random.default_rng(0).exponential(5 / np.exp(0.5 * x))
+    data = pd.DataFrame({"x": x, "time": np.where(time < 3.5, np.ceil(time), 3.5), "event": time < 3.5})
+    fit = jd.mph(data, covariates="x", grouped=1, cuts=[1, 2, 3], **COLUMNS)
+    assert fit.diagnostics["tests"].p_value[0] < 0.05 and abs(fit.tidy().estimate[0] - 0.5) < 0.01
+    assert "may reject a model that is right" in " ".join(fit.diagnostics["notes"])
+
+
+@pytest.mark.parametrize("common", [True, False])
+def test_a_covariate_that_changes_alike_within_each_stratum_gives_a_warning(common):
+    rng, n = np.random.default_rng(0), 1500
+    region, time = np.arange(n) % 3, rng.exponential(10, n)
+    change = 4 + 3 * (region if common else rng.integers(0, 3, n))
+    spells = pd.DataFrame({"id": range(n), "region": region, "assigned": np.arange(n) % 2, "x": rng.normal(size=n)})
+    before = spells.assign(entry=0, time=np.minimum(time, change), event=time <= change, boom=0)
+    data = pd.concat([before, spells.assign(entry=change, time=time, event=True, boom=1)[time > change]])
+    columns = {"id": "id", "entry": "entry", "assigned": "assigned", "treated": "assigned", "stratify": "region"}
+    fit = jd.iv_rank(data, covariates="x + boom", **columns, **COLUMNS)
+    assert (
+        "'boom' is nearly the same for all the spells of a stratum" in " ".join(fit.diagnostics["warnings"])
+    ) == common
+
+
 @pytest.mark.parametrize("crossover", [0, 0.02])
 def test_a_covariate_that_changes_late_is_identified_by_an_untreated_arm_or_gives_a_warning(crossover):
     rng, n = np.random.default_rng(0), 20_000

@@ -22,6 +22,7 @@ from jaxdur.results.panel import Panel
 
 NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
+_FEW_INTERRUPTED = 0.01
 
 
 class Coefficients(NamedTuple):
@@ -146,11 +147,25 @@ def note_negative_score(study: Study[Settings], test: Test) -> None:
         )
 
 
+def _is_interrupted(fitted: Proportional) -> bool:
+    """Whether enough grouped exits came before unseen starts, censorings or new rows to move the frailty test."""
+    if (interrupted := fitted.sample.interrupted) is None:
+        return False
+    exits = fitted.cells.totals(fitted.study.people.mass) * fitted.sample.exited
+    return bool(exits @ (1 - interrupted.late[fitted.sample.pattern]) > _FEW_INTERRUPTED * exits.sum())
+
+
 def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
     model = fitted.model
     if model.has_frailty:
         return {}
     test, _ = frailty_test(fitted)
+    rough = test.p_value < 0.05 and _is_interrupted(fitted)
+    if rough:
+        fitted.study.note(
+            "Where starts, censorings or new rows lie within the intervals of grouped, exits are placed only "
+            "approximately. The test against frailty feels that, and may reject a model that is right."
+        )
     if abs(test.statistic) > NOTABLE_MISFIT and model.treatments + model.covariates:
         cure = "a piecewise baseline with cuts" if model.weibull else "more cuts" if model.pieces > 1 else "cuts"
         # Frailty can only spread the residuals, so it does not explain a negative z.
@@ -162,7 +177,9 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
         fitted.study.warn(
             f"The hazard does not follow this baseline, or {cause} (z = {test.statistic:.1f}), so "
             f"coefficients are biased and their intervals may miss. Pass {cure}{other}."
+            + " If z stays as large, its cause may be only the width of the intervals of grouped."
+            * rough
         )
-    else:
+    elif not rough:
         note_negative_score(fitted.study, test)
     return {"tests": test_table([test])}

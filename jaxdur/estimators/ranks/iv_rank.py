@@ -45,6 +45,8 @@ _FEW_AFTER_CHANGES = 0.1
 # S′Ω⁻¹S per equation above which a minimum is not taken for a root.
 _ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
+# Of a changing covariate's variance, the share between spells that are ranked together.
+_LEAST_OWN_VARIATION = 0.01
 
 
 def analyse(study: Study[IvRank]) -> Analysis:
@@ -69,6 +71,7 @@ def _fit(study: Study[IvRank]) -> Fit:
             "covariates and assigned",
         )
     _check_variation_within_strata(trial, design.names, design.values)
+    _warn_of_common_changes(trial, design.names, design.values)
     warn_of_few_clusters(trial, design)
     facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
     effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
@@ -155,6 +158,24 @@ def _check_variation_within_strata(trial: Trial, names: list[str], values: np.nd
         raise DataError(
             f"Within the strata of stratify, the covariates {', '.join(absorbed)} do not vary apart from the others, "
             "so the ranks say nothing of them. Leave them out of covariates, since the strata already allow for them."
+        )
+
+
+def _warn_of_common_changes(trial: Trial, names: list[str], values: np.ndarray) -> None:
+    """A covariate that changes alike for all who are ranked together only stretches their common time."""
+    if (episodes := trial.episodes) is None or not (changing := (values != values[episodes.spell]).any(axis=0)).any():
+        return
+    stratum = trial.study.strata(trial.study.args.stratify)
+    stratum = np.zeros(len(values), int) if stratum is None else stratum[episodes.spell]
+    until, durations = np.append(trial.time, episodes.until), np.quantile(trial.time, np.linspace(0.1, 0.9, 9))
+    probe, rows = np.nonzero((episodes.entry < durations[:, None]) & (durations[:, None] <= until))
+    seen = pd.DataFrame(values[np.ix_(rows, changing)], columns=np.array(names)[changing])
+    within = seen - seen.groupby([probe, stratum[rows]]).transform("mean")
+    if common := seen.columns[within.var() < _LEAST_OWN_VARIATION * seen.var()].tolist():
+        trial.study.warn(
+            f"At each duration, {', '.join(map(repr, common))} is nearly the same for all the spells"
+            f"{' of a stratum' if stratum.any() else ''}. Its coefficient is then barely identified and the root may "
+            "be a false one, so trust no estimate or error. Leave it out of covariates, which the effect does not need."
         )
 
 
