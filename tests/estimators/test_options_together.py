@@ -512,13 +512,17 @@ def test_exact_starts_within_wide_intervals_leave_the_frailty_test_its_size():
     assert abs(fit.diagnostics["tests"].statistic[0]) < 2.5 and not fit.diagnostics["warnings"]
 
 
-def test_the_frailty_test_says_when_it_may_reject_for_the_width_of_the_intervals():
-    x = np.arange(400_000) % 2
-    time = np.random.default_rng(0).exponential(5 / np.exp(0.5 * x))
-    data = pd.DataFrame({"x": x, "time": np.where(time < 3.5, np.ceil(time), 3.5), "event": time < 3.5})
+@pytest.mark.parametrize("share_censored", [1, 0.95])
+def test_censoring_at_one_time_within_an_interval(share_censored):
+    """If it ends all follow-up, it is allowed for exactly. Otherwise the test against frailty says that it is rough."""
+    rng, x = np.random.default_rng(0), np.arange(400_000) % 2
+    time, limit = rng.exponential(5 / np.exp(0.5 * x)), np.where(rng.random(len(x)) < share_censored, 3.5, 4)
+    data = pd.DataFrame({"x": x, "time": np.where(time < limit, np.ceil(time), limit), "event": time < limit})
     fit = jd.mph(data, covariates="x", grouped=1, cuts=[1, 2, 3], **COLUMNS)
-    assert fit.diagnostics["tests"].p_value[0] < 0.05 and abs(fit.tidy().estimate[0] - 0.5) < 0.01
-    assert "may reject a model that is right" in " ".join(fit.diagnostics["notes"])
+    table, is_rough = fit.tidy(), share_censored < 1
+    assert (fit.diagnostics["tests"].p_value[0] < 0.01) == is_rough
+    assert ("may reject a model that is right" in " ".join(fit.diagnostics.get("notes", []))) == is_rough
+    assert is_rough or (abs(table.estimate - [0.5, *[np.log(0.2)] * 4]) < 3 * table.std_error).all()
 
 
 @pytest.mark.parametrize("common", [True, False])

@@ -16,6 +16,7 @@ from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, recorded_interval
 
 _HARDLY_ANY = 0.02
+_HEAP = 10  # people
 # The average chance that an exit late in its interval would have been interrupted. A Weibull is the most sensitive.
 _NOTABLE, _NOTABLE_FOR_FRAILTY = 0.03, 0.12
 
@@ -39,7 +40,8 @@ def exit_intervals(
     if width is None:
         return whole, closing, np.ones(len(whole))
     entry = np.zeros(len(whole)) if spells.entry is None else spells.entry
-    opening, limit = np.maximum(whole, entry), end_of_observation(study, ends.observation)
+    opening = np.maximum(whole, entry)
+    limit = np.minimum(end_of_observation(study, ends.observation), _end_of_follow_up(study, whole))
     closing = np.where(limit > opening, np.minimum(closing, limit), closing)
     # Each kind of interruption: from when a row may meet it, and when it did.
     kinds = [(entry, np.where(spells.exited | (spells.time >= limit), np.inf, spells.time))]
@@ -110,6 +112,13 @@ def end_of_observation(study: Study[Settings], stated: str | float | None) -> np
     if isinstance(stated, str):
         return study.clock.settle(study.table.numbers(stated))
     return np.full(len(study.table), stated or np.inf)
+
+
+def _end_of_follow_up(study: Study[Settings], opening: np.ndarray) -> float:
+    """The duration at which many spells are censored and beyond which none is seen, or infinity."""
+    spells, count = study.spells, study.people.count
+    last = opening.max()
+    return float(last) if count @ (~spells.exited & (spells.time == last)) >= _HEAP else np.inf
 
 
 def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, end: np.ndarray) -> np.ndarray:
