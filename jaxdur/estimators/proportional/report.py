@@ -174,12 +174,18 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
             if test.statistic > 0
             else ("effects change over time", ", or look at the test of proportional hazards in cox")
         )
-        fitted.study.warn(
-            f"The hazard does not follow this baseline, or {cause} (z = {test.statistic:.1f}), so "
-            f"coefficients are biased and their intervals may miss. Pass {cure}{other}."
-            + " If z stays as large, its cause may be only the width of the intervals of grouped."
-            * rough
-        )
+        if rough:
+            fitted.study.warn(
+                f"The test against frailty rejects (z = {test.statistic:.1f}). The cause may be only that exits cannot "
+                "be placed exactly in the intervals of grouped. But it may also be "
+                f"that the hazard does not follow this baseline, or that {cause}. To tell, use narrower intervals, or "
+                f"pass {cure}{other}."
+            )
+        else:
+            fitted.study.warn(
+                f"The hazard does not follow this baseline, or {cause} (z = {test.statistic:.1f}), so "
+                f"coefficients are biased and their intervals may miss. Pass {cure}{other}."
+            )
     elif not rough:
         note_negative_score(fitted.study, test)
     return {"tests": test_table([test])}
