@@ -270,6 +270,7 @@ IV_RANK = Estimator(
         refused("treatment=share", "effect_cuts=yes", "treated_share", "effect_cuts"),
         refused("region=yes", "stratify=yes", "stratify", "covariates"),
     ],
-    nulls=lambda call: "intention to treat",
+    # Assignment and the hazard both depend on the region, so without strata the arms differ even with no effect.
+    nulls=lambda call: "intention to treat" * (call.choice["region"] == "no"),
     **_RANKS,
 )

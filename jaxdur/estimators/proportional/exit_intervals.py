@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdur.data.elapsed import OBSERVED_FOR
 from jaxdur.data.table import Table
+from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment, recorded_interval
@@ -137,11 +138,16 @@ def _interruption_rate(mass: np.ndarray, low: np.ndarray, happens: np.ndarray, e
 
 def _rate(mass: np.ndarray, low: np.ndarray, high: np.ndarray, events: np.ndarray) -> np.ndarray:
     """For each row, the events per time at risk in the interval of its `high`. Rows have their `events` there."""
+    number, size = np.round(high, 9).astype(int), int(high.max()) + 2
+    return ratio(np.bincount(number, mass * events, size), time_in_intervals(mass, low, high, size))[number]
+
+
+def time_in_intervals(mass: np.ndarray, low: np.ndarray, high: np.ndarray, size: int) -> np.ndarray:
+    """The weighted time from `low` to `high` that lies in each of `size` intervals. Times are in intervals."""
     number, share = np.divmod(np.round([low, high], 9), 1)
-    number, size = number.astype(int), int(high.max()) + 2
+    number = number.astype(int)
     passed = np.cumsum(np.bincount(number[0], mass, size) - np.bincount(number[1], mass, size))
-    exposure = passed + np.bincount(number[1], mass * share[1], size) - np.bincount(number[0], mass * share[0], size)
-    return (np.bincount(number[1], mass * events, size) / np.maximum(exposure, 1e-300))[number[1]]
+    return passed + np.bincount(number[1], mass * share[1], size) - np.bincount(number[0], mass * share[0], size)
 
 
 def _ends_were_reached(

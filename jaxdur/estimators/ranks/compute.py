@@ -19,6 +19,8 @@ _LONGEST_REACH = 0.5
 _NEWTON_ROUNDS = 30
 _MOST_STALLS = 4
 _NEAR_ROOT = 0.01
+# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
+_ROOT_SIZE = 0.1
 _EVALUATION_BUDGET = 2_000_000
 # From here on a search bins instead of sorting, so finely that it moves a root by under a hundredth of its error.
 MANY_POINTS = 100_000
@@ -108,6 +110,10 @@ class Linearised(NamedTuple):
         variance = self.contributions @ self.contributions.T
         spread = np.sqrt(np.diag(variance))
         return bool(spread.min() > 1e-9 and np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] > 1e-9)
+
+    @property
+    def is_root(self) -> bool:
+        return self.is_regular and self.size < _ROOT_SIZE * len(self.parameters)
 
     @property
     def influence(self) -> np.ndarray:

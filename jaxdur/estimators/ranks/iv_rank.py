@@ -34,16 +34,15 @@ from jaxdur.estimators.ranks.report import (
     parameter_blocks,
     take_up_facts,
     warn_of_few_clusters,
+    warn_of_unequal_assignment,
     warn_of_wide_intervals,
 )
 from jaxdur.estimators.ranks.settings import IvRank
 from jaxdur.estimators.ranks.switching import report_switching
-from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, with_grouping
+from jaxdur.estimators.ranks.trial import Trial, checked_effect_cuts, read_trial, time_in_pieces, with_grouping
 
 # The least share of the exits after a change of the covariates that must outlast recensoring.
 _FEW_AFTER_CHANGES = 0.1
-# S′Ω⁻¹S per equation above which a minimum is not taken for a root.
-_ROOT_SIZE = 0.1
 _WIDEST_BASELINE = 3.0
 # Of a changing covariate's variance, the share between spells that are ranked together.
 _LEAST_OWN_VARIATION = 0.01
@@ -73,9 +72,10 @@ def _fit(study: Study[IvRank]) -> Fit:
     _check_variation_within_strata(trial, design.names, design.values)
     _warn_of_common_changes(trial, design.names, design.values)
     warn_of_few_clusters(trial, design)
+    warn_of_unequal_assignment(trial, design)
     facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
     effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
-    first, curve = _first_stage(trial, equations, covariates, effect_cuts)
+    first, curve = _first_stage(trial, equations, covariates, cuts, effect_cuts)
     found = bool(np.isfinite(first.parameters).all())
     basis = block_diag(np.eye(effects), mixing, np.eye(len(cuts)))
     terms = ["effect"] * effects + design.names + baseline_terms(study, cuts)[:-1]
@@ -83,7 +83,7 @@ def _fit(study: Study[IvRank]) -> Fit:
     tables, interval = dict[str, pd.DataFrame](), None
     facts |= {
         "score_size": first.size,
-        "converged": found and (len(terms) == 1 or (first.is_regular and first.size < _ROOT_SIZE * len(terms))),
+        "converged": found and (len(terms) == 1 or first.is_root),
     }
     if found and not facts["converged"]:
         study.warn(
@@ -185,7 +185,7 @@ def _errors(basis: np.ndarray, data: RankData, state: Linearised) -> np.ndarray:
 
 
 def _first_stage(
-    trial: Trial, equations: Equations, covariates: np.ndarray, effect_cuts: np.ndarray
+    trial: Trial, equations: Equations, covariates: np.ndarray, cuts: np.ndarray, effect_cuts: np.ndarray
 ) -> tuple[Linearised, ScoreCurve | None]:
     data, study = equations.data, trial.study
     effects, baseline = len(data.paths.effect_pieces), len(data.paths.baseline_pieces)
@@ -209,7 +209,19 @@ def _first_stage(
         if equations.admissible_score(start) is None:
             start[:effects] = 0  # Without an effect, nothing is recensored.
     state = solve(equations, start, covariance)
+    if baseline and not state.is_root:
+        # At a flat baseline, the score may barely move with the level of a short piece, and lead the search astray.
+        start[size:] = _crude_baseline(trial, cuts)
+        state = second if (second := solve(equations, start, covariance)).is_root else state
     return state, ScoreCurve(ProfiledScore(equations, state), data.points) if effects == 1 else None
+
+
+def _crude_baseline(trial: Trial, cuts: np.ndarray) -> np.ndarray:
+    """The log of each piece's exit rate, against that of the last."""
+    mass, exited = trial.study.people.mass, trial.study.spells.exited
+    exits = np.bincount(np.searchsorted(cuts, trial.time), mass * exited, len(cuts) + 1)
+    rates = exits / (mass @ time_in_pieces(np.append(0, cuts), 0, trial.time))
+    return np.log(rates[:-1] / rates[-1])
 
 
 def _part(

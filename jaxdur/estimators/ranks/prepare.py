@@ -18,15 +18,14 @@ from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.ranks.exact_score import Placed
+from jaxdur.estimators.ranks.grouped import spread_points
 from jaxdur.estimators.ranks.settings import RankSettings
 from jaxdur.estimators.ranks.trial import Trial, time_in_pieces
 
-_LEAST_PAIRS = 2048
 # A piece that keeps less of its exits than this has been recensored away.
 LEAST_KEPT = 0.05
 # Recensoring allows for the moves of this share of the spells whose covariate moves. One mistyped value must not count.
 _USUAL_MOVES = 0.95
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -109,26 +108,6 @@ class RankData:
     def exits_recensored(self, study: Study[RankSettings], parameters: np.ndarray) -> int:
         kept = self.by_cell(np.asarray(transform(self.paths, parameters).exited)[None])[0, self.cells.index[:, 0]]
         return round(study.people.count @ (study.spells.exited * (1 - 1.0 * kept)))
-
-
-def _spread_points(
-    grouped: np.ndarray, mass: np.ndarray, exits: float, group: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A quadrature over each grouped exit's interval: for each point its cell, its share and its place.
-
-    Points come in pairs about the interval's middle, and a cell gets them in proportion to its weight. Cells of one
-    `group` differ only in their covariates, and are staggered so that together they fill the interval evenly.
-    """
-    wanted = mass / mass[grouped].sum() * max(_LEAST_PAIRS, 8 * np.sqrt(exits))
-    pairs = np.ceil(wanted * (1 - 1e-12)).astype(int)  # The scale of the weights must not tip a whole number.
-    count = np.where(grouped, 2 * pairs, 1)
-    cell = np.repeat(np.arange(len(count)), count)
-    number = np.arange(len(cell)) - (np.cumsum(count) - count)[cell]
-    stagger = (0.5 + _GOLDEN * (np.arange(len(group)) - np.searchsorted(group, group))) % 1
-    from_middle = (number // 2 + stagger[cell]) / count[cell]
-    earlier = np.where(grouped[cell], 0.5 + from_middle * (-1) ** number, 0)
-    length = bucket(len(cell), steps=8)  # Every step of every replicate pays for idle points.
-    return pad(cell.astype(np.int32), length), pad(1 / count[cell], length, 0), pad(earlier, length)
 
 
 def _strata(stratum: np.ndarray) -> Strata:
@@ -233,13 +212,7 @@ def rank_data(trial: Trial, covariates: np.ndarray, cuts: np.ndarray, effect_cut
     ends, opening = time[example], trial.opening[example]
     rows, spread, earlier = pad(spell, cells.size), None, np.zeros(cells.size)
     if (trial.opening < time).any():
-        grouped = (trial.opening < time)[spell]
-        place, share, earlier = _spread_points(
-            grouped,
-            np.bincount(cell, people.mass),
-            people.count @ grouped[cell],
-            2 * pattern[spell] + trial.assigned[spell],
-        )
+        place, share, earlier = spread_points(trial, cell, spell)
         rows, within = spell[place], trial.time_treated(starts, opening, ends, example)
         spread = Spread(
             cell=place,

@@ -17,6 +17,7 @@ from jaxdur.results.panel import Panel
 
 _WEAK_BELOW = 10
 # In standard errors. A bias of 0.4 takes coverage to 93%, and the bias is only known roughly.
+_UNEQUAL_LEVEL = 1e-3
 _HARMLESS_BIAS = 0.25
 
 
@@ -50,19 +51,45 @@ def warn_of_few_clusters(trial: Trial, design: Design) -> None:
     trial.study.warn_of_few_clusters(chain(arms, compared_rows(last_rows)))
 
 
+def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
+    """The effect allows for covariates that assignment depends on, but the plain comparisons of the arms do not."""
+    study, spells, episodes = trial.study, len(trial.time), trial.episodes
+    fixed = np.ones(len(design.names), bool)
+    if episodes is not None:  # The last value of one that changes depends on how long the spell lasted.
+        fixed = (design.values == design.values[episodes.spell]).all(axis=0)
+    if trial.treatment is None or not fixed.any():
+        return
+    mass, stratum = study.people.mass, study.strata(study.args.stratify)
+    stratum = np.zeros(spells, int) if stratum is None else stratum
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(stratum, mass * values) / np.bincount(stratum, mass))[stratum]
+
+    scores = np.array([centred(column) for column in design.values[:spells, fixed].T]) * centred(trial.assigned)
+    spread = np.sqrt(np.diag(covariance_by_row(study.people, scores)))
+    unequal = np.abs(scores @ mass) > critical_value(1 - _UNEQUAL_LEVEL / len(scores)) * spread + 1e-9 * mass.sum()
+    if unequal.any():
+        listed = ", ".join(map(repr, np.array(design.names)[fixed][unequal][:3].tolist()))
+        study.warn(
+            f"The share assigned depends on {listed}. The effect allows for that, but the test of intention to treat, "
+            "the counterfactual curves and the hazard ratio do not. If assignment was random within groups, name "
+            "their column in stratify."
+        )
+
+
 def warn_of_wide_intervals(trial: Trial, estimate: np.ndarray | float, error: np.ndarray | float) -> None:
-    """Spreading exits evenly shrinks coefficients by about p³, where a share p of all spells ends in one interval."""
+    """If a share p of the exits lies in one interval, the hazard's shape there moves coefficients by up to p² / 4."""
     study = trial.study
     if study.args.grouped is None:
         return
-    mass = study.people.mass
-    share = np.bincount(pd.factorize(trial.time)[0], mass * study.spells.exited).max() / mass.sum()
-    lost = share**3
-    if np.any(lost * np.abs(estimate) > (1 - lost) * _HARMLESS_BIAS * error):
+    exits = study.people.mass * study.spells.exited
+    share = np.bincount(pd.factorize(trial.opening)[0], exits).max() / exits.sum()
+    bias = share**2 / 4
+    if np.any(bias * np.abs(estimate) > _HARMLESS_BIAS * error):
         study.warn(
-            f"{share:.0%} of the spells end in one interval, which hides their order. That pulls the rank estimates "
-            f"towards zero, by roughly {100 * lost:.2g}%, so their intervals may miss the truth. Use finer "
-            "durations if you have them. The test of no effect is not affected."
+            f"Of the spells with an exit, {share:.0%} end in one interval, which hides their order. That can bias the "
+            f"rank estimates by roughly {100 * bias:.2g}%, mostly towards zero, so their intervals may miss the truth. "
+            "Use finer durations if you have them. The test of no effect is not affected."
         )
 
 

@@ -29,6 +29,7 @@ from jaxdur.estimators.ranks.report import (
     score_panel,
     take_up_facts,
     warn_of_few_clusters,
+    warn_of_unequal_assignment,
     warn_of_wide_intervals,
 )
 from jaxdur.estimators.ranks.second_stage import SecondStage
@@ -60,6 +61,7 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     study.table.reject(trial.treatment.column, control & (trial.treated_share > 0), "shows a treated control", cure)
     design, rows, episodes = trial.design(), study, trial.episodes
     warn_of_few_clusters(trial, design)
+    warn_of_unequal_assignment(trial, design)
     if episodes is not None:
         rows, control = _as_rows(study, episodes), control[episodes.spell]
     own = design._replace(values=design.values[control], counts=design.counts[control])

@@ -44,9 +44,17 @@ def test_the_grouped_score_is_the_average_over_positions_in_the_interval():
     data = data.assign(treated_at=np.where(data.treated, 0, np.nan), x=np.log(data.wage))
     study = open_study(data, ESTIMATORS["iv_rank"].check(TRIAL | {"grouped": 1}))[0]
     prepared = rank_data(read_trial(study), data[["x"]].to_numpy(), np.empty(0), np.empty(0))
-    many = data.loc[data.index.repeat(np.where(data.event, 20, 1))]
-    many["time"] = many.time - many.event * (many.groupby(level=0).cumcount() + 0.5) / 20
-    weight = np.where(many.event, 1 / 20, 1)
+    many = data.loc[data.index.repeat(np.where(data.event, 80, 1))]
+    many["time"] = many.time - many.event * (many.groupby(level=0).cumcount() + 0.5) / 80
+    # Exits thin out within a month at the rate of those in the same arm and state, with exits at its middle.
+    lived = (data.time - data.event / 2).to_numpy()
+    rates = [
+        ((data.time == row.time) & data.event)[alike].sum() / (lived[alike] - row.time + 1).clip(0, 1).sum()
+        for row in data.itertuples()
+        for alike in [((data.assigned == row.assigned) & (data.treated == row.treated)).to_numpy()]
+    ]
+    density = np.exp(-np.minimum(rates, 2)[many.index] * many.time)
+    weight = (density / density.groupby(level=0).transform("sum")).to_numpy()
     expected = twin.score(many, many[["x"]].to_numpy(), [0.3], [0.2], weight=weight)
     assert_allclose(compute.Equations(prepared, prepared.weighting()).score(np.array([0.3, 0.2])), expected, atol=0.03)
 
@@ -74,10 +82,10 @@ def test_intervals_wide_enough_to_shrink_the_effect_warn(estimator):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*end in one interval")
         fine = fit(15)
-    with pytest.warns(jd.EstimationWarning, match=r"5\d% of the spells end in one interval.*roughly 1\d%"):
+    with pytest.warns(jd.EstimationWarning, match=r"60% end in one interval.*roughly 8\.9%"):
         wide = fit(90)
     assert abs(fine.estimate - 0.4) < 3 * fine.std_error
-    assert 0.1 < 1 - wide.estimate / fine.estimate < 0.2
+    assert 0.02 < 1 - wide.estimate / fine.estimate < 0.089
 
 
 @pytest.fixture(scope="module")
@@ -210,3 +218,37 @@ def test_a_replicate_that_wanders_along_a_ridge_has_failed():
     drawn = call.fit(data, 200, efficient=None, degree=None)
     assert drawn.diagnostics["failed_replicates"] == 1 and "1 failed" in str(drawn)
     assert_allclose(drawn.tidy().std_error, call.fit(data, efficient=None, degree=None).tidy().std_error, rtol=0.2)
+
+
+def short_trial(limits, n=20_000):
+    """The spells with exact durations and with grouped ones, and the keywords of both."""
+    rng = np.random.default_rng(0)
+    assigned, x = rng.integers(0, 2, (2, n))
+    treated, limit = assigned * (rng.random(n) < 0.7), limits(rng, n)
+    time = rng.exponential(1 / 0.15, n) / np.exp(0.7 * x + 0.4 * treated)
+    data = pd.DataFrame({"assigned": assigned, "x": x, "treated": treated, "limit": limit, "event": time <= limit})
+    columns = {name: name for name in ("time", "event", "assigned", "treated")}
+    exact, grouped = (data.assign(time=np.minimum(each, limit)) for each in (time, np.ceil(time)))
+    return exact, grouped, columns | {"covariates": "x", "censor_at": "limit", "bootstrap": 0}
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+@pytest.mark.parametrize(
+    "limits", [lambda rng, n: rng.uniform(0, 2, n), lambda rng, n: rng.integers(1, 3, n)], ids=["distinct", "whole"]
+)
+def test_grouped_exits_give_the_exact_effect_where_follow_up_is_short(estimator, limits):
+    exact, grouped, arguments = short_trial(limits)
+    fine, fit = estimator(exact, **arguments).tidy().iloc[0], estimator(grouped, grouped=1, **arguments)
+    coarse = fit.tidy().iloc[0]
+    assert abs(coarse.estimate - fine.estimate) < 0.5 * fine.std_error
+    assert coarse.std_error == pytest.approx(fine.std_error, rel=0.2)
+    assert "end in one interval" in " ".join(fit.diagnostics["warnings"])
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_assignment_that_depends_on_a_covariate_gives_a_warning_until_it_is_a_stratum(estimator):
+    data, _, arguments = short_trial(lambda rng, n: np.full(n, 9), 4000)
+    unequal = data[(data.x == data.assigned) | (data.index % 2 == 0)]
+    fits = [estimator(each, **arguments) for each in (unequal, data)]
+    fits.append(estimator(unequal, **arguments | {"covariates": None, "stratify": "x"}))
+    assert ["share assigned depends on 'x'" in " ".join(fit.diagnostics["warnings"]) for fit in fits] == [1, 0, 0]
