@@ -24,6 +24,8 @@ from jaxdur.errors import DataError
 # How far from a stated step an exit may lie, in steps, whatever its storage.
 _STATED_TOLERANCE = 0.05
 _FEW_VALUES = 12
+# A keyword with more decimals than these was computed, and may miss a rounded step by this share of its size.
+_TYPED_DECIMALS, _COMPUTED_GAP = 3, 2e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +124,7 @@ class Durations:
         clock = Clock(lattice=lattice, stated=stated, known=between, scale=storage.scale)
         given = np.array(sorted(self.keywords), float)
         placed = _placed(given, _mapped(given, sources, targets), clock, storage, roundings)
+        placed = _on_rounded_steps(placed, clock, samples[0])
         keywords = dict(zip(given.tolist(), placed.tolist(), strict=True))
         spellings = {place: spelt for spelt, place in keywords.items() if place != spelt and place not in keywords}
         facts = {
@@ -258,3 +261,18 @@ def _placed(given: np.ndarray, in_data: np.ndarray, clock: Clock, storage: Stora
     near = np.abs(given - points) <= np.minimum(slack, WIDEST_TOLERANCE * lattice.step)
     near |= (as_single(given) == as_single(points)) & could_be_single(given)
     return np.where(near & (points != 0) & ~np.isin(given, clock.known), points, placed)
+
+
+def _on_rounded_steps(keywords: np.ndarray, clock: Clock, exits: Recorded) -> np.ndarray:
+    """Weeks that were stored as multiples of 0.23 months are still meant by a computed 7 / 30.4375."""
+    decimal = exits.storage.decimal
+    computed = (np.abs(keywords - keywords.round(_TYPED_DECIMALS)) > NOISE * np.abs(keywords)) & ~np.isin(
+        keywords, clock.known
+    )
+    if clock.lattice is not None:
+        computed &= clock.lattice.position(keywords) % 1 != 0
+    if not decimal or not computed.any() or (steps := exact_lattice([exits])) is None or steps.step < 2 * decimal:
+        return keywords
+    points = steps.nearest(keywords)
+    near = np.abs(keywords - points) <= np.minimum(decimal, _COMPUTED_GAP * np.abs(points))
+    return np.where(computed & near, clock.settle(points), keywords)

@@ -138,3 +138,21 @@ def test_a_float32_duration_may_equal_its_potential_censoring():
     trial = trial.assign(event=trial.time < trial.limit, time=np.minimum(trial.time, trial.limit).astype("float32"))
     fit = jd.iv_rank(trial, time="time", event="event", assigned="assigned", treated="treated", censor_at="limit")
     assert not [warning for warning in fit.diagnostics["warnings"] if "censor_at" in warning]
+
+
+@pytest.mark.parametrize(("decimals", "shortest"), [(2, 20), (3, 20), (3, 15)])
+def test_a_computed_week_means_the_step_of_months_that_were_stored_with_few_decimals(decimals, shortest):
+    rng, week = np.random.default_rng(0), 7 / 30.4375
+    weeks, limit = np.ceil(rng.exponential(8, 3000)), rng.uniform(shortest, 20, 3000)
+    data = pd.DataFrame({"weeks": np.minimum(weeks, limit), "event": weeks <= limit})
+    data["months"] = (data.weeks * week).round(decimals)
+    fits = [
+        (
+            jd.kaplan_meier(data, time=time, event="event", at=[unit, 4 * unit, 13 * unit], bootstrap=0),
+            jd.mph(data, time=time, event="event", grouped=unit),
+        )
+        for time, unit in (("weeks", 1), ("months", week))
+    ]
+    (curve, model), (curve_in_months, model_in_months) = ([fit.tidy().estimate for fit in pair] for pair in fits)
+    np.testing.assert_allclose(curve_in_months[:3], curve[:3])
+    np.testing.assert_allclose(model_in_months, model - np.log(week), atol=1e-3)
