@@ -18,7 +18,11 @@ _NOTABLE_ERRORS = 0.5
 
 
 def warn_of_rounded_censoring(
-    study: Study[Settings], design: Design, treatments: list[Treatment], grouped: float | None
+    study: Study[Settings],
+    design: Design,
+    treatments: list[Treatment],
+    grouped: float | None,
+    censor_at: str | float | None = None,
 ) -> None:
     """A warning if the column of events shows several ways of being censored, and otherwise a note.
 
@@ -26,7 +30,7 @@ def warn_of_rounded_censoring(
     """
     spells = study.spells
     stops = ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued)
-    limit = np.minimum(end_of_observation(study, Ends.of(study.table, None, None).observation), spells.time.max())
+    limit = np.minimum(end_of_observation(study, Ends.of(study.table, censor_at, None).observation), spells.time.max())
     if not (doubtful := stops & (spells.time < limit)).any():
         return
     if (steps := study.exit_lattice if grouped is None else Lattice(as_fraction(grouped))) is None:
@@ -44,10 +48,11 @@ def warn_of_rounded_censoring(
     if not moved:
         return
     listed = ", ".join(moved[:3]) + " and other terms" * (len(moved) > 3)
+    model = "" if grouped else f", and use mph with grouped={steps.step:g}"
     (study.warn if several else study.note)(
         "A censored spell counts as at risk until its recorded duration. If some of them are other exits that were "
         f"rounded up to whole steps of {steps.step:g}, that biases {listed}. To remove most of that bias, subtract "
-        f"{steps.step / 2:g} from the durations of those spells, and use mph with grouped={steps.step:g}."
+        f"{steps.step / 2:g} from the durations of those spells{model}."
     )
 
 

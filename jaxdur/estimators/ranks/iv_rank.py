@@ -33,6 +33,7 @@ from jaxdur.estimators.ranks.report import (
     instrumental_panels,
     parameter_blocks,
     take_up_facts,
+    warn_of_events_within_intervals,
     warn_of_few_clusters,
     warn_of_unequal_assignment,
     warn_of_wide_intervals,
@@ -73,6 +74,7 @@ def _fit(study: Study[IvRank]) -> Fit:
     _warn_of_common_changes(trial, design.names, design.values)
     warn_of_few_clusters(trial, design)
     warn_of_unequal_assignment(trial, design)
+    warn_of_events_within_intervals(trial, design, ranks_covariates=True)
     facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)
     effects, equations = len(data.paths.effect_pieces), Equations(data, data.weighting())
     first, curve = _first_stage(trial, equations, covariates, cuts, effect_cuts)

@@ -9,15 +9,18 @@ from jaxdur.data.formulas import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
-from jaxdur.estimators.common.treatments import compared_rows
+from jaxdur.estimators.common.treatments import Treatment, compared_rows
 from jaxdur.estimators.proportional.report import baseline_panel
+from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.ranks.settings import RankSettings
 from jaxdur.estimators.ranks.trial import Trial
 from jaxdur.results.panel import Panel
 
 _WEAK_BELOW = 10
-# In standard errors. A bias of 0.4 takes coverage to 93%, and the bias is only known roughly.
 _UNEQUAL_LEVEL = 1e-3
+# Shares of the exits.
+_MANY_STARTS_WITHIN, _MANY_CHANGES_WITHIN = 0.05, 0.002
+# In standard errors. A bias of 0.4 takes coverage to 93%, and the bias is only known roughly.
 _HARMLESS_BIAS = 0.25
 
 
@@ -53,11 +56,9 @@ def warn_of_few_clusters(trial: Trial, design: Design) -> None:
 
 def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
     """The effect allows for covariates that assignment depends on, but the plain comparisons of the arms do not."""
-    study, spells, episodes = trial.study, len(trial.time), trial.episodes
-    fixed = np.ones(len(design.names), bool)
-    if episodes is not None:  # The last value of one that changes depends on how long the spell lasted.
-        fixed = (design.values == design.values[episodes.spell]).all(axis=0)
-    if trial.treatment is None or not fixed.any():
+    # The last value of a covariate that changes depends on how long the spell lasted.
+    study, spells, fixed = trial.study, len(trial.time), trial.fixed_part(design)
+    if trial.treatment is None or not fixed.names:
         return
     mass, stratum = study.people.mass, study.strata(study.args.stratify)
     stratum = np.zeros(spells, int) if stratum is None else stratum
@@ -65,16 +66,46 @@ def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
     def centred(values: np.ndarray) -> np.ndarray:
         return values - (np.bincount(stratum, mass * values) / np.bincount(stratum, mass))[stratum]
 
-    scores = np.array([centred(column) for column in design.values[:spells, fixed].T]) * centred(trial.assigned)
+    scores = np.array([centred(column) for column in fixed.values.T]) * centred(trial.assigned)
     spread = np.sqrt(np.diag(covariance_by_row(study.people, scores)))
     unequal = np.abs(scores @ mass) > critical_value(1 - _UNEQUAL_LEVEL / len(scores)) * spread + 1e-9 * mass.sum()
     if unequal.any():
-        listed = ", ".join(map(repr, np.array(design.names)[fixed][unequal][:3].tolist()))
+        listed = ", ".join(map(repr, np.array(fixed.names)[unequal][:3].tolist()))
         study.warn(
             f"The share assigned depends on {listed}. The effect allows for that, but the test of intention to treat, "
             "the counterfactual curves and the hazard ratio do not. If assignment was random within groups, name "
             "their column in stratify."
         )
+
+
+def warn_of_events_within_intervals(trial: Trial, design: Design, ranks_covariates: bool) -> None:
+    """Other exits, starts and changes of covariates that lie within an interval of `grouped`."""
+    study = trial.study
+    if study.args.grouped is None:
+        return
+    never = np.full(len(trial.time), np.inf)
+    arm = [] if trial.treatment is None else [Treatment("", np.where(trial.assigned > 0, 0, never), never)]
+    warn_of_rounded_censoring(study, trial.fixed_part(design), arm, study.args.grouped, study.args.censor_at)
+    exits = study.people.mass * study.spells.exited
+
+    def share_with(times: np.ndarray) -> float:
+        """Of the exits, with any of `times` [any number, spells] inside their interval."""
+        return float(exits @ ((trial.opening < times) & (times < trial.time)).any(axis=0) / exits.sum())
+
+    if trial.treatment is not None and (share := share_with(trial.treatment.start)) > _MANY_STARTS_WITHIN:
+        study.note(
+            f"For {share:.0%} of the exits, treatment starts within the same interval of grouped. How long they were "
+            "treated is known only roughly, so the effect is approximate, and may be biased even where it is zero."
+        )
+    if ranks_covariates and (episodes := trial.episodes) is not None:
+        values = episodes.by_number(design.values, np.nan)
+        changes = (np.abs(np.diff(values, axis=0)) > 0).any(axis=2)
+        if (share := share_with(changes * episodes.by_number(episodes.entry, 0)[1:])) > _MANY_CHANGES_WITHIN:
+            study.warn(
+                f"For {share:.1%} of the exits, a covariate changes within the same interval of grouped. Ranks cannot "
+                "allow for their having lasted until then, which biases its coefficient, and the effect a little. Use "
+                "two_stage_rank or mph, or leave the changing covariates out, which the effect does not need."
+            )
 
 
 def warn_of_wide_intervals(trial: Trial, estimate: np.ndarray | float, error: np.ndarray | float) -> None:
@@ -89,7 +120,7 @@ def warn_of_wide_intervals(trial: Trial, estimate: np.ndarray | float, error: np
         study.warn(
             f"Of the spells with an exit, {share:.0%} end in one interval, which hides their order. That can bias the "
             f"rank estimates by roughly {100 * bias:.2g}%, mostly towards zero, so their intervals may miss the truth. "
-            "Use finer durations if you have them. The test of no effect is not affected."
+            "Use finer durations if you have them. The test of intention to treat is not affected."
         )
 
 

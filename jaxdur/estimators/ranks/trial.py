@@ -79,6 +79,14 @@ class Trial:
             return study.design(study.args.covariates, "covariates")
         return episodes.design(study.args.covariates, "covariates", study.people)
 
+    def fixed_part(self, design: Design) -> Design:
+        """For each spell, the columns of `design` that change within no spell."""
+        if self.episodes is None:
+            return design
+        fixed = (design.values == design.values[self.episodes.spell]).all(axis=0)
+        names = [name for name, kept in zip(design.names, fixed, strict=True) if kept]
+        return design._replace(names=names, values=design.values[: len(self.time), fixed])
+
 
 def with_grouping(study: Study[Ranked]) -> Study[Ranked]:
     """Heavy ties make the rank score a few large steps, and its root sticks to one with a false, tiny error."""

@@ -28,6 +28,7 @@ from jaxdur.estimators.ranks.report import (
     counterfactual_panels,
     score_panel,
     take_up_facts,
+    warn_of_events_within_intervals,
     warn_of_few_clusters,
     warn_of_unequal_assignment,
     warn_of_wide_intervals,
@@ -62,6 +63,7 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     design, rows, episodes = trial.design(), study, trial.episodes
     warn_of_few_clusters(trial, design)
     warn_of_unequal_assignment(trial, design)
+    warn_of_events_within_intervals(trial, design, ranks_covariates=False)
     if episodes is not None:
         rows, control = _as_rows(study, episodes), control[episodes.spell]
     own = design._replace(values=design.values[control], counts=design.counts[control])

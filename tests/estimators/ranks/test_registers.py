@@ -252,3 +252,50 @@ def test_assignment_that_depends_on_a_covariate_gives_a_warning_until_it_is_a_st
     fits = [estimator(each, **arguments) for each in (unequal, data)]
     fits.append(estimator(unequal, **arguments | {"covariates": None, "stratify": "x"}))
     assert ["share assigned depends on 'x'" in " ".join(fit.diagnostics["warnings"]) for fit in fits] == [1, 0, 0]
+
+
+def said(fit):
+    return " ".join(fit.diagnostics["warnings"] + fit.diagnostics.get("notes", []))
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_other_exits_that_were_rounded_up_give_a_warning_whose_cure_works(estimator):
+    rng, n = np.random.default_rng(0), 20_000
+    assigned, x = rng.integers(0, 2, (2, n))
+    job, other = rng.exponential([10 / np.exp(0.5 * x), np.where(x, 2, 30)])
+    why = np.select([np.minimum(job, other) > 12, job < other], ["open", "job"], "other")
+    data = pd.DataFrame(
+        {"assigned": assigned, "x": x, "why": why, "time": np.ceil(np.minimum(job, other)).clip(max=12)}
+    )
+    columns = {"time": "time", "event": "why", "event_value": "job", "assigned": "assigned", "treated": "assigned"}
+    exact = estimator(data.assign(time=np.minimum(job, other).clip(max=12)), covariates="x", censor_at=12, **columns)
+    biased, cured = (
+        estimator(each, covariates="x", grouped=1, censor_at=12, **columns)
+        for each in (data, data.assign(time=data.time - (why == "other") / 2))
+    )
+    bias, left = (abs(rows(fit, "x").estimate[0] - rows(exact, "x").estimate[0]) for fit in (biased, cured))
+    assert bias > 0.15 and "rounded up to whole steps of 1, that biases 'x'" in said(biased)
+    assert left < bias / 4 and "rounded up" not in said(cured)
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_starts_and_changes_within_the_intervals_of_the_exits_are_pointed_out(inside):
+    rng, n = np.random.default_rng(0), 3000
+    time, change, assigned = rng.exponential(4, n), rng.integers(1, 5, n) - 0.4 * inside, np.arange(n) % 2
+    start = np.where(change < time, change, np.nan)
+    spells = pd.DataFrame({"id": range(n), "assigned": assigned, "time": np.ceil(time), "event": 1, "start": start})
+    changed = spells[change < time]
+    first = changed.assign(time=changed.start, event=0)
+    data = pd.concat([first, spells[change >= time]]).assign(entry=0, x=0)
+    data = pd.concat([data, changed.assign(entry=changed.start, x=1)])
+    columns = {"time": "time", "event": "event", "grouped": 1}
+    by_change = jd.iv_rank(data, id="id", entry="entry", covariates="x", **columns)
+    trial = spells.assign(start=spells.start.where(assigned == 1))
+    by_start = jd.iv_rank(trial, assigned="assigned", treated_at="start", **columns)
+    assert ("a covariate changes within the same interval" in said(by_change)) == inside
+    assert not inside or by_change.tidy().estimate[0] < 0
+    assert "treatment starts within" not in said(by_start), "Under a twentieth of the exits are concerned."
+    early = trial.assign(start=(trial.time - 0.4 * inside - (not inside)).where((assigned == 1) & (trial.time > 1)))
+    assert (
+        "treatment starts within" in said(jd.iv_rank(early, assigned="assigned", treated_at="start", **columns))
+    ) == inside
