@@ -66,10 +66,6 @@ def with_durations(
     limit = calendar.between(start, replace(closing, offset=closing.offsets_beside(ends)))
     table.reject(origin, limit < 0, "is after observed_until", "Leave such rows out with where.")
     ended = durations[end] < limit if whole_day and timed else durations[end] <= limit
-    if entry is not None:
-        entered = durations[entry] if entry in dated else table.numbers(entry, never=True)
-        cure = "Such rows were never seen at risk: leave them out with where, or choose a later observed_until."
-        table.reject(entry, ~ended & (entered >= limit) & (entered > 0), "is not before observed_until", cure)
     durations[end] = np.where(ended, durations[end], limit)
     for name in others:
         if Role.CENSORING in others[name] and name != end:

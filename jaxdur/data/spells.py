@@ -60,8 +60,12 @@ def read_spells(table: Table, time: str, exited: np.ndarray, entry: str | None =
     if entry is None:
         return Spells(durations, exited)
     entries = table.durations(entry)
+    unseen = (entries >= durations) & (entries > 0)
+    if ENDED in table.columns:
+        cure = "Such rows were never seen at risk: leave them out with where, or choose a later observed_until."
+        table.reject(entry, unseen & ~table.flags(ENDED), "is not before observed_until", cure)
     cure = "A spell is at risk after its entry and up to its end: correct these, or leave them out with where."
-    table.reject(entry, (entries >= durations) & (entries > 0), f"is not before {time!r}", cure)
+    table.reject(entry, unseen, f"is not before {time!r}", cure)
     return Spells(durations, exited, entries)
 
 
