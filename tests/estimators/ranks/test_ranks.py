@@ -16,8 +16,8 @@ from jaxdur.engine.problem import People
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.treatments import Treatment
 from jaxdur.estimators.ranks.compute import Equations
+from jaxdur.estimators.ranks.efficient.laguerre import Series
 from jaxdur.estimators.ranks.inversion import ScoreCurve, inversion, principal_root
-from jaxdur.estimators.ranks.laguerre import Series
 from jaxdur.estimators.ranks.prepare import rank_data
 from jaxdur.estimators.ranks.settings import IvRank
 from jaxdur.estimators.ranks.trial import Trial

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.ranks.compute import Equations, Linearised, linearise
-from jaxdur.estimators.ranks.laguerre import efficient_weightings
+from jaxdur.estimators.ranks.efficient.laguerre import efficient_weightings
 from jaxdur.estimators.ranks.prepare import RankData
 from jaxdur.estimators.ranks.trial import Trial
 
