@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import partial, reduce
 from typing import Any
@@ -24,13 +24,14 @@ _ROWS_NAMED = 3
 class Table:
     """`rows` are the positions in the source that are kept, or None for all. `locate` turns one into words.
 
-    Time spans are numbers of `unit`.
+    Time spans are numbers of `unit`. `as_dates` keeps the dates that durations have replaced, for messages to quote.
     """
 
     columns: Mapping[str, Column]
     locate: Locate
     rows: np.ndarray | None = None
     unit: str = "days"
+    as_dates: Mapping[str, Column] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())).values if self.rows is None else self.rows)
@@ -49,7 +50,8 @@ class Table:
             values = np.zeros(length, numbers.dtype)
             values[self.positions] = numbers
             added[name] = Column(Type.NUMBER, pd.Series(values, copy=False))
-        return replace(self, columns={**self.columns, **added})
+        dates = {name: each for name, each in self.columns.items() if name in added and each.type is Type.DATE}
+        return replace(self, columns={**self.columns, **added}, as_dates={**self.as_dates, **dates})
 
     def without(self, column: str) -> "Table":
         return replace(self, columns={name: each for name, each in self.columns.items() if name != column})
@@ -67,7 +69,7 @@ class Table:
         raise DataError(f"Column {column!r} {problem} in {plural(bad.sum(), 'row')}: {listed}. {cure}")
 
     def _cell(self, name: str, position: int) -> str:
-        column, place = self.columns.get(name), self.locate(position)
+        column, place = self.as_dates.get(name, self.columns.get(name)), self.locate(position)
         value = None if column is None else column.values.iloc[position]
         if column is not None and column.written is not None and (pd.isna(value) or column.type is Type.DATE):
             value = column.written.trimmed[column.written.codes[position]].as_py() or None

@@ -133,6 +133,8 @@ def test_an_entry_after_the_end_of_observation_is_refused_for_that_reason():
     entries, ends = ["2020-01-10", "2020-02-01", "2020-08-01"], ["2020-03-01", "2020-05-01", "2020-10-01"]
     data = pd.DataFrame({"began": "2020-01-01", "seen": entries, "ended": ends})
     arguments = {"origin": "began", "entry": "seen", "time": "ended", "observed_until": "2020-06-30", "bootstrap": 0}
-    with pytest.raises(jd.DataError, match=r"'seen' is not before observed_until in 1 row: .*index 2.*with where"):
+    with pytest.raises(
+        jd.DataError, match=r"'seen' is not before observed_until in 1 row: '2020-08-01' in .*index 2.*where"
+    ):
         jd.kaplan_meier(data, **arguments)
     assert jd.kaplan_meier(data, where="seen < '2020-06-30'", **arguments).diagnostics["rows_used"] == 2
