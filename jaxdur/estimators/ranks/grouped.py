@@ -49,7 +49,7 @@ def _integrated_rates(trial: Trial) -> np.ndarray:
     """Over each exit's interval: the exit rate of its arm there, among those treated or untreated as it was.
 
     Fewer are left at the end of an interval, so more of its exits lie early. Recensoring cuts through the last interval
-    of follow-up, where spreading them evenly would bias the effect by about half of this rate.
+    of follow-up, where spreading them evenly would bias the effect by a share of the order of half this rate.
     """
     width, mass = trial.study.args.grouped, trial.study.people.mass
     assert width is not None

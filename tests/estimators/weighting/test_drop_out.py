@@ -9,6 +9,19 @@ import jaxdur as jd
 from tests.support import rows
 
 ARGUMENTS = {"time": "time", "event": "event", "treated_at": "start", "covariates": "x", "censoring": "x"}
+IN_MONTHS = {"period": 30, "starts": 1, "horizon": 3, "bootstrap": 0}
+
+
+def observed(time, start, leaves, **covariates):
+    seen = np.minimum(time, leaves)
+    return pd.DataFrame(
+        {**covariates, "time": seen, "event": time <= leaves, "start": np.where(start <= seen, start, np.nan)}
+    )
+
+
+def largest_z(fit):
+    effects = rows(fit, "effect")
+    return (effects.estimate / effects.std_error).abs().max(skipna=False)
 
 
 def spells(n, steps, early):
@@ -20,10 +33,7 @@ def spells(n, steps, early):
     )
     last_step = (np.ceil(start / steps) + 1) * steps
     leaves = np.where((start + stay - 1 <= last_step) | (not early), start + stay - 1, np.inf)
-    seen = np.minimum(time, leaves)
-    return pd.DataFrame(
-        {"x": x, "time": seen, "event": time <= leaves, "start": np.where(start <= seen, start, np.nan)}
-    )
+    return observed(time, start, leaves, x=x)
 
 
 @pytest.mark.parametrize(("steps", "pooled"), [(1, False), (1, True), (4, False)])
@@ -50,12 +60,8 @@ def test_lags_that_span_the_constant_are_no_separation():
     x, time = rng.integers(0, 2, n), np.ceil(rng.exponential(170, n))
     start = np.ceil(rng.exponential(300 - 170 * x))
     leaves = np.where(rng.random(n) < 0.15 + 0.5 * x, start + rng.integers(0, 5, n), 999)
-    data = pd.DataFrame({"x": x, "z": rng.random(n), "time": np.minimum(time, leaves), "event": time <= leaves})
-    data["start"] = np.where(start <= data.time, start, np.nan)
-    arguments = {"covariates": "x + z", "censoring": "x", "period": 30, "starts": 1, "horizon": 3, "bootstrap": 0}
-    fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="start", **arguments)
-    effect = fit.tidy().query("term == 'effect'")
-    assert (effect.estimate.abs() < 3 * effect.std_error).all()
+    data = observed(time, start, leaves, x=x, z=rng.random(n))
+    assert largest_z(jd.dynamic_ipw(data, **ARGUMENTS | IN_MONTHS | {"covariates": "x + z"})) < 3
 
 
 def test_drop_out_on_a_day_of_its_own_for_each_category():
@@ -64,12 +70,8 @@ def test_drop_out_on_a_day_of_its_own_for_each_category():
     x = rng.integers(0, 3, n)
     time, start = rng.geometric([0.002 * 3.0**x, 0.003 + 0.002 * x])
     leaves = np.where(rng.random(n) < 0.6, np.array([55, 45, 35])[x], 999)
-    data = pd.DataFrame({"x": x, "time": np.minimum(time, leaves), "event": time <= leaves})
-    data["start"] = np.where(start <= data.time, start, np.nan)
-    arguments = {"covariates": "C(x)", "censoring": "C(x)", "period": 30, "starts": 1, "horizon": 3, "bootstrap": 0}
-    fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="start", **arguments)
-    effect = fit.tidy().query("term == 'effect'")
-    assert (effect.estimate.abs() < 2.5 * effect.std_error).all()
+    arguments = ARGUMENTS | IN_MONTHS | {"covariates": "C(x)", "censoring": "C(x)"}
+    assert largest_z(jd.dynamic_ipw(observed(time, start, leaves, x=x), **arguments)) < 2.5
 
 
 def test_waiting_says_that_the_drop_out_of_later_starters_matters():
@@ -110,13 +112,7 @@ def leaving_by_lag(chance, n=300_000):
     time, start = rng.geometric(0.02 + 0.15 * x), rng.geometric(0.15, n)
     drops = rng.random((n, 12)) < chance(x[:, None], np.arange(12))
     leaves = np.where(drops.any(axis=1), start + drops.argmax(axis=1), 999)
-    data = pd.DataFrame({"x": x, "time": np.minimum(time, leaves), "event": time <= leaves})
-    return data.assign(start=np.where(start <= data.time, start, np.nan))
-
-
-def largest_z(fit):
-    effects = rows(fit, "effect")
-    return (effects.estimate / effects.std_error).abs().max()
+    return observed(time, start, leaves, x=x)
 
 
 def test_slopes_that_change_with_the_lag_give_a_warning_whose_cure_works():

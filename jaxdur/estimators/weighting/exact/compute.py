@@ -127,7 +127,10 @@ def _warn_of_shifts(study: Study[DynamicIpw], data: PeriodData, rate: Rate, name
         cure = "Pass pooled=False, which fits parts of a period apart." if rate.pooled else "Use a shorter period."
     elif (misfits := split) and any(len(np.unique(x)) > 2 for x in rate.design.at(split[0], data.weights > 0).T):
         problem = "The period is fitted in parts, but such a rate is rarely log-linear in a continuous covariate"
-        cure = "Add the square of a covariate that sets the day, as in I(age**2), and see whether the effects move."
+        cure = (
+            "If a continuous covariate sets the day, add its square, as in I(age**2), and see whether the effects "
+            "move. If only categories set it, you may ignore this."
+        )
     else:
         return
     study.warn(
