@@ -9,7 +9,7 @@ from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.estimators.cohorts.derived import Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
 from jaxdur.estimators.common.analysis import Block
-from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.compute import fit_proportional, frailty_test, likelihood_part
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import NOTABLE_MISFIT, report_coefficients

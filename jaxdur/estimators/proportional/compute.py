@@ -14,7 +14,8 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import Test
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts, effect_terms
+from jaxdur.estimators.common.timing.pieces import baseline_terms, checked_cuts
+from jaxdur.estimators.common.timing.treatments import effect_terms
 from jaxdur.estimators.proportional.derivatives import PlainLikelihood
 from jaxdur.estimators.proportional.likelihood import Maximum, mixture_maximum, newton
 from jaxdur.estimators.proportional.prepare import Specification, likelihood_sample

@@ -11,7 +11,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment, compared_rows, effect_terms, read_treatments
+from jaxdur.estimators.common.timing.treatments import Treatment, compared_rows, effect_terms, read_treatments
 from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.proportional.settings import Cox
 

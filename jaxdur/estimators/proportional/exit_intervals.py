@@ -14,7 +14,8 @@ from jaxdur.data.table import Table
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment, recorded_interval
+from jaxdur.estimators.common.timing.rounding import recorded_interval
+from jaxdur.estimators.common.timing.treatments import Treatment
 
 _HARDLY_ANY = 0.02
 _HEAP = 10  # people

@@ -3,7 +3,8 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.treatments import coarse_lattice, compared_rows, read_treatments
+from jaxdur.estimators.common.timing.rounding import coarse_lattice
+from jaxdur.estimators.common.timing.treatments import compared_rows, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification

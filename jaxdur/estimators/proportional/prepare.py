@@ -12,7 +12,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.exit_intervals import Ends, exit_intervals, warn_of_interruptions
 from jaxdur.estimators.proportional.settings import MixtureSettings
 

@@ -14,7 +14,7 @@ from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Fact
 from jaxdur.estimators.common.hypotheses import Test, test_table
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.compute import Proportional, frailty_test, likelihood_part
 from jaxdur.estimators.proportional.programs import reported
 from jaxdur.results.models import MixedModel

@@ -11,7 +11,7 @@ from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment, effect_terms
+from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms
 from jaxdur.estimators.proportional.exit_intervals import Ends, end_of_observation
 
 _NOTABLE_ERRORS = 0.5

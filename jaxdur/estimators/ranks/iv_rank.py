@@ -14,7 +14,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.hypotheses import test_table
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.treatments import baseline_terms, checked_cuts
+from jaxdur.estimators.common.timing.pieces import baseline_terms, checked_cuts
 from jaxdur.estimators.proportional.report import hazard_table
 from jaxdur.estimators.ranks.compute import MANY_POINTS, Equations, Linearised, exact_root, linearise, solve
 from jaxdur.estimators.ranks.efficient import efficient_stage

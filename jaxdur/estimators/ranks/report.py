@@ -9,7 +9,7 @@ from jaxdur.data.formulas import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
-from jaxdur.estimators.common.treatments import Treatment, compared_rows
+from jaxdur.estimators.common.timing.treatments import Treatment, compared_rows
 from jaxdur.estimators.proportional.report import baseline_panel
 from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.ranks.settings import RankSettings

@@ -10,14 +10,9 @@ from jaxdur.data.elapsed import OBSERVED_FOR
 from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.study import Episodes, Study
-from jaxdur.estimators.common.treatments import (
-    Treatment,
-    checked_cuts,
-    coarse_lattice,
-    read_treatments,
-    recorded_interval,
-    with_exits,
-)
+from jaxdur.estimators.common.timing.pieces import checked_cuts, with_exits
+from jaxdur.estimators.common.timing.rounding import coarse_lattice, recorded_interval
+from jaxdur.estimators.common.timing.treatments import Treatment, read_treatments
 from jaxdur.estimators.ranks.settings import RankSettings
 
 Ranked = TypeVar("Ranked", bound=RankSettings)

@@ -16,7 +16,7 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import warn_of_finer_starts
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
 from jaxdur.estimators.weighting.drop_out import Censoring, Followed, censoring_models
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of

@@ -14,7 +14,7 @@ from jaxdur.core.ranks import scores as ranks
 from jaxdur.data.spells import Spells
 from jaxdur.engine.problem import People
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.treatments import Treatment
+from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.ranks.compute import Equations
 from jaxdur.estimators.ranks.efficient.laguerre import Series
 from jaxdur.estimators.ranks.inversion import ScoreCurve, inversion, principal_root

@@ -1,0 +1,1 @@
+"""When treatments act, where a baseline is cut, and what the rounding of exits hides."""

@@ -1,0 +1,86 @@
+"""Who is treated when."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdur.data.formulas import Design
+from jaxdur.errors import DataError, plural
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.rounding import (
+    recorded_interval,
+    warn_of_finer_starts,
+    warn_of_rounded_starts,
+    warn_of_unseen_last_intervals,
+)
+
+
+class Treatment(NamedTuple):
+    """It acts on (start, until]. A start of infinity is never."""
+
+    column: str
+    start: np.ndarray
+    until: np.ndarray
+
+    def acts_at(self, time: np.ndarray) -> np.ndarray:
+        return ((self.start < time) | (self.start == 0)) & (time <= self.until)
+
+
+def read_treatments(
+    study: Study[Settings], treated: list[str], treated_at: list[str], until: float | str | None, grouped: float | None
+) -> list[Treatment]:
+    table = study.table
+    starts = {name: np.where(table.flags(name), 0, np.inf) for name in treated}
+    for name in treated_at:
+        starts[name] = study.starts_of(name)
+        cure = "Leave it empty where treatment was not seen to start during the spell."
+        late = np.isfinite(starts[name]) & (starts[name] > recorded_interval(study, grouped)[1])
+        table.reject(name, late, f"is after the spell's end in {study.args.time!r}", cure)
+    if until is not None and not starts:
+        raise DataError("treated_until ends a treatment, so it needs treated or treated_at.")
+    ends = table.durations(until, never=True) if isinstance(until, str) else np.full(len(table), until or np.inf)
+    for name in treated_at:
+        _check_ends(study, name, starts[name], until, ends)
+        if grouped is None:
+            warn_of_finer_starts(study, name, starts[name])
+        warn_of_rounded_starts(study, name, starts[name], grouped)
+    warn_of_unseen_last_intervals(study, grouped)
+    return [Treatment(name, start, ends) for name, start in starts.items()]
+
+
+def _check_ends(
+    study: Study[Settings], column: str, start: np.ndarray, until: float | str | None, ends: np.ndarray
+) -> None:
+    """One number for everyone closes a window, as for a bonus, which some may miss. It cannot be missed by all."""
+    begun = np.isfinite(start)
+    early = begun & (ends < start)
+    if isinstance(until, str):
+        cure = "Count it from the start of the spell, and not from that of the treatment."
+        study.table.reject(until, early, f"is before the treatment's start in {column!r}", cure)
+    elif early.any():
+        cure = "It is counted from the start of the spell. For a course of that length, give each end in a column."
+        problem = f"treated_until={until:g} is before the treatment's start in {column!r}"
+        if early[begun].all():
+            raise DataError(f"{problem} in every row. {cure}")
+        study.warn(f"{problem} in {plural(early.sum(), 'row')}, which therefore count as never treated. {cure}")
+
+
+def compared_rows(design: Design, treatments: Iterable[Treatment] = ()) -> Iterator[tuple[str, np.ndarray]]:
+    """The rows on either side of each treatment, and of each covariate with only two values."""
+    sides = ((each.column, np.isfinite(each.start)) for each in treatments)
+    for name, rows in chain(sides, _dummies(design)):
+        yield f"those with {name!r}", rows
+        yield f"those without {name!r}", ~rows
+
+
+def _dummies(design: Design) -> Iterator[tuple[str, np.ndarray]]:
+    for name, column in zip(design.names, design.values.T, strict=True):
+        if ((high := column == column.max()) | (column == column.min())).all():
+            yield name, high
+
+
+def effect_terms(treatments: list[Treatment]) -> list[str]:
+    return ["effect"] if len(treatments) == 1 else [f"effect[{each.column}]" for each in treatments]
