@@ -20,6 +20,7 @@ from jaxdur.estimators.common.analysis import DIFFERENCE, PROBABILITY, Analysis,
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.hazards.conditioning import bandwidth_facts, with_given_values
 from jaxdur.results.labels import labelled
 from jaxdur.results.panel import Panel
@@ -35,6 +36,7 @@ def analyse(study: Study[DynamicIv]) -> Analysis:
         raise DataError("comparison='before' belongs to policy_discontinuity. Give a range of offer times here.")
     if args.average_over is not None and args.rd_bandwidth is not None:
         raise DataError("rd_bandwidth cannot be averaged over strata. Pass by instead of average_over.")
+    warn_of_finer_times(study)
     fits = fit_groups(study.groups(), lambda group: _fit(group, given))
     return Analysis(fits, with_rows(_panels(args, list(given)), fits))
 

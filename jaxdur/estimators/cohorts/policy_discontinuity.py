@@ -14,6 +14,7 @@ from jaxdur.estimators.cohorts.report import with_rows
 from jaxdur.estimators.cohorts.settings import EXPOSURE, PolicyDiscontinuity
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.hazards.conditioning import bandwidth_facts, with_given_values
 
 
@@ -35,6 +36,7 @@ def analyse(study: Study[PolicyDiscontinuity]) -> Analysis:
             "proportional_effect is not estimated within the strata of average_over, so it is biased if they differ "
             f"in their hazards. Add C({args.average_over}) to covariates."
         )
+    warn_of_finer_times(study)
     fits = fit_groups(study.groups(), lambda group: _fit(group, given))
     return Analysis(fits, with_rows(policy_panels(args, list(given)), fits))
 

@@ -2,6 +2,7 @@
 
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.curves.compute import Curve, fit_curve
 from jaxdur.estimators.curves.group_tests import logrank_tables
 from jaxdur.estimators.curves.prepare import Shared, is_recurrent, prepare_arms
@@ -17,6 +18,7 @@ def analyse(study: Study[KaplanMeier]) -> Analysis:
         curves.append(fit_curve(group, arms.times(group), arms.score_of(len(curves)), shared))
         return curves[-1].fit
 
+    warn_of_finer_times(study)
     fits = fit_groups(arms.groups, fit)
     tests = logrank_tables(study, arms.groups) if len(arms.groups) > 1 else {}
     if arms.scored:

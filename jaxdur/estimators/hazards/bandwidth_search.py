@@ -2,6 +2,7 @@
 
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.hazards.compute import compare_bandwidths
 from jaxdur.estimators.hazards.conditioning import with_given_values
 from jaxdur.estimators.hazards.prepare import prepare_hazard, smoothing_of
@@ -17,4 +18,5 @@ def analyse(study: Study[BandwidthSearch]) -> Analysis:
         problem = prepare_hazard(group, smoothing, given)
         return report_criteria(problem, compare_bandwidths(problem))
 
+    warn_of_finer_times(study)
     return Analysis(fit_groups(study.groups(), fit), criterion_panels(args, list(given)))

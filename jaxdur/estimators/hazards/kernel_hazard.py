@@ -8,6 +8,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.at_risk import at_risk_table, round_durations
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.hazards.compute import smooth_hazards
 from jaxdur.estimators.hazards.conditioning import with_given_values
 from jaxdur.estimators.hazards.covariate_bias import warn_of_covariate_bias
@@ -35,4 +36,5 @@ def analyse(study: Study[KernelHazard]) -> Analysis:
         counts = at_risk_table(group, np.union1d(problem.at, times))
         return replace(report_hazards(problem, smooth_hazards(problem)), tables={"at_risk": counts})
 
+    warn_of_finer_times(study)
     return Analysis(fit_groups(study.groups(), fit), hazard_panels(args, list(given), times))

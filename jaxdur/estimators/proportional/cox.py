@@ -2,6 +2,7 @@
 
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.proportional.cox_compute import fit_cox
 from jaxdur.estimators.proportional.cox_prepare import cox_data
 from jaxdur.estimators.proportional.cox_report import report_cox
@@ -9,6 +10,7 @@ from jaxdur.estimators.proportional.settings import Cox
 
 
 def analyse(study: Study[Cox]) -> Analysis:
+    warn_of_finer_times(study)
     fits = fit_groups(study.groups(), _fit)
     return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio")])
 

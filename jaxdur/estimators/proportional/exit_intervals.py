@@ -53,7 +53,7 @@ def exit_intervals(
         if isinstance(ends.treatment, str) and _ends_were_reached(study, ends.treatment, each, opening, closing):
             opening = np.where(each.until < closing, np.maximum(opening, each.until), opening)
             kinds.append((np.maximum(entry, each.start), each.until))
-    if (opening > whole).any():
+    if (opening > (whole if spells.person is not None else np.maximum(whole, entry))).any():
         study.note(
             "A start of treatment or a new row within an exit's interval is taken to show that the spell lasted until "
             "then. Leave out starts that were only planned, since they would make the exit look later than it was."

@@ -3,7 +3,7 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.timing.rounding import coarse_lattice
+from jaxdur.estimators.common.timing.rounding import coarse_lattice, warn_of_finer_times
 from jaxdur.estimators.common.timing.treatments import compared_rows, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
@@ -16,6 +16,8 @@ from jaxdur.estimators.proportional.settings import Mph
 def analyse(study: Study[Mph]) -> Analysis:
     if study.args.baseline == "weibull" and study.args.cuts is not None:
         raise DataError("cuts belong to a piecewise baseline. Drop them, or baseline='weibull'.")
+    if study.args.grouped is None:
+        warn_of_finer_times(study)
     fits = fit_groups(study.groups(), _fit)
     baseline = baseline_panel(study.args.time, smooth=study.args.baseline == "weibull")
     return Analysis(fits, [coefficient_panel(fits, "Log hazard ratio"), baseline])

@@ -3,6 +3,7 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
 from jaxdur.estimators.weighting.compute import weighted_curves
 from jaxdur.estimators.weighting.exact.compute import exact_curves
 from jaxdur.estimators.weighting.prepare import period_data
@@ -25,6 +26,7 @@ def analyse(study: Study[DynamicIpw]) -> Analysis:
             "nearest neighbours (Abadie and Imbens 2008)."
         )
     advice = "With bootstrap=0 (--bootstrap 0), analytic errors take seconds, and bands=True adds bands."
+    warn_of_finer_times(study, entries=False)
     fits, resampled = fit_groups(study.groups(), _fit), args.method != "matching"
     if args.method != "ipw":
         study.note(

@@ -6,14 +6,17 @@ from jaxdur.data.elapsed import OBSERVED_FOR
 from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.engine.problem import People
 from jaxdur.errors import plural
-from jaxdur.estimators.common.risk_sets import RiskSets
+from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 
 _NOTABLE_TIES = 0.2
 _NOTABLE_ROUNDING = 0.02  # of the exits that follow a start
+_NOTABLE_ERRORS = 0.5
+_NOTABLE_SHARE = 0.01  # of the exits in the steps concerned
 _STRAY_SPELLS = 2
 _SURELY_SOME = 20  # expected exits
+_IF_ROWS_FOLLOW = "A person's row before then ends at the rounded time, and takes over the exit of an emptied one. "
 
 
 def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -64,13 +67,67 @@ def warn_of_finer_starts(study: Study[Settings], column: str, start: np.ndarray)
     begun = np.isfinite(start) & (start > 0)
     if lattice is None or not begun.any():
         return
-    places = np.round(lattice.position(start[begun]) % 1, 6) % 1
-    if len(np.unique(places)) > 2 and np.average(places > 0, weights=count[begun]) > 0.5:
+    if np.average(_place_in_step(lattice, start[begun]) > 0, weights=count[begun]) > 0.5:
         study.warn(
             f"Exits lie whole steps of {lattice.step:g} apart, but the starts in {column!r} lie between those steps. "
             "If exits were recorded in intervals, those who start in one have survived a part of it, which biases "
             "the effect. Use mph with grouped, or exact exits if you have them."
         )
+
+
+def warn_of_finer_times(study: Study[Settings], entries: bool = True) -> None:
+    """For estimators that take exits as exact. They count a row as at risk for all of a step, or for none of it.
+
+    `entries` is false for one that does not use the step in which a row enters.
+    """
+    spells, lattice = study.spells, study.exit_lattice
+    if lattice is None:
+        return
+    seen = f"Exits lie whole steps of {lattice.step:g} apart, but"
+    otherwise = f"Or use mph with grouped={lattice.step:g}, or pass time_step=0 if the exits are exact."
+    if entries and spells.entry is not None and _miscounts_exits(study, lattice, spells.entry, spells.entry > 0):
+        study.warn(
+            f"{seen} rows enter between those steps. If exits were rounded up, such a row counts as at risk before it "
+            "was, which biases the estimates and can look like an effect. Round the entries up to whole steps, and "
+            f"leave out the rows that this empties. {_IF_ROWS_FOLLOW * (spells.person is not None)}{otherwise}"
+        )
+    censored = ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued)
+    if OBSERVED_FOR in study.table.columns:
+        # The exits of a step that observed_until cuts short are lost along with its time at risk.
+        censored &= spells.time < study.clock.settle(study.table.numbers(OBSERVED_FOR))
+    if _miscounts_exits(study, lattice, spells.time, censored, np.ones(len(censored), bool)):
+        study.warn(
+            f"{seen} spells are censored between those steps. If exits were rounded up, the time at risk of such a "
+            "spell in its last step is lost, which makes hazards too high. Round the censored durations to the nearest "
+            f"step, which removes most of that bias. {otherwise}"
+        )
+
+
+def _place_in_step(lattice: Lattice, times: np.ndarray) -> np.ndarray:
+    """The share of its step that lies before each time. Exits may be dated mid-step, so whole steps from zero are 0."""
+    place, from_zero = (np.round(each(times), 6) % 1 for each in (lattice.position, lattice.steps))
+    return np.where(from_zero > 0, place, 0)
+
+
+def _miscounts_exits(
+    study: Study[Settings], lattice: Lattice, times: np.ndarray, rows: np.ndarray, among: np.ndarray | None = None
+) -> bool:
+    """Whether the exits expected between the `times` of `rows` and the steps before them are enough to matter.
+
+    They are set against the exits expected `among` some rows, by default the same ones, which may be a group that is
+    compared. The sum over the steps is the largest squared bias, in errors, of any contrast of those rows' hazards.
+    """
+    count = study.people.count
+    if not (miscounted := count[rows] * _place_in_step(lattice, times[rows])).any():
+        return False
+    sets = RiskSets.of(study.spells, People(np.ones(len(count)), count))
+    closing = lattice.time(np.ceil(lattice.position(times[rows])))
+    slot = sets.slot(closing + lattice.step / 2)
+    miscounted *= sets.times[slot] > closing - lattice.step / 2
+    exits = sets.increments * np.bincount(slot, miscounted, len(sets.times))
+    expected = sets.increments * sets.risk_totals(count * (rows if among is None else among))
+    visible = exits @ ratio(exits, expected) > _NOTABLE_ERRORS**2
+    return bool(visible and exits.sum() > _NOTABLE_SHARE * expected[exits > 0].sum())
 
 
 def warn_of_unseen_last_intervals(study: Study[Settings], width: float | None) -> None:

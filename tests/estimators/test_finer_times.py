@@ -1,0 +1,126 @@
+"""Exits that were rounded up to months, beside entries, new rows and censoring that are known to the day."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdur as jd
+from tests.support import rows
+
+RATE, COLUMNS = 0.15, {"time": "time", "event": "event"}
+COHORTS = {"t0": 2, "comparison": (9, 10), "horizons": 3, "bandwidth": None}
+CALLS = {
+    "kaplan_meier": {},
+    "kernel_hazard": {"bandwidth": 3},
+    "bandwidth_search": {"bandwidths": [3, 4]},
+    "cox": {"covariates": "x"},
+    "mph": {"covariates": "x"},
+    "policy_discontinuity": {"exposed_at": "exposure", **COHORTS},
+    "dynamic_iv": {"offered_at": "exposure", "treated": "x", **COHORTS},
+    "dynamic_ipw": {"treated_at": "start", "period": 1, "starts": [2], "horizon": 2, "bootstrap": 0},
+}
+
+
+def said(fit):
+    return " ".join(fit.diagnostics["warnings"] + fit.diagnostics.get("notes", []))
+
+
+def register(late=False, drop_out=False, n=40_000, step=1):
+    """Nothing has an effect."""
+    rng = np.random.default_rng(0)
+    duration, start = rng.exponential(1 / RATE, n), np.ceil(rng.exponential(8, n))
+    entry = rng.uniform(-3, 6, n).clip(0) * late
+    stop = np.minimum(entry + rng.exponential(4 if drop_out else 1e9, n), 12)
+    time = np.where(duration <= stop, np.ceil(duration / step) * step, stop)
+    data = pd.DataFrame({"entry": entry, "time": time, "event": duration <= stop, "x": rng.integers(0, 2, n)})
+    data = data.assign(start=np.where((start <= time) & (start > entry), start, np.nan))
+    return data.assign(exposure=rng.choice([2, 9.5], n))[duration > entry]
+
+
+def survival_error(fit):
+    row = rows(fit, "survival").iloc[0]
+    return row.estimate - np.exp(-RATE * 6), row.std_error
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_estimator_that_takes_exits_as_exact_warns(name):
+    fit = getattr(jd, name)(register(late=True, drop_out=True), **COLUMNS, entry="entry", **CALLS[name])
+    assert "censored between those steps" in said(fit)
+    # dynamic_ipw uses a row only from the next period on.
+    assert ("rows enter between those steps" in said(fit)) == (name != "dynamic_ipw")
+
+
+def test_rounding_the_entries_up_cures_their_bias():
+    data, arguments = register(late=True), COLUMNS | {"entry": "entry", "at": 6}
+    bias, error = survival_error(fit := jd.kaplan_meier(data, **arguments))
+    assert bias > 4 * error and "Round the entries up" in said(fit) and "censored between" not in said(fit)
+    cured = jd.kaplan_meier(data.assign(entry=np.ceil(data.entry)).query("entry < time"), **arguments)
+    assert abs(survival_error(cured)[0]) < 3 * error and "between" not in said(cured)
+
+
+def test_rounding_the_censoring_cures_its_bias():
+    data = register(drop_out=True, n=100_000)
+    bias, error = survival_error(fit := jd.kaplan_meier(data, **COLUMNS, at=6))
+    assert bias < -4 * error and "to the nearest step" in said(fit)
+    cured = jd.kaplan_meier(data.assign(time=data.time.round()), **COLUMNS, at=6)
+    assert abs(survival_error(cured)[0]) < abs(bias) / 4 and "between" not in said(cured)
+
+
+def test_a_treatment_in_rows_warns_like_one_in_a_column():
+    rng, n = np.random.default_rng(1), 40_000
+    duration, start = rng.exponential([[1 / RATE], [8]], (2, n))
+    people = pd.DataFrame({"id": range(n), "time": np.ceil(duration), "entry": 0.0, "event": True, "on": 0})
+    begun = start < duration
+    before, after = people[begun].assign(time=start[begun], event=False), people[begun].assign(entry=start[begun], on=1)
+    data, arguments = pd.concat([people[~begun], before, after]), COLUMNS | {"id": "id", "entry": "entry"}
+    fit = jd.cox(data, treated="on", **arguments)
+    assert rows(fit, "effect").estimate.iloc[0] < -0.1 and "rows enter between" in said(fit)
+    assert "censored between" not in said(fit)
+    assert "rows enter between" in said(jd.kaplan_meier(data, by="on", **arguments))
+    rounded = data.assign(entry=np.ceil(data.entry), time=np.ceil(data.time)).query("entry < time")
+    rounded = rounded.assign(event=rounded.time == rounded.id.map(people.time))
+    for cured in (jd.cox(rounded, treated="on", **arguments), jd.mph(data, treated="on", grouped=1, **arguments)):
+        effect = rows(cured, "effect").iloc[0]
+        assert abs(effect.estimate) < 3 * effect.std_error and "between those" not in said(cured)
+
+
+def test_starts_in_the_middle_of_each_step_warn_too():
+    data = register()
+    assert "lie between those steps" in said(jd.cox(data.eval("start = start - 0.5"), **COLUMNS, treated_at="start"))
+
+
+def test_times_between_steps_that_do_no_harm_give_no_warning():
+    arguments, data = COLUMNS | {"entry": "entry"}, register(late=True, drop_out=True)
+    whole = data.assign(entry=np.ceil(data.entry), time=np.ceil(data.time)).query("entry < time")
+    for harmless, more in [
+        (data, {"time_step": 0}),
+        (pd.concat([whole, data.head(30)]), {}),
+        (register(late=True, drop_out=True, step=1 / 32), {}),
+        (whole.assign(time=whole.time - 0.5 * whole.event), {}),
+    ]:
+        assert "between those" not in said(jd.kaplan_meier(harmless, **arguments, **more))
+
+
+def test_a_step_that_observed_until_cuts_short_does_no_harm():
+    rng, n = np.random.default_rng(2), 50_000
+    began = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 300, n), "D")
+    ended = began + pd.to_timedelta(30 * np.ceil(rng.exponential(1 / RATE, n)), "D")
+    data = pd.DataFrame({"began": began, "ended": ended})
+    fit = jd.kaplan_meier(data, origin="began", time="ended", observed_until="2020-12-31", at=180)
+    bias, error = survival_error(fit)
+    assert abs(bias) < 3 * error and "between those" not in said(fit)
+
+
+def test_a_late_entry_is_not_called_a_planned_start():
+    assert "only planned" not in said(jd.mph(register(late=True), **COLUMNS, entry="entry", grouped=1))
+
+
+@pytest.mark.parametrize(("step", "is_said"), [(1, True), (1 / 30, False)])
+def test_whole_periods_say_what_rounded_starts_would_do(step, is_said):
+    rng, n = np.random.default_rng(3), 40_000
+    duration, start = rng.exponential([[1 / RATE], [8]], (2, n)) / step
+    data = pd.DataFrame({"time": np.ceil(duration), "event": 1, "start": np.where(start < duration, start, np.nan)})
+    arguments = {"treated_at": "start", "starts": [1, 2, 3], "horizon": 2, "bootstrap": 0}
+    fit = jd.dynamic_ipw(np.ceil(data), **COLUMNS, **arguments)
+    assert ("too high by about 0.07" in said(fit)) == ("taken to start before" in said(fit)) == is_said
+    assert rows(fit, "average_effect").estimate.iloc[0] == pytest.approx(RATE * step / 2, abs=0.012)
