@@ -26,7 +26,7 @@ from jaxdur.estimators.weighting.arms import (
     starts_are_certain,
 )
 from jaxdur.estimators.weighting.comparison import Comparison, from_sums
-from jaxdur.estimators.weighting.drop_out import Censoring
+from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.influence import WeightedRates
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.programs import CHUNK, DynamicArrays, DynamicStatistic

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdur import limits
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import WAITING, Histories
+from jaxdur.data.elapsed import ENDED
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
@@ -18,7 +19,7 @@ from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.timing.rounding import warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
-from jaxdur.estimators.weighting.drop_out import Censoring, Followed, censoring_models
+from jaxdur.estimators.weighting.drop_out.models import Censoring, Followed, censoring_models
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -170,6 +171,8 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     if (returned := _after_gaps(study)) is not None and args.censoring is not None:
         censoring = (censoring or design).with_column(returned)
     traits = [*jax.tree.leaves([histories, step_times]), *design.values.T, *(censoring.values.T if censoring else ())]
+    still_open = ~study.table.flags(ENDED) if args.censoring is not None and args.observed_until is not None else None
+    traits += [] if still_open is None else [still_open]
     cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
     length, scale = bucket(len(spell)), float(study.people.count.sum() / study.people.mass.sum())
     cells, design = Cells(cell[:, None], length), design.with_constant(spell, length)
@@ -181,7 +184,8 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     if args.censoring is not None:
         censoring = censoring.with_constant(spell, length) if censoring else design
         followed = Followed(starts - first, horizon, versus, steps.opens if steps else np.arange(beyond))
-        models = censoring_models(study, distinct, step_times, censoring, weights, followed)
+        still_open = None if still_open is None else pad(still_open[spell], length, False)
+        models = censoring_models(study, distinct, step_times, censoring, weights, followed, still_open)
     elif args.versus == "waiting" and (~exited & (histories.last < beyond - 2)).any():
         study.note(
             "With versus='waiting', controls stay in after their own start. If the treated drop out at another rate "

@@ -141,3 +141,52 @@ def test_drop_out_in_the_first_days_of_a_long_period_gives_a_warning():
     data = leaving_by_lag(lambda x, lag: np.where(lag < 2, 0.05 + 0.3 * x, 0), 40_000)
     with pytest.warns(jd.EstimationWarning, match="Within a period, the drop-out.*shorter period"):
         jd.dynamic_ipw(data, period=10, starts=1, horizon=1, bootstrap=0, **ARGUMENTS)
+
+
+def register_that_ends(n, step, inflow_follows_x=False):
+    """No effect. Drop-out depends on x, and the register ends while many spells are open. Also the true curve."""
+    rng = np.random.default_rng(7)
+    x = rng.uniform(-2, 2, n)
+    hazard = 0.004 * np.exp(0.8 * x)
+    rates = hazard, 0.004, 0.0015 * np.exp(x)
+    time, start, leaves = (step * np.ceil(rng.exponential(1 / rate, n) / step) for rate in rates)
+    inflow = step * np.floor(360 * rng.random(n) ** np.exp(0.5 * x * inflow_follows_x) / step)
+    data = observed(time, start, leaves, x=x, began=0)
+    first = (data.start <= 30).to_numpy()
+    truth = np.exp(-hazard * (240 - start + step))[first].mean()
+    days = {name: pd.to_timedelta(inflow + data[name], "D") for name in ("began", "time", "start")}
+    return data.assign(**{name: pd.Timestamp("2020-01-01") + each for name, each in days.items()}), truth
+
+
+UNTIL_THE_END = ARGUMENTS | IN_MONTHS | {"horizon": 8, "origin": "began", "observed_until": "2020-12-26"}
+
+
+@pytest.mark.parametrize("step", [1, 30])
+def test_the_end_of_a_register_does_not_dilute_the_model_of_drop_out(step):
+    data, truth = register_that_ends(200_000, step)
+    fit = jd.dynamic_ipw(data, **UNTIL_THE_END)
+    last = rows(fit, "survival_untreated").iloc[-1]
+    assert abs(last.estimate - truth) < 2.5 * last.std_error < 0.01
+    assert "describes drop-out alone" in " ".join(fit.diagnostics["notes"]) and not fit.diagnostics["warnings"]
+
+
+@pytest.mark.parametrize("step", [1, 30])
+def test_errors_agree_when_the_model_describes_drop_out_alone(step):
+    data, arguments = register_that_ends(10_000, step)[0], UNTIL_THE_END | {"horizon": 4}
+    fit, drawn = (jd.dynamic_ipw(data, **arguments | {"bootstrap": b}) for b in (0, 300))
+    assert "describes drop-out alone" in " ".join(fit.diagnostics["notes"])
+    assert_allclose(drawn.tidy().std_error, fit.tidy().std_error, rtol=0.15)
+
+
+@pytest.mark.parametrize("cause", ["inflow", "durations", "waiting"])
+def test_causes_of_censoring_that_must_share_a_model_give_a_warning(cause):
+    data, arguments = register_that_ends(60_000, 1, inflow_follows_x=cause == "inflow")[0], dict(UNTIL_THE_END)
+    if cause == "waiting":
+        arguments["versus"] = "waiting"
+    elif cause == "durations":
+        limit = (pd.Timestamp(arguments.pop("observed_until")) - data[arguments.pop("origin")]).dt.days
+        time, start = ((data[name] - data.began).dt.days for name in ("time", "start"))
+        data = data.assign(time=time.clip(upper=limit), event=data.event & (time <= limit), start=start[start <= limit])
+    plain, cured = (jd.dynamic_ipw(data, **arguments | {"censoring": each}) for each in ("x", "x + I(x**2) + I(x**3)"))
+    assert "not linear in the columns" in " ".join(plain.diagnostics["warnings"])
+    assert "not linear" not in " ".join(cured.diagnostics["warnings"])

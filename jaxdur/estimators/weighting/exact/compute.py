@@ -25,7 +25,7 @@ from jaxdur.estimators.weighting.arms import (
     stacked,
     starts_are_certain,
 )
-from jaxdur.estimators.weighting.drop_out import Censoring
+from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.exact.influence import Arm, ExactSlopes, walks
 from jaxdur.estimators.weighting.exact.programs import exact_part
 from jaxdur.estimators.weighting.exact.rates import Rate, fit_rate

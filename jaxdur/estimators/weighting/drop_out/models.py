@@ -3,27 +3,21 @@
 A treated spell's *lag* is the number of periods since its start. People often leave a course early, at low lags.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import WAITING, Histories
-from jaxdur.estimators.common.hypotheses import misfit_shows, whitening
-from jaxdur.estimators.common.logits import inverse_where_curved
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.covariates import ByPeriod
-from jaxdur.estimators.weighting.likelihood import Profile, Stays, Weights, Window, maximum
+from jaxdur.estimators.weighting.drop_out.score_tests import LagTests, ModelTests
+from jaxdur.estimators.weighting.likelihood import Stays, Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 # Those who started longer ago than this many periods count as alike.
 _MOST_LAGS = 60
-# With many covariates, their slopes are compared between fewer lags.
-_MOST_INTERACTIONS, _FEWEST_LAGS = 60, 3
-_LEAST_EXPECTED = 5
 
 
 class Censoring(NamedTuple):
@@ -56,15 +50,24 @@ def censoring_models(
     design: ByPeriod,
     weights: Weights,
     followed: Followed,
+    still_open: np.ndarray | None,
 ) -> list[Censoring]:
     """Of the treated, and of those not yet treated. Without `times`, the steps are the periods.
 
     All the treated share one model in each period, unless their drop-out depends on the lag. It then gets a level for
-    each lag, and leaves out those who are in no curve.
+    each lag, and leaves out those who are in no curve. `still_open` marks the cells that observed_until censors.
     """
     opens, lags = followed.opens, min(followed.horizon, _MOST_LAGS)
     treated, waiting = _until_censored(histories, times or StepTimes(histories.last, histories.start), opens)
-    tests, designs = _LagTests(treated, histories.start, design, weights, opens, lags), (design, design)
+    groups = [ModelTests(each, design, weights, opens) for each in (treated, waiting)]
+    # Sianesi's controls mix both groups, so their curve needs every difference between the groups' censoring.
+    if still_open is not None and followed.versus != WAITING and _only_drop_out_needs_a_model(still_open, groups):
+        treated, waiting = _drop_out(treated, still_open), _drop_out(waiting, still_open)
+        study.note(
+            "Drop-out depends on the columns of censoring, but reaching observed_until does not. So the model of "
+            "censoring describes drop-out alone, and the end of observation needs no weights."
+        )
+    tests, designs = LagTests(treated, design, weights, opens, histories.start, lags), (design, design)
     if tests.levels_differ() or tests.slopes_differ():
         until = followed.weighted_until(histories.start)
         treated = Stays(treated.first, treated.stop.clip(max=until.clip(0)), treated.happens & (treated.stop < until))
@@ -91,7 +94,30 @@ def censoring_models(
             "Within a period, the drop-out of the treated depends on the time since their start, which its model "
             "cannot follow. The effects are therefore only approximate: use a shorter period."
         )
+    width = design.at(0, np.arange(1)).shape[1] - 1
+    if tests.is_curved(width) or ModelTests(waiting, design, weights, opens).is_curved(width):
+        study.warn(
+            "The log rate of censoring is not linear in the columns of censoring, as when it has several causes that "
+            "depend on them in different ways. The curves are therefore only approximate. Add squares and "
+            "interactions to censoring, or use categories."
+        )
     return [Censoring("treated", treated, designs[0]), Censoring("not yet treated", waiting, designs[1])]
+
+
+def _only_drop_out_needs_a_model(still_open: np.ndarray, groups: list[ModelTests]) -> bool:
+    """The sum of a constant rate and a log-linear one is not log-linear, so one model of both would bias the curves."""
+    reaching = [replace(each, stays=each.stays._replace(happens=each.stays.happens & still_open)) for each in groups]
+    dropping = (replace(each, stays=_drop_out(each.stays, still_open)) for each in groups)
+    return (
+        any(each.stays.happens.any() for each in reaching)
+        and any(each.covariates_matter() for each in dropping)
+        and not any(each.covariates_matter() for each in reaching)
+    )
+
+
+def _drop_out(stays: Stays, still_open: np.ndarray) -> Stays:
+    """A spell that is open at observed_until could have dropped out in that last step, and did not."""
+    return Stays(stays.first, stays.stop + (stays.happens & still_open), stays.happens & ~still_open)
 
 
 def _until_censored(histories: Histories, times: StepTimes, opens: np.ndarray) -> tuple[Stays, Stays]:
@@ -103,67 +129,6 @@ def _until_censored(histories: Histories, times: StepTimes, opens: np.ndarray) -
         Stays(np.maximum(times.start, seen), np.clip(times.last, 0, steps), censored & treated),
         Stays(seen, np.clip(np.minimum(times.last, times.start), 0, steps), censored & ~treated),
     )
-
-
-@dataclass(frozen=True)
-class _LagTests:
-    """Score tests of adding columns to the model of the treated.
-
-    Those of different lags differ in their covariates too, so each period's slopes are fitted first.
-    """
-
-    stays: Stays
-    start: np.ndarray
-    design: ByPeriod
-    weights: Weights
-    opens: np.ndarray
-    lags: int
-
-    def levels_differ(self) -> bool:
-        return self._improves(lambda period, cells: self._indicators(period, cells, self.lags))
-
-    def slopes_differ(self, covariates: ByPeriod | None = None) -> bool:
-        """Of these `covariates`, or of all in the design."""
-
-        def interactions(period: int, cells: np.ndarray) -> np.ndarray:
-            values = (covariates or self.design).at(period, cells)[:, 1:]
-            lags = min(self.lags, max(_MOST_INTERACTIONS // max(values.shape[1], 1), _FEWEST_LAGS))
-            return (self._indicators(period, cells, lags)[:, :, None] * values[:, None]).reshape(len(cells), -1)
-
-        return self._improves(interactions)
-
-    def day_of_start_matters(self, step: np.ndarray) -> bool:
-        """In the period of the start or the next. `step` is that of each cell's start."""
-        place = np.interp(step, self.opens, np.arange(len(self.opens))) % 1 - 0.5
-        return self._improves(lambda period, cells: self._indicators(period, cells, 2) * place[cells, None])
-
-    def _indicators(self, period: int, cells: np.ndarray, lags: int) -> np.ndarray:
-        """The lag is not known for those who started before the first period."""
-        start = self.start[cells, None]
-        return (start >= 0) & (period - start == np.arange(lags))
-
-    def _improves(self, columns: Callable[[int, np.ndarray], np.ndarray]) -> bool:
-        """`columns` gives the further ones, for a period and its cells. All periods share their coefficients."""
-        total, squared = self.weights.mass @ self.stays.happens, self.weights.squared @ self.stays.happens
-        scores, variances = [], []
-        for period, (first, last) in enumerate(pairwise(self.opens.tolist())):
-            plain, cells = Window.of(self.stays, self.design, self.weights, period, first, last)
-            if not len(plain.events):
-                continue
-            # The weights add up to the number of people, so this is a standard normal prior, which keeps slopes finite.
-            slopes, added = maximum([plain], ridge=1.0).profiles[0].slopes, columns(period, cells)
-            wider = replace(plain, covariates=np.column_stack([plain.covariates, added]))
-            profile, old = Profile(wider, np.pad(slopes, (0, added.shape[1]))), len(slopes)
-            inverse = inverse_where_curved(profile.information[:old, :old], 1e-9 * total)
-            partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added.shape[1])])
-            scores.append(partialled @ profile.scores.sum(axis=0))
-            variances.append(partialled @ profile.information @ partialled.T)
-        if not scores:
-            return False
-        score, variance = np.sum(scores, axis=0), np.sum(variances, axis=0)
-        compared = np.diag(variance) * total / squared >= _LEAST_EXPECTED
-        independent = score[compared] @ whitening(variance[np.ix_(compared, compared)])
-        return misfit_shows(independent @ independent / total, len(independent), total**2 / squared)
 
 
 def _with_lags(design: ByPeriod, start: np.ndarray, periods: int, lags: int) -> tuple[ByPeriod, ByPeriod]:

@@ -1,0 +1,114 @@
+"""Score tests of what a model of censoring needs."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from jaxdur.estimators.common.hypotheses import misfit_shows, whitening
+from jaxdur.estimators.common.logits import inverse_where_curved
+from jaxdur.estimators.weighting.covariates import ByPeriod
+from jaxdur.estimators.weighting.likelihood import Profile, Stays, Weights, Window, maximum
+
+# With many covariates, their slopes are compared between fewer lags.
+_MOST_INTERACTIONS, _FEWEST_LAGS = 60, 3
+_LEAST_EXPECTED = 5
+# With its variance.
+Score = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class ModelTests:
+    """Of a model with its own slopes in each period. `opens` has each period's first step."""
+
+    stays: Stays
+    design: ByPeriod
+    weights: Weights
+    opens: np.ndarray
+
+    def covariates_matter(self) -> bool:
+        """In all periods alike, or in each in its own way, as when the inflow changes with the seasons."""
+        profiles = (Profile(window, np.zeros(window.covariates.shape[1])) for _, window, _ in self._windows())
+        parts = [(each.scores.sum(axis=0), each.information) for each in profiles]
+        return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
+
+    def is_curved(self, width: int) -> bool:
+        """Whether the square of the index of the first `width` covariates adds to it."""
+
+        def square(period: int, cells: np.ndarray) -> np.ndarray:
+            index = self.design.at(period, cells)[:, 1 : 1 + width] @ self._slopes[period][:width]
+            return index[:, None] ** 2
+
+        return self._improves(square)
+
+    def _windows(self) -> Iterator[tuple[int, Window, np.ndarray]]:
+        """Of the periods with events, and their cells."""
+        for period, (first, last) in enumerate(pairwise(self.opens.tolist())):
+            window, cells = Window.of(self.stays, self.design, self.weights, period, first, last)
+            if len(window.events):
+                yield period, window, cells
+
+    @cached_property
+    def _slopes(self) -> dict[int, np.ndarray]:
+        # The weights add up to the number of people, so this is a standard normal prior, which keeps slopes finite.
+        return {period: maximum([window], ridge=1.0).profiles[0].slopes for period, window, _ in self._windows()}
+
+    def _improves(self, columns: Callable[[int, np.ndarray], np.ndarray]) -> bool:
+        """`columns` gives the further ones, for a period and its cells. All periods share their coefficients."""
+        parts, total = [], self.weights.mass @ self.stays.happens
+        for period, plain, cells in self._windows():
+            slopes, added = self._slopes[period], columns(period, cells)
+            wider = replace(plain, covariates=np.column_stack([plain.covariates, added]))
+            profile, old = Profile(wider, np.pad(slopes, (0, added.shape[1]))), len(slopes)
+            inverse = inverse_where_curved(profile.information[:old, :old], 1e-9 * total)
+            partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added.shape[1])])
+            parts.append((partialled @ profile.scores.sum(axis=0), partialled @ profile.information @ partialled.T))
+        return bool(parts) and self._rejects([_summed(parts)])
+
+    def _rejects(self, parts: list[Score]) -> bool:
+        """The parts are independent of each other."""
+        total, squared = self.weights.mass @ self.stays.happens, self.weights.squared @ self.stays.happens
+        whitened = []
+        for score, variance in parts:
+            compared = np.diag(variance) * total / squared >= _LEAST_EXPECTED
+            whitened.append(score[compared] @ whitening(variance[np.ix_(compared, compared)]))
+        independent = np.concatenate(whitened)
+        return misfit_shows(independent @ independent / total, len(independent), total**2 / squared)
+
+
+def _summed(parts: list[Score]) -> Score:
+    scores, variances = zip(*parts, strict=True)
+    return np.sum(scores, axis=0), np.sum(variances, axis=0)
+
+
+@dataclass(frozen=True)
+class LagTests(ModelTests):
+    """Of the model of the treated. Lags differ in their covariates too, whose slopes are fitted first."""
+
+    start: np.ndarray
+    lags: int
+
+    def levels_differ(self) -> bool:
+        return self._improves(lambda period, cells: self._indicators(period, cells, self.lags))
+
+    def slopes_differ(self, covariates: ByPeriod | None = None) -> bool:
+        """Of these `covariates`, or of all in the design."""
+
+        def interactions(period: int, cells: np.ndarray) -> np.ndarray:
+            values = (covariates or self.design).at(period, cells)[:, 1:]
+            lags = min(self.lags, max(_MOST_INTERACTIONS // max(values.shape[1], 1), _FEWEST_LAGS))
+            return (self._indicators(period, cells, lags)[:, :, None] * values[:, None]).reshape(len(cells), -1)
+
+        return self._improves(interactions)
+
+    def day_of_start_matters(self, step: np.ndarray) -> bool:
+        """In the period of the start or the next. `step` is that of each cell's start."""
+        place = np.interp(step, self.opens, np.arange(len(self.opens))) % 1 - 0.5
+        return self._improves(lambda period, cells: self._indicators(period, cells, 2) * place[cells, None])
+
+    def _indicators(self, period: int, cells: np.ndarray, lags: int) -> np.ndarray:
+        """The lag is not known for those who started before the first period."""
+        start = self.start[cells, None]
+        return (start >= 0) & (period - start == np.arange(lags))
