@@ -37,7 +37,7 @@ def misfit(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.ndar
         edges = span.lattice.time(np.floor(span.lattice.position(edges)) + 0.5)
     widths, centres = np.diff(edges), (edges[:, 1:] + edges[:, :-1]) / 2
     hazard = ratio(np.diff(np.cumsum(sets.increments)[sets.slot(edges)]), widths)
-    exposure = effective_people(sets, centres) * widths
+    exposure = effective_people(sets, centres) * widths / _heavier_exits(sets, edges)
     typical = ratio((hazard * exposure).sum(axis=1), exposure.sum(axis=1))[:, None]
     precision = ratio(exposure, np.maximum(hazard, typical)) * (exposure * typical >= _FEWEST_EXITS)
     powers = ((centres - at[:, None]) / bandwidth[:, None])[..., None] ** np.arange(3) * np.sqrt(precision)[..., None]
@@ -46,6 +46,19 @@ def misfit(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.ndar
     freedom, worst = (precision > 0).sum(axis=1) - 3, (np.arange(len(at)), np.abs(residuals).argmax(axis=1))
     p_value = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), (residuals**2).sum(axis=1)), 1)
     return Misfit(p_value, centres[worst], np.abs(residuals[worst]))
+
+
+def _heavier_exits(sets: RiskSets, edges: np.ndarray) -> np.ndarray:
+    """In each cell, the variance that the exits' own weights give, over that which the weights of all at risk give.
+
+    It is one, up to chance, unless spells were sampled by their length.
+    """
+    squared = sets.people.squared_mass
+    own, usual = (
+        np.diff(np.cumsum(ratio(each, sets.at_risk**2))[sets.slot(edges)])
+        for each in (sets.exit_totals(squared), sets.increments * sets.risk_totals(squared))
+    )
+    return np.where((own > 0) & (usual > 0), ratio(own, usual), 1)
 
 
 def narrowed(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:

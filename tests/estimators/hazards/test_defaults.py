@@ -131,3 +131,13 @@ def test_a_conditional_hazard_that_is_missing_says_why_and_its_cure_works():
         assert jd.kernel_hazard(data, bandwidth=50, **arguments).tidy().estimate.isna().all()
     cured = jd.kernel_hazard(data, bandwidth=5, **arguments).tidy()
     assert cured.conf_low[0] < -np.expm1(-0.1) < cured.conf_high[0]
+
+
+def test_sampling_by_length_does_not_look_like_a_spike():
+    """Short spells are sampled thinly, so those who leave weigh ten times as much as those who stay."""
+    arguments = {"weights": "w", "start": 182, "at": 182, "bandwidth": 60, "hazard_interval": "bias-corrected"}
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"time": rng.geometric(0.005, 30_000), "event": 1}).eval("w = 1 + 9 * (time < 230)")
+        fit = jd.kernel_hazard(data[rng.random(len(data)) * data.w < 1], **arguments, **COLUMNS)
+        assert "spike" not in " ".join(fit.diagnostics["warnings"])
