@@ -14,6 +14,7 @@ from jaxdur.errors import DataError
 from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.hazards.programs import ErrorSearch, Steadying, ValidationSearch
 from jaxdur.estimators.hazards.ranges import HazardRange
+from jaxdur.estimators.hazards.roughness import heavier_exits
 
 CANDIDATES = 25
 _BINS_PER_BANDWIDTH = 8
@@ -100,6 +101,7 @@ def error_search(
     slot = np.minimum(sets.slot(grid, "left") + 1, len(sets.times) - 1)
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, np.nextafter(span.start, np.inf)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
+    people /= heavier_exits(sets, np.column_stack([grid - pilot, grid + pilot]))[:, 0]
     operators = _operators(kernel, support, points, candidates, grid)
     local = None
     if at is not None:

@@ -37,7 +37,7 @@ def misfit(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.ndar
         edges = span.lattice.time(np.floor(span.lattice.position(edges)) + 0.5)
     widths, centres = np.diff(edges), (edges[:, 1:] + edges[:, :-1]) / 2
     hazard = ratio(np.diff(np.cumsum(sets.increments)[sets.slot(edges)]), widths)
-    exposure = effective_people(sets, centres) * widths / _heavier_exits(sets, edges)
+    exposure = effective_people(sets, centres) * widths / heavier_exits(sets, edges)
     typical = ratio((hazard * exposure).sum(axis=1), exposure.sum(axis=1))[:, None]
     precision = ratio(exposure, np.maximum(hazard, typical)) * (exposure * typical >= _FEWEST_EXITS)
     powers = ((centres - at[:, None]) / bandwidth[:, None])[..., None] ** np.arange(3) * np.sqrt(precision)[..., None]
@@ -48,7 +48,7 @@ def misfit(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.ndar
     return Misfit(p_value, centres[worst], np.abs(residuals[worst]))
 
 
-def _heavier_exits(sets: RiskSets, edges: np.ndarray) -> np.ndarray:
+def heavier_exits(sets: RiskSets, edges: np.ndarray) -> np.ndarray:
     """In each cell, the variance that the exits' own weights give, over that which the weights of all at risk give.
 
     It is one, up to chance, unless spells were sampled by their length.

@@ -133,11 +133,25 @@ def test_a_conditional_hazard_that_is_missing_says_why_and_its_cure_works():
     assert cured.conf_low[0] < -np.expm1(-0.1) < cured.conf_high[0]
 
 
-def test_sampling_by_length_does_not_look_like_a_spike():
+def sampled_by_length(seed):
     """Short spells are sampled thinly, so those who leave weigh ten times as much as those who stay."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"time": rng.geometric(0.005, 30_000), "event": 1}).eval("w = 1 + 9 * (time < 230)")
+    return data[rng.random(len(data)) * data.w < 1]
+
+
+def test_sampling_by_length_does_not_look_like_a_spike():
     arguments = {"weights": "w", "start": 182, "at": 182, "bandwidth": 60, "hazard_interval": "bias-corrected"}
     for seed in range(12):
-        rng = np.random.default_rng(seed)
-        data = pd.DataFrame({"time": rng.geometric(0.005, 30_000), "event": 1}).eval("w = 1 + 9 * (time < 230)")
-        fit = jd.kernel_hazard(data[rng.random(len(data)) * data.w < 1], **arguments, **COLUMNS)
+        fit = jd.kernel_hazard(sampled_by_length(seed), **arguments, **COLUMNS)
         assert "spike" not in " ".join(fit.diagnostics["warnings"])
+
+
+def test_sampling_by_length_does_not_make_the_bandwidth_follow_noise():
+    """The hazard is flat, so the widest bandwidth is the best."""
+    arguments = {"weights": "w", "start": 182, "stop": 400, "at": 182, **COLUMNS}
+    chosen, widest = (
+        [jd.kernel_hazard(sampled_by_length(seed), **arguments, **more).tidy().estimate[0] for seed in range(30)]
+        for more in ({}, {"bandwidth": 218})
+    )
+    assert np.std(chosen) < 1.7 * np.std(widest)
