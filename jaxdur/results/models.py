@@ -99,6 +99,12 @@ class CoxModel:
         known = np.where(at <= self.last_time[path.stratum], 1, np.nan)
         return Curves(cumulative * known, self._between(path, since, at) * known / np.where(widths > 0, widths, np.nan))
 
+    def recent_hazard(self, path: Path, at: np.ndarray) -> np.ndarray:
+        """As that of `curves`, but over about the last quarter of each stretch, from an exit time on."""
+        exits, since = self.baseline.time[self.baseline.stratum == path.stratum].to_numpy(), np.append(0, at[:-1])
+        low = np.maximum(np.append(0, exits)[np.searchsorted(exits, at - (at - since) / 4, "right")], since)
+        return self._between(path, low, at) / np.where((low > since) & (low < at), at - low, np.nan)
+
     def _between(self, path: Path, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         table, size = self.baseline[self.baseline.stratum == path.stratum], len(self.parameters)
         sums = np.pad(table.drop(columns=["stratum", "time"]).to_numpy(), ((1, 0), (0, 0)))

@@ -1,5 +1,6 @@
 """Survival and hazards for covariate profiles, from the models that a result stores."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,12 +15,13 @@ from jaxdur.data.schema import Schema
 from jaxdur.data.source import Request
 from jaxdur.data.table import Table, matching_labels
 from jaxdur.engine.intervals import critical_value
-from jaxdur.errors import DataError, suggest
+from jaxdur.errors import DataError, EstimationWarning, suggest
 from jaxdur.results.labels import labelled
 from jaxdur.results.metadata import Metadata
 from jaxdur.results.models import CoxModel, Curves, MixedModel, Path
 
 _DEFAULT_TIMES = 50
+_CLEAR_ERRORS, _CLEAR_SHARE = 4, 0.05
 
 
 def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, at: object) -> pd.DataFrame:
@@ -32,12 +34,48 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
     models, table = [kind(**stored) for stored in diagnostics["models"]], _read(profiles, arguments)
     times = _times(at, max(np.max(model.last_time) for model in models))
     limits.require(len(models) * len(table) * len(times), limits.GRID_POINTS, "Profiles × times", "Ask for fewer.")
+    cautions = dict[str, str]()
     for group, model in enumerate(models):
         label = {name: diagnostics["groups"][name].iloc[group] for name in arguments["by"]}
         for number, path in enumerate(_paths(table, arguments, model)):
-            rows = _rows(model.curves(path, times), times, critical_value(arguments["level"]))
+            curves = model.curves(path, times)
+            rows = _rows(curves, times, critical_value(arguments["level"]))
             tables.append(labelled(label, labelled({"profile": number}, rows)))
+            if isinstance(model, CoxModel):
+                whose = ", ".join([f"profile {number}", *(f"{name} = {value}" for name, value in label.items())])
+                found = _gap_cautions(diagnostics.get("gaps"), {**label, "stratum": path.stratum}, times[-1])
+                found |= {} if "average" in cautions else _average_caution(model, path, times, curves)
+                cautions = {kind: f"For {whose}: {text}" for kind, text in found.items()} | cautions
+    for caution in cautions.values():
+        warnings.warn(caution, EstimationWarning, stacklevel=3)
     return pd.concat(tables, ignore_index=True)
+
+
+def _gap_cautions(gaps: pd.DataFrame | None, whose: Mapping[str, object], last: float) -> dict[str, str]:
+    if gaps is None:
+        return {}
+    own, cautions = gaps[(gaps[list(whose)] == pd.Series(whose, dtype=object)).all(axis=1) & (gaps.low < last)], {}
+    for high in own.high[own.low == 0]:
+        cautions["late"] = f"Nobody enters before {high:g}, so the curves are those of people who last until then."
+    for low, high in own[own.low > 0][["low", "high"]].to_numpy()[:1]:
+        cautions["gap"] = (
+            f"Nobody is at risk from {low:g} until later spells enter at {high:g}. The baseline misses the exits in "
+            f"that time, so survival beyond {low:g} is too high. Predict up to there, or use mph."
+        )
+    return cautions
+
+
+def _average_caution(model: CoxModel, path: Path, times: np.ndarray, curves: Curves) -> dict[str, str]:
+    (whole, whole_error), (late, late_error) = curves.hazard, model.recent_hazard(path, times)
+    bound = np.maximum(_CLEAR_ERRORS * np.maximum(whole_error, late_error), _CLEAR_SHARE * whole)
+    if not (differs := np.abs(late - whole) > bound).any():
+        return {}
+    place = np.flatnonzero(differs)[-1]
+    return {
+        "average": f"The hazard at {times[place]:g} is the average since {times[place - 1] if place else 0:g}, and it "
+        f"changes within that stretch. For the hazard near {times[place]:g}, add a time shortly before it to at. "
+        "Survival and the cumulative hazard are not affected."
+    }
 
 
 def _times(at: object, last: float) -> np.ndarray:

@@ -68,7 +68,8 @@ class Result:
     def predict(self, profiles: object = None, at: float | Sequence[float] | None = None) -> pd.DataFrame:
         """Survival, the cumulative hazard and the hazard of `cox` or `mph`, with intervals, at the durations `at`.
 
-        `profiles` is a DataFrame, a mapping or a file, with a row for each profile and the model's own columns.
+        `profiles` is a DataFrame, a mapping or a file, with a row for each profile and the model's own columns. For
+        `cox`, the hazard is the average since the time before in `at`.
         """
         from jaxdur.results.prediction import predict
 

@@ -614,3 +614,12 @@ def test_a_piecewise_baseline_notes_that_exits_are_placed_by_the_average_rate(ea
     arguments = {"time": "time", "event": "event", "grouped": 1}
     assert "by the average rate" in " ".join(jd.mph(early_starts, treated_at="start", **arguments).diagnostics["notes"])
     assert "by the average rate" not in " ".join(jd.mph(early_starts, **arguments).diagnostics.get("notes", []))
+
+
+def test_a_placebo_that_meets_no_cohort_says_where_one_is():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": rng.exponential(300, 3000), "event": 1, "at": rng.choice([120, 240, 360], 3000)})
+    arguments = COLUMNS | {"exposed_at": "at", "t0": 120, "horizons": 30, "bandwidth": None}
+    with pytest.raises(jd.DataError, match="The first is exposed 120 later: move the placebo"):
+        jd.policy_discontinuity(data, placebo=100, **arguments)
+    assert len(rows(jd.policy_discontinuity(data, placebo=120, **arguments), "placebo_exit_difference")) == 1

@@ -111,6 +111,13 @@ class Exposures:
                 if len(earlier)
                 else self._range_seen()
             )
+            if self.actual is not None:
+                later = self.actual[np.isfinite(self.actual) & (self.actual > t0)]
+                cure = "A placebo needs a cohort that is exposed that much later than t0. " + (
+                    f"The first is exposed {later.min() - t0:g} later: move the placebo to match one."
+                    if len(later)
+                    else "There is none, so leave out placebo."
+                )
             raise DataError(
                 f"The treated cohort is empty: no spell has {self.name} at "
                 f"{t0:g}{'' if width is None else f' or less than {width:g} before'}. {cure}"

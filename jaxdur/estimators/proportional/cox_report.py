@@ -10,7 +10,7 @@ from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.problem import People, Sample
 from jaxdur.estimators.common.analysis import Block, Fit
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
-from jaxdur.estimators.common.risk_sets import RiskSets, ratio
+from jaxdur.estimators.common.risk_sets import RiskSets, Stacked, ratio
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.proportional.cox_compute import CoxFit, Partial
 from jaxdur.estimators.proportional.cox_programs import cox_part
@@ -22,6 +22,7 @@ _NOTABLE = 0.001
 # As a share of a coefficient, and in its standard errors.
 _HARMLESS_LOSS = 0.01
 _HARMLESS_BIAS = 0.4
+_HARMLESS_GAP = 0.005  # the share that leaves in it at the average rate
 
 
 def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
@@ -45,7 +46,8 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         worst = data.names[int(np.nanargmax([test.statistic for test in tests[:-1]]))]
         study.warn(
             f"The hazards are not proportional (p = {tests[-1].p_value:.2g}), least of all for {worst!r}, so "
-            "coefficients are averages over time. Pass that column in stratify, or give it an effect for each period."
+            "coefficients are averages over time. Give that term an effect for each period, with start–stop rows. A "
+            "covariate that only adjusts can instead go in stratify, cut into a few categories if it is continuous."
         )
     if fit.converged:
         _warn_of_ties(study, partial, estimate, errors)
@@ -65,7 +67,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         blocks=blocks,
         sample=Sample(study.people, parts),
         facts=facts,
-        tables={"tests": test_table(tests)},
+        tables={"tests": test_table(tests)} | _gaps(study),
         influence=influence or reported,
         model=vars(model),
     )
@@ -122,6 +124,20 @@ def _strata(study: Study[Cox]) -> tuple[list[list[str]], list[float]]:
     rows = np.unique(strata, return_index=True)[1]
     labels = zip(*(map(str, study.table.labelled(name).iloc[rows]) for name in study.args.stratify or []), strict=True)
     return list(map(list, labels)), pd.Series(study.spells.time).groupby(strata).max().tolist()
+
+
+def _gaps(study: Study[Cox]) -> dict[str, pd.DataFrame]:
+    """The stretches with nobody at risk, in which the baseline misses the exits. Coefficients do not need them."""
+    spells, count, strata = study.spells, study.people.count, study.strata(study.args.stratify)
+    if spells.entry is None:
+        return {}
+    stacked = Stacked.of(spells, np.zeros(len(count), int) if strata is None else strata)
+    places = stacked.spells.gaps()
+    (before, stratum), (low, high) = stacked.stratum_and_time(places[places[:, 1] % stacked.span > 0].T)
+    gaps = pd.DataFrame({"stratum": stratum, "low": np.where((before == stratum) & (low < high), low, 0), "high": high})
+    rate = (count @ spells.exited) / (count @ (spells.time - spells.entry))
+    gaps = gaps[rate * (gaps.high - gaps.low) > _HARMLESS_GAP].reset_index(drop=True)
+    return {"gaps": gaps} if len(gaps) else {}
 
 
 def _baseline(partial: Partial, links: sparse.csr_array | None, influence: np.ndarray | None) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.timing.rounding import coarse_lattice, warn_of_finer_times
+from jaxdur.estimators.common.timing.rounding import coarse_lattice, moves_log_durations, warn_of_finer_times
 from jaxdur.estimators.common.timing.treatments import compared_rows, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
@@ -25,11 +25,8 @@ def analyse(study: Study[Mph]) -> Analysis:
 
 def _fit(study: Study[Mph]) -> Fit:
     args = study.args
-    if args.grouped is None and (lattice := coarse_lattice(study)) is not None:
-        study.warn(
-            f"Exits lie whole steps of {lattice.step:g} apart and are heavily tied, but are taken as exact times, "
-            f"which pulls effects towards zero. If they were recorded in intervals, pass grouped={lattice.step:g}."
-        )
+    if args.grouped is None:
+        _warn_of_whole_steps(study)
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     study.warn_of_few_clusters(compared_rows(design, treatments))
@@ -38,3 +35,18 @@ def _fit(study: Study[Mph]) -> Fit:
     if args.grouped is not None:
         warn_of_rounded_censoring(study, design, treatments, args.grouped)
     return report_model(fitted, treatments)
+
+
+def _warn_of_whole_steps(study: Study[Mph]) -> None:
+    if (lattice := study.exit_lattice) is None:
+        return
+    if coarse_lattice(study) is not None:
+        problem = "are heavily tied, but are taken as exact times, which biases the effects, the baseline and frailty"
+    elif study.args.baseline == "weibull" and moves_log_durations(study, lattice):
+        problem = "are taken as exact times. Rounding the shortest ones biases a Weibull's shape, and frailty even more"
+    else:
+        return
+    study.warn(
+        f"Exits lie whole steps of {lattice.step:g} apart and {problem}. If they were recorded in intervals, pass "
+        f"grouped={lattice.step:g}."
+    )

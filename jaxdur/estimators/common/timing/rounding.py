@@ -13,7 +13,7 @@ from jaxdur.estimators.common.study import Study
 _NOTABLE_TIES = 0.2
 _NOTABLE_ROUNDING = 0.02  # of the exits that follow a start
 _NOTABLE_ERRORS = 0.5
-_NOTABLE_SHARE = 0.01  # of the exits in the steps concerned
+_NOTABLE_SHARE = 0.01
 _STRAY_SPELLS = 2
 _SURELY_SOME = 20  # expected exits
 _IF_ROWS_FOLLOW = "A person's row before then ends at the rounded time, and takes over the exit of an emptied one. "
@@ -40,6 +40,19 @@ def coarse_lattice(study: Study[Settings]) -> Lattice | None:
     exits = sets.exit_totals(count)
     tied = np.maximum(exits - 1, 0) @ sets.increments / 2
     return lattice if tied > _NOTABLE_TIES * np.sqrt(exits.sum()) else None
+
+
+def moves_log_durations(study: Study[Settings], lattice: Lattice) -> bool:
+    """Whether rounding up to the steps would move the exits' mean log duration, on which a Weibull's shape rests.
+
+    That happens even where ties are light, since an exit on the first day may lie anywhere in it.
+    """
+    steps, count = lattice.steps(study.spells.time[study.spells.exited]), study.people.count[study.spells.exited]
+    if lattice.position(0) % 1:
+        return False
+    # The mean of log(k / t) for t in (k − 1, k] is one in the first step, and close to 1 / (2k − 1) in the others.
+    moved = np.average(1 / np.maximum(2 * steps - 1, 1), weights=count)
+    return bool(moved > max(_NOTABLE_SHARE, _NOTABLE_ERRORS / np.sqrt(count.sum())))
 
 
 def warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarray, grouped: float | None) -> None:
