@@ -48,6 +48,8 @@ class Equations:
             return ranks.exact_ranking(logs, spells.exited, weights)
         return ranks.rounded_ranking(logs, spells.exited, weights, _SEARCH_BINS)
 
+    # A search may try points so far out that durations overflow. It takes a score that is not finite as no root.
+    @np.errstate(all="ignore")
     def _score_and_exits(self, parameters: np.ndarray) -> tuple[np.ndarray, AnyArray]:
         data = self.data
         if data.placed is not None:
@@ -55,6 +57,7 @@ class Equations:
         ranking = self.ranking(spells := ranks.transform(data.paths, parameters))
         return np.asarray(ranks.score(data.paths, self.weighting, spells, ranking, data.point_weights)), spells.exited
 
+    @np.errstate(all="ignore")
     def contributions(self, parameters: np.ndarray) -> np.ndarray:
         """[scores, cells]: the score's derivative with respect to each weight."""
         data = self.data
