@@ -20,12 +20,18 @@ class ErrorOperators(NamedTuple):
 
 
 def error_operators(
-    kernel: Kernel, support: Support, points: AnyArray, bandwidths: AnyArray, grid: AnyArray
+    kernel: Kernel,
+    support: Support,
+    points: AnyArray,
+    bandwidths: AnyArray,
+    grid: AnyArray,
+    at_risk: AnyArray | None = None,
 ) -> ErrorOperators:
     """The integrals of appendix B, step 3, of van den Berg, Bozio and Costa Dias (2020), with the missing 1/b restored.
 
     They use the midpoint rule on each window (its own points, on a coarse lattice), and straight lines between the
-    points of `grid`. `bandwidths` are [bandwidths], or [bandwidths, points].
+    points of `grid`. `bandwidths` are [bandwidths], or [bandwidths, points]. With `at_risk` on the grid, they are those
+    of smoothed exits over smoothed time at risk, which weighs each duration by the number at risk.
     """
     at, bandwidth = xp.broadcast_arrays(points[None, :, None], bandwidths.reshape(len(bandwidths), -1, 1))
     left, right = window_edges(support, at, bandwidth)
@@ -35,6 +41,11 @@ def error_operators(
     nodes = left + (xp.arange(_NODES) + 0.5) * spacing
     weights = kernel_weights(kernel_window(kernel, support, at, bandwidth, spacing), nodes)
     weights = xp.where((nodes >= grid[0] - spacing / 2) & (nodes <= grid[-1] + spacing / 2), weights, 0)
+    if at_risk is not None:
+        weights = weights * xp.interp(nodes, grid, at_risk)
+        # Where the smoothed time at risk vanishes there is no estimate, which counts as a very large error.
+        exposure = xp.maximum(weights.sum(axis=-1), 1e-3 * abs(weights).sum(axis=-1))
+        weights = safe_ratio(weights, exposure[..., None] * spacing)
     bias = _onto_grid(weights * spacing, nodes, grid) - _onto_grid(xp.ones_like(at), at, grid)
     return ErrorOperators(bias, _onto_grid(weights**2 * spacing, nodes, grid))
 

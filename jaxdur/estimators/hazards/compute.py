@@ -227,7 +227,9 @@ class Smoother:
         if rule == "cv":
             return grids.validation_search(support, self.span, self.sets, self.candidates, over)
         kernel = self.smoothing.kernel
-        return grids.error_search(kernel, support, self.ruler, self.sets, self.spells, self.candidates, over, at)
+        return grids.error_search(
+            kernel, support, self.ruler, self.sets, self.spells, self.candidates, over, at, self.closeness is not None
+        )
 
     def _footprint(self, statistic: HazardStatistic, arrays: HazardArrays) -> int:
         low_degree = statistic.kernel.name in ("uniform", "epanechnikov") and not statistic.kernel.quadratic

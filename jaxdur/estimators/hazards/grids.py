@@ -22,6 +22,7 @@ _BINS = (256, 16_384)
 # For a local choice, in pilot bandwidths of appendix B: its own pilot, and the neighbourhood whose errors it pools.
 _LOCAL_PILOT = 2
 _POOLED_PILOTS = 8
+_MOST_LOST = 0.2  # of the number at risk, by smoothing it
 _operators = on_host()(error_operators)
 
 
@@ -89,6 +90,7 @@ def error_search(
     candidates: np.ndarray,
     over: tuple[float, float],
     at: np.ndarray | None,
+    conditional: bool,
 ) -> ErrorSearch:
     """Errors are estimated at the ruler's steps across `over`. With `at`, the choice is a local one for those times."""
     span, factor = ruler.span, 1 if at is None else _LOCAL_PILOT
@@ -102,13 +104,18 @@ def error_search(
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, np.nextafter(span.start, np.inf)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
     people /= heavier_exits(sets, np.column_stack([grid - pilot, grid + pilot]))[:, 0]
-    operators = _operators(kernel, support, points, candidates, grid)
+    at_risk = on_grid.at_risk[1:] if conditional else None
+    operators = _operators(kernel, support, points, candidates, grid, at_risk)
     local = None
     if at is not None:
         widths = np.maximum(np.gradient(grid), 2 / 3 * span.step)
         shares = ruler.share(points)
         smoothing = _operators(kernel, support, grid, pilot[None], grid).bias[0] + np.eye(len(grid))
+        widest = np.full(len(at), np.inf)
+        if at_risk is not None:
+            widest = np.interp(at, points, _widest_for_a_ratio(kernel, support, points, candidates, grid, at_risk))
         local = Steadying(
+            widest=widest,
             noise=(operators.bias @ smoothing) ** 2 / widths,
             nearby=_gaussian_weights(shares, shares, _LOCAL_PILOT * ruler.pilot_share),
             pooling=_gaussian_weights(shares, shares, _POOLED_PILOTS * ruler.pilot_share),
@@ -124,6 +131,18 @@ def error_search(
         averaging=np.concatenate([[0.5], np.ones(count - 2), [0.5]]) / (count - 1),
         local=local,
     )
+
+
+def _widest_for_a_ratio(
+    kernel: Kernel, support: Support, points: np.ndarray, candidates: np.ndarray, grid: np.ndarray, at_risk: np.ndarray
+) -> np.ndarray:
+    """At each point. A wide boundary kernel extends the number at risk along a line, which can reach zero.
+
+    A local choice pools its errors with those of other times, so it would not see that by itself.
+    """
+    lost = -_operators(kernel, support, points, candidates, grid).bias @ at_risk
+    fits = np.logical_and.accumulate(lost <= _MOST_LOST * np.interp(points, grid, at_risk), axis=0)
+    return candidates[np.maximum(fits.sum(axis=0) - 1, 0)]
 
 
 def _gaussian_weights(at: np.ndarray, points: np.ndarray, spread: float) -> np.ndarray:

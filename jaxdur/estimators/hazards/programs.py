@@ -22,6 +22,7 @@ class Steadying(NamedTuple):
     nearby: AnyArray  # [points, points]: averages errors over a small neighbourhood
     pooling: AnyArray  # [points, points]: and over a large one
     blending: AnyArray  # [queries, points]: smooths the choices
+    widest: AnyArray  # [queries]
 
 
 class ErrorSearch(NamedTuple):
@@ -124,6 +125,7 @@ class HazardStatistic:
         criteria = xp.log(xp.maximum(believed, tiny)), bias + variance
         logs = xp.log(search.candidates)
         bold, cautious = (xp.exp(local.blending @ _best(logs, local.pooling @ each)) for each in criteria)
+        bold = xp.minimum(bold, local.widest[:, None])
         return bold, xp.minimum(bold, cautious)
 
     @staticmethod

@@ -155,3 +155,16 @@ def test_sampling_by_length_does_not_make_the_bandwidth_follow_noise():
         for more in ({}, {"bandwidth": 218})
     )
     assert np.std(chosen) < 1.7 * np.std(widest)
+
+
+@pytest.mark.parametrize("rule", ["local", "global", "cv"])
+@pytest.mark.parametrize("shape", [1, 1.5])
+def test_a_conditional_hazard_stays_right_up_to_the_end_of_its_range(rule, shape):
+    """A kernel as wide as the range would extend the falling number at risk to zero there."""
+    rng, n = np.random.default_rng(1), 100_000
+    age = rng.uniform(20, 60, n)
+    time = np.ceil(150 * (rng.exponential(size=n) * np.exp(0.02 * (age - 40))) ** (1 / shape))
+    data = pd.DataFrame({"time": time, "event": 1, "age": age})
+    table = jd.kernel_hazard(data, given={"age": [40]}, bandwidth=rule, stop=300, **COLUMNS).tidy().query("time > 100")
+    truth = shape / 150 * (table.time / 150) ** (shape - 1)
+    assert (abs(table.estimate - truth) < 4 * table.std_error).all() and (table.std_error < 0.4 * truth).all()
