@@ -35,6 +35,11 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
     times = _times(at, max(np.max(model.last_time) for model in models))
     limits.require(len(models) * len(table) * len(times), limits.GRID_POINTS, "Profiles × times", "Ask for fewer.")
     cautions = dict[str, str]()
+    if diagnostics.get("recurrent") or "recurrent" in diagnostics.get("groups", ()):
+        cautions["recurrent"] = (
+            "The events are recurrent, so the cumulative hazard is their expected number. The term survival is the "
+            "chance of none only if earlier events say nothing of later ones. For that chance, fit first events alone."
+        )
     for group, model in enumerate(models):
         label = {name: diagnostics["groups"][name].iloc[group] for name in arguments["by"]}
         for number, path in enumerate(_paths(table, arguments, model)):

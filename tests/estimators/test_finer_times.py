@@ -124,3 +124,22 @@ def test_whole_periods_say_what_rounded_starts_would_do(step, is_said):
     fit = jd.dynamic_ipw(np.ceil(data), **COLUMNS, **arguments)
     assert ("too high by about 0.07" in said(fit)) == ("taken to start before" in said(fit)) == is_said
     assert rows(fit, "average_effect").estimate.iloc[0] == pytest.approx(RATE * step / 2, abs=0.012)
+
+
+def test_whole_months_within_longer_periods_say_so_too():
+    arguments = {"treated_at": "start", "period": 3, "starts": 1, "horizon": 2, "bootstrap": 0}
+    assert "whole steps of 1, within which" in said(jd.dynamic_ipw(register(), **COLUMNS, **arguments))
+
+
+@pytest.mark.parametrize(("estimator", "more"), [(jd.mph, {}), (jd.two_stage_rank, {"assigned": "z"})])
+def test_the_first_calendar_month_needs_a_piece_of_its_own(estimator, more):
+    rng, n = np.random.default_rng(4), 30_000
+    x, z, began = rng.normal(size=n), rng.integers(0, 2, n), rng.uniform(0, 24, n)
+    ended = began + rng.exponential(1 / (RATE * rng.gamma(2, 0.5, n) * np.exp(0.5 * x)))
+    months = (np.datetime64("2018-01") + np.array([began, ended.clip(max=99) + 1], int)).astype(str)
+    data = pd.DataFrame({"began": months[0], "ended": months[1], "x": x, "z": z})
+    arguments = {"origin": "began", "time": "ended", "observed_until": "2021-01", "unit": "months", "grouped": 1}
+    arguments |= {"covariates": "x", "treated": "z", "frailty": "gamma", **more}
+    for cuts, is_biased in ((None, True), ([1], False)):
+        row = rows(fit := estimator(data, cuts=cuts, **arguments), "x").iloc[0]
+        assert (abs(row.estimate - 0.5) > 3 * row.std_error) == ("with 1 among its cuts" in said(fit)) == is_biased

@@ -122,6 +122,10 @@ class Calendar:
         one_place = len(zones) < 2 and (not len(offsets) or np.ptp(offsets) <= np.timedelta64(1, "h"))
         return cls(unit, "day" if one_place else None)
 
+    def is_one_period(self, length: float) -> bool:
+        """Whether it counts whole months or weeks, and `length` in its unit is one of them."""
+        return self.grain in ("month", "week") and abs(length * _PERIODS_IN[self.grain, self.unit] - 1) < 1e-9
+
     def between(self, start: Dates, end: Dates) -> np.ndarray:
         if self.grain in ("month", "week"):
             return (self._periods(end) - self._periods(start)) / _PERIODS_IN[self.grain, self.unit]

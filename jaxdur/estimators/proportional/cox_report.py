@@ -41,6 +41,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     errors = np.sqrt(np.maximum(np.diag(reported), 0))
     blocks = [Block(name, estimate[k : k + 1], errors[k : k + 1]) for k, name in enumerate(data.names)]
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": fit.converged}
+    facts |= {"recurrent": True} if study.recurrent else {}
     tests = proportionality_tests(study, fit, links, totals) if fit.converged else []
     if tests and tests[-1].p_value < _NOTABLE:
         worst = data.names[int(np.nanargmax([test.statistic for test in tests[:-1]]))]

@@ -100,7 +100,9 @@ def warn_of_interruptions(study: Study[Settings], late: np.ndarray, with_frailty
         study.warn(
             "Many starts, censorings or new rows lie within the intervals of grouped. The exits that came before one "
             f"can be placed only approximately, which biases {biased}, and with it the coefficients. Use narrower "
-            f"intervals if you have them{cure}. Give the end of observation in observed_until."
+            f"intervals if you have them{cure}."
+            + " Give the end of observation in observed_until."
+            * (study.args.observed_until is None)
         )
     else:
         study.note(

@@ -3,7 +3,12 @@
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
-from jaxdur.estimators.common.timing.rounding import coarse_lattice, moves_log_durations, warn_of_finer_times
+from jaxdur.estimators.common.timing.rounding import (
+    coarse_lattice,
+    moves_log_durations,
+    warn_of_a_short_first_interval,
+    warn_of_finer_times,
+)
 from jaxdur.estimators.common.timing.treatments import compared_rows, read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
@@ -27,6 +32,7 @@ def _fit(study: Study[Mph]) -> Fit:
     args = study.args
     if args.grouped is None:
         _warn_of_whole_steps(study)
+    warn_of_a_short_first_interval(study, args.grouped, args.cuts)
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     study.warn_of_few_clusters(compared_rows(design, treatments))

@@ -11,7 +11,7 @@ from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.study import Episodes, Study
 from jaxdur.estimators.common.timing.pieces import checked_cuts, with_exits
-from jaxdur.estimators.common.timing.rounding import coarse_lattice, recorded_interval
+from jaxdur.estimators.common.timing.rounding import coarse_lattice, recorded_interval, warn_of_a_short_first_interval
 from jaxdur.estimators.common.timing.treatments import Treatment, read_treatments
 from jaxdur.estimators.ranks.settings import RankSettings
 
@@ -118,6 +118,7 @@ def _read_treatment(
         always = np.zeros((1, len(share)))
         return Treatment(args.treated_share, always, always + np.inf), np.minimum(share, 1)
     treated, treated_at = ([name] if name else [] for name in (args.treated, args.treated_at))
+    warn_of_a_short_first_interval(study, args.grouped, args.cuts)
     if not (found := read_treatments(study, treated, treated_at, args.treated_until, args.grouped)):
         return None, None
     column, start, until = found[0]

@@ -25,7 +25,7 @@ from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 _LONGEST_DEFAULT_HORIZON = 12
-_NOTABLE_BIAS = 0.01
+_NOTABLE_BIAS = 0.005
 _MANY_STARTS = 100
 # With fewer starters or controls than this, intervals are too narrow.
 ENOUGH_SPELLS = 30
@@ -234,8 +234,10 @@ def _in_exact_time(study: Study[DynamicIpw]) -> bool:
     study.table.reject(args.treated_at, late, "starts after the spell's end", cure)
     warn_of_finer_starts(study, args.treated_at, began)
     if not is_finer_than_periods(study):
-        _note_the_order_within_a_period(study)
+        _note_the_order_within_a_step(study, args.period or 1)
         return False
+    if study.exit_lattice is not None:
+        _note_the_order_within_a_step(study, study.exit_lattice.step)
     if args.method != "ipw":
         study.warn(
             f"{args.method} takes everyone to start at the beginning of a period, which flatters the treatment. Use "
@@ -244,16 +246,17 @@ def _in_exact_time(study: Study[DynamicIpw]) -> bool:
     return args.method == "ipw"
 
 
-def _note_the_order_within_a_period(study: Study[DynamicIpw]) -> None:
-    """Whole periods cannot show whether starts came first. If they did not, the bias is half a period's exits."""
+def _note_the_order_within_a_step(study: Study[DynamicIpw], step: float) -> None:
+    """Whole steps cannot show whether starts came first. If they did not, the bias is half a step's exits."""
     spells, mass = study.spells, study.people.mass
     exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
-    exits = (mass @ spells.exited) * (study.args.period or 1)
+    exits = (mass @ spells.exited) * step
     if exits > 2 * _NOTABLE_BIAS * exposure > 0:
         study.note(
-            "Within a period, treatment is taken to start before anyone leaves. If starts fell throughout the period "
-            "and were rounded up, the treated had already survived a part of it, and the first effects on survival are "
-            f"too high by about {exits / exposure / 2:.2f}. In that case, pass the exact starts and exits, with period."
+            f"Times are in whole steps of {step:g}, within which treatment is taken to start before anyone leaves. If "
+            "starts really fell throughout a step, the treated had already survived a part of it, and the first "
+            f"effects on survival are too high by about {exits / exposure / 2:.2f}. In that case, pass exact times, "
+            "with period."
         )
 
 

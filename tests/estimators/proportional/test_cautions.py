@@ -71,3 +71,12 @@ def test_a_weibull_on_whole_days_warns_even_where_ties_are_light():
     assert abs(shapes[1].estimate - 0.5) < 3 * shapes[1].std_error and not cured.diagnostics["warnings"]
     rising = weibull(2, 1000).assign(time=lambda d: np.ceil(d.time))
     assert not jd.mph(rising, baseline="weibull", **COLUMNS).diagnostics["warnings"]
+
+
+@pytest.mark.parametrize("by", [None, "region"])
+def test_survival_after_recurrent_events_gives_a_warning(by):
+    first = weibull(1, 200, 500).assign(id=range(500), entry=0.0)
+    rows_of_all = pd.concat([first, first.assign(entry=first.time, time=first.time + 50, event=0)])
+    for data, recurrent in ((first, False), (rows_of_all, True)):
+        fit = jd.cox(data, id="id", entry="entry", by=by, **COLUMNS)
+        assert ("events are recurrent" in predicted(fit, {"x": 0}, 30)[1]) == recurrent

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxdur.data.elapsed import OBSERVED_FOR
+from jaxdur.data.time.dates import Calendar
 from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.engine.problem import People
 from jaxdur.errors import plural
@@ -29,6 +30,24 @@ def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.n
     number = study.clock.interval_number(time, width)
     opening, closing = (np.where(exited, study.clock.settle(edge * width), time) for edge in (number - 1, number))
     return opening, closing
+
+
+def counts_calendar_steps(study: Study[Settings]) -> bool:
+    """Whether durations are differences of dates that name only a month or a week."""
+    if study.args.origin is None or (lattice := study.exit_lattice) is None:
+        return False
+    return Calendar.of(study.table.unit, study.table.dates(study.args.origin)).is_one_period(lattice.step)
+
+
+def warn_of_a_short_first_interval(study: Study[Settings], width: float | None, cuts: list[float] | None) -> None:
+    """A spell begins anywhere in its first calendar month, and so is at risk for half of it on average."""
+    if width is None or any(np.isclose(cuts or [], width)) or not counts_calendar_steps(study):
+        return
+    study.warn(
+        "The dates name only a month or a week. A spell begins somewhere within the first, so its first interval is "
+        "shorter than the others, which biases the baseline, frailty and the coefficients. Use a piecewise baseline "
+        f"with {width:g} among its cuts."
+    )
 
 
 def coarse_lattice(study: Study[Settings]) -> Lattice | None:
