@@ -45,7 +45,7 @@ def error_operators(
         weights = weights * xp.interp(nodes, grid, at_risk)
         # Where the smoothed time at risk vanishes there is no estimate, which counts as a very large error.
         exposure = xp.maximum(weights.sum(axis=-1), 1e-3 * abs(weights).sum(axis=-1))
-        weights = safe_ratio(weights, exposure[..., None] * spacing)
+        weights = safe_ratio(weights, exposure[..., None] * spacing + 1e-9 * at_risk.max())
     bias = _onto_grid(weights * spacing, nodes, grid) - _onto_grid(xp.ones_like(at), at, grid)
     return ErrorOperators(bias, _onto_grid(weights**2 * spacing, nodes, grid))
 

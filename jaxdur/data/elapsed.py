@@ -73,6 +73,14 @@ def with_durations(
     return table.with_numbers(**durations, **{ENDED: ended, OBSERVED_FOR: limit})
 
 
+def counts_months_in_days(table: Table, origin: str, end: str) -> bool:
+    """Whether both columns hold whole months, of unequal length in the table's unit."""
+    if table.unit in ("months", "years") or table.type_of(end) is not Type.DATE:
+        return False
+    start = table.dates(origin)
+    return start.all_begin("M") and Calendar.of("months", start, table.dates(end)).grain == "month"
+
+
 def _numbers_beside_dates(table: Table, end: str, needed: bool) -> np.ndarray:
     """Durations may stand beside dates. Numbers that could be a package's dates may not."""
     numbers = table.numbers(end, never=True)

@@ -109,6 +109,8 @@ def _read(profiles: object, arguments: Mapping[str, Any]) -> Table:
     if not uses:
         profiles, uses = pd.DataFrame({"any": [0]}), [("any", Role.NUMBER)]
     schema = Schema(roles=roles_by_column(uses), may_be_empty=moments, unit=arguments["unit"])
+    if isinstance(profiles, pd.DataFrame) and (absent := [name for name in moments if name not in profiles]):
+        raise DataError(f"profiles needs the column {absent[0]!r}, as a duration. None there means never.")
     return load_table(profiles, Request([]), schema, None, "error", {}).table
 
 

@@ -143,3 +143,42 @@ def test_the_first_calendar_month_needs_a_piece_of_its_own(estimator, more):
     for cuts, is_biased in ((None, True), ([1], False)):
         row = rows(fit := estimator(data, cuts=cuts, **arguments), "x").iloc[0]
         assert (abs(row.estimate - 0.5) > 3 * row.std_error) == ("with 1 among its cuts" in said(fit)) == is_biased
+
+
+def as_months(months):
+    return pd.Series((np.datetime64("2018-01") + np.nan_to_num(months).astype(int)).astype(str)).mask(np.isnan(months))
+
+
+def test_starts_that_name_only_a_month_belong_in_its_middle():
+    rng, n = np.random.default_rng(5), 40_000
+    began, (duration, start) = rng.uniform(0, 24, n), rng.exponential([[1 / RATE], [10]], (2, n))
+    started = np.where(start < duration, began + start, np.nan)
+    data = pd.DataFrame({"began": as_months(began), "ended": as_months(began + duration + 1), "on": as_months(started)})
+    data["middle"] = np.floor(started) - np.floor(began) + 0.5
+    arguments = {"origin": "began", "time": "ended", "unit": "months", "grouped": 1, "cuts": [1]}
+    for column, is_biased in (("on", True), ("middle", False)):
+        row = rows(fit := jd.mph(data, treated_at=column, **arguments), "effect").iloc[0]
+        warned = "rounded down" in str(fit.diagnostics["warnings"])
+        assert (abs(row.estimate) > 3.5 * row.std_error) == warned == is_biased
+
+
+@pytest.mark.parametrize("unit", ["days", "weeks", "months"])
+def test_dates_without_a_day_are_not_counted_in_days_in_silence(unit):
+    data = pd.DataFrame({"began": as_months(np.arange(20.0)), "ended": as_months(2 * np.arange(20.0) + 1)})
+    assert ("unit='months'" in said(jd.kaplan_meier(data, origin="began", time="ended", unit=unit))) == (
+        unit != "months"
+    )
+
+
+def test_exposures_within_the_steps_of_exits_give_a_warning_whose_cure_works():
+    rng, n = np.random.default_rng(6), 200_000
+    exposure, untreated = np.where(rng.random(n) < 0.3, 3, rng.uniform(3, 6, n)), rng.exponential(1 / RATE, n)
+    duration = np.minimum(untreated, (untreated + exposure) / 2)
+    data = pd.DataFrame({"exposure": exposure, "time": np.floor(duration), "event": 1})
+    cured = data[(exposure == 3) | (exposure >= 4)].assign(exposure=lambda d: np.floor(d.exposure))
+    rounded_up = cured.assign(time=cured.time + 1)
+    for each, words in ((data, "Round the exposures down"), (rounded_up, "subtract 1 from"), (cured, None)):
+        fit = jd.policy_discontinuity(each, **COLUMNS, exposed_at="exposure", t0=3, horizons=2, bandwidth=None)
+        row = rows(fit, "exit_difference").iloc[0]
+        assert (abs(row.estimate - np.exp(-2 * RATE) + np.exp(-4 * RATE)) < 3 * row.std_error) == (words is None)
+        assert words in said(fit) if words else "dilutes" not in said(fit)

@@ -21,6 +21,7 @@ from jaxdur.estimators.cohorts.prepare import (
 )
 from jaxdur.estimators.cohorts.settings import CohortSettings
 from jaxdur.estimators.common.study import Study, describe
+from jaxdur.estimators.common.timing.rounding import warn_of_exposures_within_steps
 from jaxdur.estimators.hazards.conditioning import Neighbourhood, neighbourhoods
 from jaxdur.estimators.hazards.covariate_bias import warn_of_covariate_bias
 
@@ -76,6 +77,7 @@ def prepare_starts(
         size, limits.WORKING_VALUES // 4, "Rows × values of t0 × strata", "Use fewer values of t0, or coarser strata."
     )
     _explain_cohorts(study)
+    warn_of_exposures_within_steps(study, exposures.exposure)
     starts = []
     for t0 in args.t0:
         contests = []

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxdur.data.elapsed import ENDED, OBSERVED_FOR, refuse_dates, with_durations
+from jaxdur.data.elapsed import ENDED, OBSERVED_FOR, counts_months_in_days, refuse_dates, with_durations
 from jaxdur.data.loading import Loaded, complete_rows, load_table, lookalikes, unused_categories
 from jaxdur.data.roles import DURATIONS, Role, roles_by_column
 from jaxdur.data.schema import Schema
@@ -115,7 +115,13 @@ def _counted_from_dates(loaded: Loaded, settings: Settings, durations: Mapping[s
         loaded = complete_rows(loaded, {settings.time: undated}, settings.missing, {})
     entry = settings.entry if isinstance(settings, DelayedEntry) else None
     table = with_durations(loaded.table, settings.origin, settings.time, durations, settings.observed_until, entry)
-    return loaded._replace(table=table)
+    if not counts_months_in_days(loaded.table, settings.origin, settings.time):
+        return loaded._replace(table=table)
+    caution = (
+        f"The dates name only a month, but are counted in {table.unit}. Spells of as many months then get different "
+        "durations, which biases comparisons at a given duration. Pass unit='months'."
+    )
+    return loaded._replace(table=table, warnings=[*loaded.warnings, caution])
 
 
 def _needs_a_reason(table: Table, settings: Settings) -> np.ndarray:

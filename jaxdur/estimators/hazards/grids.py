@@ -103,7 +103,7 @@ def error_search(
     slot = np.minimum(sets.slot(grid, "left") + 1, len(sets.times) - 1)
     on_grid = RiskSets.of(spells, sets.people, np.maximum(grid, np.nextafter(span.start, np.inf)))
     people = ratio(on_grid.at_risk**2, on_grid.risk_totals(sets.people.squared_mass))[1:]
-    people /= heavier_exits(sets, np.column_stack([grid - pilot, grid + pilot]))[:, 0]
+    people /= heavier_exits(sets, span.clock.settle(np.column_stack([grid - pilot, grid + pilot])))[:, 0]
     at_risk = on_grid.at_risk[1:] if conditional else None
     operators = _operators(kernel, support, points, candidates, grid, at_risk)
     local = None
@@ -141,7 +141,9 @@ def _widest_for_a_ratio(
     A local choice pools its errors with those of other times, so it would not see that by itself.
     """
     lost = -_operators(kernel, support, points, candidates, grid).bias @ at_risk
-    fits = np.logical_and.accumulate(lost <= _MOST_LOST * np.interp(points, grid, at_risk), axis=0)
+    # Where nobody is at risk both sides are zero, and rounding must not decide.
+    allowed = _MOST_LOST * np.interp(points, grid, at_risk) + 1e-9 * at_risk.max()
+    fits = np.logical_and.accumulate(lost <= allowed, axis=0)
     return candidates[np.maximum(fits.sum(axis=0) - 1, 0)]
 
 

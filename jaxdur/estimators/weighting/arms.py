@@ -13,6 +13,7 @@ from jaxdur.engine.threads import cached
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.risk_sets import ratio
+from jaxdur.estimators.weighting.drop_out.models import IF_INFLOW_DECIDES
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.results.labels import labelled
 
@@ -53,8 +54,8 @@ def slopes_differ(event: str) -> str:
 def censoring_is_certain(period: int, whose: str) -> str:
     return (
         f"Perfect separation in period {period}: censoring of the {whose} is certain for some or "
-        "all of them. If a covariate in censoring decides when observation ends, as the date of inflow does, leave it "
-        "out. If a category is rare, merge it or use pooled=True. Otherwise use a shorter horizon."
+        f"all of them. {IF_INFLOW_DECIDES} If a category is rare, merge it or use pooled=True. Otherwise use a shorter "
+        "horizon."
     )
 
 

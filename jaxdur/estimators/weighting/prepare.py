@@ -17,9 +17,14 @@ from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Facts
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.timing.rounding import warn_of_finer_starts
+from jaxdur.estimators.common.timing.rounding import leaving_in_a_step, warn_of_finer_starts
 from jaxdur.estimators.weighting.covariates import ByPeriod, read_covariates
-from jaxdur.estimators.weighting.drop_out.models import Censoring, Followed, censoring_models
+from jaxdur.estimators.weighting.drop_out.models import (
+    Censoring,
+    Followed,
+    censoring_models,
+    warn_of_unmodelled_censoring,
+)
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -180,10 +185,12 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     step_times = jax.tree.map(lambda each: pad(each[spell], length, -1), step_times)
     weights = Weights(cells.totals(study.people.mass) * scale, cells.totals(study.people.squared_mass) * scale**2)
     versus = beyond + 1 if args.versus is None else WAITING if args.versus == "waiting" else int(args.versus) - first
-    models = []
+    models, followed = [], Followed(starts - first, horizon, versus, steps.opens if steps else np.arange(beyond))
+    censoring = censoring.with_constant(spell, length) if censoring else design
+    if args.method == "ipw" and args.censoring != args.covariates:
+        modelled = None if args.censoring is None else censoring
+        warn_of_unmodelled_censoring(study, distinct, step_times, design, modelled, weights, followed.opens)
     if args.censoring is not None:
-        censoring = censoring.with_constant(spell, length) if censoring else design
-        followed = Followed(starts - first, horizon, versus, steps.opens if steps else np.arange(beyond))
         still_open = None if still_open is None else pad(still_open[spell], length, False)
         models = censoring_models(study, distinct, step_times, censoring, weights, followed, still_open)
     elif args.versus == "waiting" and (~exited & (histories.last < beyond - 2)).any():
@@ -248,14 +255,11 @@ def _in_exact_time(study: Study[DynamicIpw]) -> bool:
 
 def _note_the_order_within_a_step(study: Study[DynamicIpw], step: float) -> None:
     """Whole steps cannot show whether starts came first. If they did not, the bias is half a step's exits."""
-    spells, mass = study.spells, study.people.mass
-    exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
-    exits = (mass @ spells.exited) * step
-    if exits > 2 * _NOTABLE_BIAS * exposure > 0:
+    if (bias := leaving_in_a_step(study, step) / 2) > _NOTABLE_BIAS:
         study.note(
             f"Times are in whole steps of {step:g}, within which treatment is taken to start before anyone leaves. If "
             "starts really fell throughout a step, the treated had already survived a part of it, and the first "
-            f"effects on survival are too high by about {exits / exposure / 2:.2f}. In that case, pass exact times, "
+            f"effects on survival are too high by about {bias:.2f}. In that case, pass exact times, "
             "with period."
         )
 

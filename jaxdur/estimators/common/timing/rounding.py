@@ -12,7 +12,7 @@ from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 
 _NOTABLE_TIES = 0.2
-_NOTABLE_ROUNDING = 0.02  # of the exits that follow a start
+_NOTABLE_ROUNDING = 0.02  # of the exits that follow a start, or of the exposures
 _NOTABLE_ERRORS = 0.5
 _NOTABLE_SHARE = 0.01
 _STRAY_SPELLS = 2
@@ -80,6 +80,8 @@ def warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarra
     exits = count * (spells.exited & np.isfinite(start))
     coinciding = exits @ ((start == recorded_interval(study, grouped)[1]) & (start > 0))
     if coinciding <= max(_NOTABLE_ROUNDING * exits.sum(), _STRAY_SPELLS):
+        if grouped is not None:
+            _tell_of_starts_at_openings(study, column, start, grouped)
         return
     width, model = grouped, ""
     if width is None:
@@ -90,6 +92,18 @@ def warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarra
         f"In {plural(coinciding, 'spell')}, {column!r} is the end of the interval of the exit, so the starts seem "
         f"to be rounded up. A treatment acts after its start, which then biases the effect. Subtract {width / 2:g} "
         f"from the starts, to put each in the middle of its interval{model}. That removes most of the bias."
+    )
+
+
+def _tell_of_starts_at_openings(study: Study[Settings], column: str, start: np.ndarray, width: float) -> None:
+    """Starts that were rounded down look like those that really open an interval, unless the dates have no day."""
+    later = start[np.isfinite(start) & (start > 0)]
+    if len(np.unique(later)) < 2 or (Lattice(as_fraction(width)).steps(later) % 1).any():
+        return
+    (study.warn if counts_calendar_steps(study) else study.note)(
+        f"The starts in {column!r} are taken to lie at the very beginning of their intervals. If they were rounded "
+        f"down, that biases the effect downwards. Give them as durations with {width / 2:g} added, to put each in the "
+        "middle of its interval."
     )
 
 
@@ -133,6 +147,32 @@ def warn_of_finer_times(study: Study[Settings], entries: bool = True) -> None:
             "spell in its last step is lost, which makes hazards too high. Round the censored durations to the nearest "
             f"step, which removes most of that bias. {otherwise}"
         )
+
+
+def warn_of_exposures_within_steps(study: Study[Settings], exposure: np.ndarray) -> None:
+    """For cohorts, in which an exit counts as exposed if its recorded duration is at the exposure or after it."""
+    spells, lattice = study.spells, study.exit_lattice
+    if lattice is None or leaving_in_a_step(study, lattice.step) < 2 * _NOTABLE_SHARE:
+        return
+    step, reached = lattice.step, np.isfinite(exposure) & (exposure > 0)
+    if not (spells.time[spells.exited] < step).any():
+        study.note(
+            f"Exits lie whole steps of {step:g} apart, and one recorded at t0 counts as after t0. If durations were "
+            f"rounded up, it came before, which dilutes the effects: subtract {step:g} from the durations of exits."
+        )
+    elif reached.any() and (_place_in_step(lattice, exposure[reached]) > 0).mean() > _NOTABLE_ROUNDING:
+        study.warn(
+            f"Exits count completed steps of {step:g}, but exposures lie between those steps. An exit later in such a "
+            "step then counts as not exposed, which dilutes the effects. Round the exposures down to whole steps, and "
+            "leave out the spells that are exposed after t0 but within its step."
+        )
+
+
+def leaving_in_a_step(study: Study[Settings], step: float) -> float:
+    """The average exit rate, times the step."""
+    spells, mass = study.spells, study.people.mass
+    exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
+    return float(mass @ spells.exited * step / exposure) if exposure > 0 else 0.0
 
 
 def _place_in_step(lattice: Lattice, times: np.ndarray) -> np.ndarray:

@@ -18,6 +18,10 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 
 # Those who started longer ago than this many periods count as alike.
 _MOST_LAGS = 60
+IF_INFLOW_DECIDES = (
+    "If a covariate decides when observation ends, as the date of inflow does, no weights can make up for that: keep "
+    "only the spells that began early enough to be followed to the last horizon."
+)
 
 
 class Censoring(NamedTuple):
@@ -102,6 +106,28 @@ def censoring_models(
             "interactions to censoring, or use categories."
         )
     return [Censoring("treated", treated, designs[0]), Censoring("not yet treated", waiting, designs[1])]
+
+
+def warn_of_unmodelled_censoring(
+    study: Study[DynamicIpw],
+    histories: Histories,
+    times: StepTimes | None,
+    selection: ByPeriod,
+    modelled: ByPeriod | None,
+    weights: Weights,
+    opens: np.ndarray,
+) -> None:
+    """Confounders affect exits, so censoring must not depend on any that its model leaves out."""
+    treated, waiting = _until_censored(histories, times or StepTimes(histories.last, histories.start), opens)
+    if modelled is None:
+        depends = any(ModelTests(each, selection, weights, opens).covariates_matter() for each in (waiting, treated))
+    else:  # The treated may differ by their lags, which their own tests look at.
+        depends = ModelTests(waiting, modelled, weights, opens).needs(selection)
+    if depends:
+        study.warn(
+            "Censoring depends on columns of covariates that are not in censoring, which biases the curves if they "
+            f"affect exits. Add them to censoring. {IF_INFLOW_DECIDES}"
+        )
 
 
 def _only_drop_out_needs_a_model(still_open: np.ndarray, groups: list[ModelTests]) -> bool:

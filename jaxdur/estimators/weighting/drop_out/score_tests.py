@@ -34,6 +34,10 @@ class ModelTests:
         parts = [(each.scores.sum(axis=0), each.information) for each in profiles]
         return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
 
+    def needs(self, other: ByPeriod) -> bool:
+        """Whether the covariates of another design add to the model."""
+        return self._improves(lambda period, cells: other.at(period, cells)[:, 1:])
+
     def is_curved(self, width: int) -> bool:
         """Whether the square of the index of the first `width` covariates adds to it."""
 
