@@ -182,3 +182,13 @@ def test_exposures_within_the_steps_of_exits_give_a_warning_whose_cure_works():
         row = rows(fit, "exit_difference").iloc[0]
         assert (abs(row.estimate - np.exp(-2 * RATE) + np.exp(-4 * RATE)) < 3 * row.std_error) == (words is None)
         assert words in said(fit) if words else "dilutes" not in said(fit)
+
+
+def test_the_cure_for_completed_months_moves_the_starts_later():
+    duration, start = np.random.default_rng(7).exponential([[1 / RATE], [10]], (2, 40_000))
+    data = np.floor(pd.DataFrame({"time": duration, "event": 1, "start": np.where(start < duration, start, np.nan)}))
+    words = said(jd.cox(data, **COLUMNS, treated_at="start"))
+    assert "Add 1 to the exits" in words and "with 0.5 added" in words and "Subtract" not in words
+    cured = jd.mph(data.assign(time=data.time + 1, start=data.start + 0.5), **COLUMNS, treated_at="start", grouped=1)
+    effect = rows(cured, "effect").iloc[0]
+    assert abs(effect.estimate) < 3 * effect.std_error and not cured.diagnostics["warnings"]

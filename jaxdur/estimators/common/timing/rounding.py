@@ -88,6 +88,13 @@ def warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarra
         if (lattice := study.exit_lattice) is None:
             return
         width, model = lattice.step, f", and use a model with grouped={lattice.step:g}"
+        if (spells.time[spells.exited] == 0).any():
+            study.warn(
+                f"In {plural(coinciding, 'spell')}, {column!r} equals the exit, and some exits are at zero, so both "
+                f"seem to be rounded down. That biases the effect. Add {width:g} to the exits and to the end of "
+                f"observation, give the starts as durations with {width / 2:g} added{model}."
+            )
+            return
     study.warn(
         f"In {plural(coinciding, 'spell')}, {column!r} is the end of the interval of the exit, so the starts seem "
         f"to be rounded up. A treatment acts after its start, which then biases the effect. Subtract {width / 2:g} "
