@@ -70,7 +70,7 @@ def test_the_result_says_while_few_starters_have_left():
         starter, k = np.arange(2 * n) < n, np.arange(2 * n) % n
         data = pd.DataFrame({"time": 1 + k // (n // 25), "event": 1, "treated_at": np.where(starter, 1, np.nan)})
         fit = jd.dynamic_ipw(data, time="time", event="event", treated_at="treated_at", starts=1, bootstrap=0)
-        return fit.diagnostics.get("notes", [])
+        return [note for note in fit.diagnostics["notes"] if not note.startswith("Times are in whole steps")]
 
     assert "up to horizon 2 for starts with under 10 exits" in notes(100)[0]
     assert notes(250) == []
