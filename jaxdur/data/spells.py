@@ -28,6 +28,11 @@ class Spells:
     continued: np.ndarray | None = None
 
     @property
+    def censored(self) -> np.ndarray:
+        """The rows with which a person's observation ends without an exit."""
+        return ~self.exited if self.continued is None else ~(self.exited | self.continued)
+
+    @property
     def at_risk_after(self) -> np.ndarray:
         """The entry, or −1 for a spell that is seen from its start and so is at risk at zero."""
         return np.full(len(self.time), -1.0) if self.entry is None else np.where(self.entry > 0, self.entry, -1.0)

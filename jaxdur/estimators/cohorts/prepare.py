@@ -173,7 +173,8 @@ def survivors(cohort: Cohort, t0: float) -> Cohort:
     if not cohort.spells.at_risk_at(t0).any():
         raise DataError(
             f"Nobody in the {cohort.name} is at risk at t0={t0:g}: those who last that long enter later. A sample from "
-            "a stock must be drawn before the exposure."
+            "a stock must be drawn before each cohort reaches t0, and the comparison cohort reaches it first. Use a "
+            "later t0, or a sample that was drawn earlier."
         )
     return cohort.take(chosen)
 

@@ -25,7 +25,7 @@ def at_risk_table(study: Study[Settings], at: np.ndarray) -> pd.DataFrame:
     code, example = distinct_rows([spells.time], len(count))
     times, last = (
         spells.time[example],
-        ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued),
+        spells.censored,
     )
     ended, exits, censored = (
         np.append(0, np.cumsum(np.bincount(code, count * kind))) for kind in (1, spells.exited, last)

@@ -13,6 +13,7 @@ _WARN_BELOW = 1e-4
 _NARROW_BELOW = 0.003
 _NARROWINGS = 2
 _FEWEST_EXITS = 3
+_FEWEST_STEPS = 2  # in a bandwidth
 
 
 def effective_people(sets: RiskSets, times: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ def narrowed(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth: np.nd
     for _ in range(_NARROWINGS):
         if not (rough := misfit(span, sets, at, bandwidth).p_value < _NARROW_BELOW).any():
             break
-        bandwidth = np.where(rough, np.maximum(0.6 * bandwidth, 2 * span.step), bandwidth)
+        bandwidth = np.where(rough, np.maximum(0.6 * bandwidth, _FEWEST_STEPS * span.step), bandwidth)
     return bandwidth
 
 
@@ -74,8 +75,12 @@ def abrupt_changes(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth:
     found = misfit(span, sets, at, bandwidth)
     if not (rough := found.p_value < _WARN_BELOW).any():
         return []
+    first, last = at[rough].min(), at[rough].max()
+    where = f"at {first:.4g}" if first == last else f"from {first:.4g} to {last:.4g}"
+    cure = "pass a narrow bandwidth"
+    if bandwidth[rough].max() <= _FEWEST_STEPS * span.step * (1 + 1e-9):
+        cure = "compare survival from kaplan_meier, which does not smooth"
     return [
         f"The hazard has a spike or a jump near {found.place[np.argmax(found.size * rough)]:.4g} that the bandwidth "
-        f"smooths over, so estimates and intervals from {at[rough].min():.4g} to {at[rough].max():.4g} may miss it. "
-        "Estimate each side apart, or pass a narrow bandwidth."
+        f"smooths over, so estimates and intervals {where} may miss it. Estimate each side apart, or {cure}."
     ]

@@ -12,6 +12,7 @@ from jaxdur.estimators.common.analysis import Block, Fit
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test, test_table
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked, ratio
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.rounding import leaving_in_a_step
 from jaxdur.estimators.proportional.cox_compute import CoxFit, Partial
 from jaxdur.estimators.proportional.cox_programs import cox_part
 from jaxdur.estimators.proportional.settings import Cox
@@ -52,7 +53,8 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         )
     if fit.converged:
         _warn_of_ties(study, partial, estimate, errors)
-    labels, last_times = _strata(study)
+    strata = study.strata(study.args.stratify)
+    labels, last_times = _strata(study, strata)
     model = CoxModel(
         levels=data.levels,
         last_time=last_times,
@@ -68,7 +70,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         blocks=blocks,
         sample=Sample(study.people, parts),
         facts=facts,
-        tables={"tests": test_table(tests)} | _gaps(study),
+        tables={"tests": test_table(tests)} | _gaps(study, strata),
         influence=influence or reported,
         model=vars(model),
     )
@@ -118,26 +120,24 @@ def proportionality_tests(
     return [*tests, chi_squared_test("proportional hazards", score, variance)]
 
 
-def _strata(study: Study[Cox]) -> tuple[list[list[str]], list[float]]:
+def _strata(study: Study[Cox], strata: np.ndarray | None) -> tuple[list[list[str]], list[float]]:
     """Each one's labels, and its last time at risk."""
-    if (strata := study.strata(study.args.stratify)) is None:
+    if strata is None:
         return [[]], [float(study.spells.time.max())]
     rows = np.unique(strata, return_index=True)[1]
     labels = zip(*(map(str, study.table.labelled(name).iloc[rows]) for name in study.args.stratify or []), strict=True)
     return list(map(list, labels)), pd.Series(study.spells.time).groupby(strata).max().tolist()
 
 
-def _gaps(study: Study[Cox]) -> dict[str, pd.DataFrame]:
+def _gaps(study: Study[Cox], strata: np.ndarray | None) -> dict[str, pd.DataFrame]:
     """The stretches with nobody at risk, in which the baseline misses the exits. Coefficients do not need them."""
-    spells, count, strata = study.spells, study.people.count, study.strata(study.args.stratify)
-    if spells.entry is None:
+    if (spells := study.spells).entry is None:
         return {}
-    stacked = Stacked.of(spells, np.zeros(len(count), int) if strata is None else strata)
+    stacked = Stacked.of(spells, np.zeros(len(spells.time), int) if strata is None else strata)
     places = stacked.spells.gaps()
     (before, stratum), (low, high) = stacked.stratum_and_time(places[places[:, 1] % stacked.span > 0].T)
     gaps = pd.DataFrame({"stratum": stratum, "low": np.where((before == stratum) & (low < high), low, 0), "high": high})
-    rate = (count @ spells.exited) / (count @ (spells.time - spells.entry))
-    gaps = gaps[rate * (gaps.high - gaps.low) > _HARMLESS_GAP].reset_index(drop=True)
+    gaps = gaps[leaving_in_a_step(study, 1) * (gaps.high - gaps.low) > _HARMLESS_GAP].reset_index(drop=True)
     return {"gaps": gaps} if len(gaps) else {}
 
 

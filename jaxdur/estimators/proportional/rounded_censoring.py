@@ -29,7 +29,7 @@ def warn_of_rounded_censoring(
     Without `grouped` the steps are those of the exits, and there is no baseline to be biased.
     """
     spells = study.spells
-    stops = ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued)
+    stops = spells.censored
     limit = np.minimum(end_of_observation(study, Ends.of(study.table, censor_at, None).observation), spells.time.max())
     if not (doubtful := stops & (spells.time < limit)).any():
         return

@@ -97,6 +97,13 @@ def test_a_spike_where_benefits_run_out_is_named(spike):
     assert any("spike or a jump near 52" in warning for warning in warnings) == bool(spike)
 
 
+def test_a_spike_under_the_least_bandwidth_is_not_told_to_narrow_it():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": np.where(rng.random(20_000) < 0.2, 5, rng.geometric(0.1, 20_000)), "event": 1})
+    (warning,) = (each for each in jd.kernel_hazard(data, at=[5], **COLUMNS).diagnostics["warnings"] if "spike" in each)
+    assert "intervals at 5 may" in warning and "kaplan_meier" in warning and "narrow" not in warning
+
+
 def test_a_bootstraps_corrected_limits_are_the_analytic_ones_where_exits_are_few():
     """A handful of exits lie in each window. The lower percentile is then too low, and covers too often."""
     data = with_bump(0, 150)

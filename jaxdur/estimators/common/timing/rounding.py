@@ -144,7 +144,7 @@ def warn_of_finer_times(study: Study[Settings], entries: bool = True) -> None:
             "was, which biases the estimates and can look like an effect. Round the entries up to whole steps, and "
             f"leave out the rows that this empties. {_IF_ROWS_FOLLOW * (spells.person is not None)}{otherwise}"
         )
-    censored = ~spells.exited if spells.continued is None else ~(spells.exited | spells.continued)
+    censored = spells.censored
     if OBSERVED_FOR in study.table.columns:
         # The exits of a step that observed_until cuts short are lost along with its time at risk.
         censored &= spells.time < study.clock.settle(study.table.numbers(OBSERVED_FOR))
