@@ -35,11 +35,11 @@ def few_clusters(people: People) -> list[str]:
 
 
 def clusters_holding(people: People, rows: np.ndarray) -> int | None:
-    """The effective number of clusters that these rows lie in, if that is too few to measure their variance by."""
+    """The effective number of clusters that the marked rows lie in, if it is too few to measure their variance by."""
     assert people.cluster is not None
-    effective = _effective_number(np.bincount(people.cluster[rows], people.mass[rows]))
+    effective = _effective_number(np.bincount(people.cluster, people.mass * rows))
     # A few scattered people are a small sample, but not a clustered one.
-    return round(effective) if effective < min(_FEW_CLUSTERS, people.count[rows].sum()) / 2 else None
+    return round(effective) if effective < min(_FEW_CLUSTERS, people.count @ rows) / 2 else None
 
 
 def design_warnings(people: People) -> list[str]:

@@ -66,7 +66,10 @@ def total(cohort: Cohort) -> Quantity:
 def hazard(
     cohort: Cohort, span: HazardRange, smoothing: Smoothing, at: np.ndarray, warn: Callable[[str], None]
 ) -> Quantity:
-    smoothed = Smoother(cohort.spells, cohort.people, span, smoothing, cohort.closeness).smooth(at)
+    try:
+        smoothed = Smoother(cohort.spells, cohort.people, span, smoothing, cohort.closeness).smooth(at)
+    except DataError as error:
+        raise DataError(f"In the {cohort.name}: {error}") from None
     for warning in smoothed.warnings:
         warn(warning)
     part = replace(smoothed.part, cells=cohort.spread(smoothed.part.cells))

@@ -82,15 +82,14 @@ def prepare_starts(
     for t0 in args.t0:
         contests = []
         for near, shift in product(nearby, [None, *placebos]):
-            with near_point(near.point):
-                contests.append(
-                    _contest(study, exposures if shift is None else _placebo(exposures, shift), t0, strata, shift, near)
-                )
+            own = exposures if shift is None else _placebo(exposures, shift)
+            with near_point(near.point), _of_placebo(shift):
+                contests.append(_contest(study, own, t0, strata, shift, near))
         cohorts = None
         if args.comparison != "before":
             cohorts = [exposures.treated(t0), exposures.comparison(t0, args.comparison)]
         study.warn_of_few_clusters(
-            (f"the {each.name} at t0={t0:g}", each.rows) for each in cohorts or [exposures.treated(t0)]
+            (f"the {each.name} at t0={t0:g}", each.members) for each in cohorts or [exposures.treated(t0)]
         )
         others = {(low, high): _candidate(exposures, t0, low, high) for low, high in args.candidates or []}
         starts.append(Start(t0=t0, contests=contests, cohorts=cohorts, candidates=others, balance=balance))
@@ -130,6 +129,18 @@ def near_point(point: dict[str, float]) -> Iterator[None]:
         yield
     except DataError as error:
         raise DataError(f"Near {describe(point)}: {error}" if point else str(error)) from None
+
+
+@contextmanager
+def _of_placebo(shift: float | None) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        if shift is None:
+            raise
+        raise DataError(
+            f"{error} This concerns only the placebo that is {shift:g} earlier: the real effect does not need it."
+        ) from None
 
 
 def _placebo(exposures: Exposures, shift: float) -> Exposures:

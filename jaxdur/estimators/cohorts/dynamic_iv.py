@@ -226,6 +226,11 @@ def _add_placebo(report: Report, effects: Effects) -> None:
 def _leaving_while_observed(exposures: Exposures, cohort: Cohort, t0: float, horizons: np.ndarray) -> Derived:
     (stays,) = (each := leaving(cohort, t0, horizons)).inputs
     known = cohort.clock.settle(t0 + horizons) <= exposures.reach(cohort, t0)
+    if not known.all():
+        exposures.study.note(
+            "naive_effect and selection_bias are missing at horizons up to which no accepter or no refuser is observed"
+            f"{', in some stratum of average_over' * (exposures.study.args.average_over is not None)}."
+        )
     return replace(each, inputs=[replace(stays, estimate=np.where(known, stays.estimate, np.nan))])
 
 

@@ -41,6 +41,11 @@ class Cohort:
         return replace(self, closeness=product).take(product > 0)
 
     @property
+    def members(self) -> np.ndarray:
+        """For each of the study's rows, whether it is in the cohort."""
+        return np.bincount(self.rows, minlength=self.size) > 0
+
+    @property
     def factor(self) -> np.ndarray | float:
         return 1.0 if self.closeness is None else self.closeness
 
@@ -188,9 +193,7 @@ def while_untreated(exposures: Exposures, treated: Cohort, t0: float) -> tuple[C
     """The treated cohort censored at each spell's own exposure, and up to when it is well observed so."""
     if (exposures.exposure[treated.rows] == t0).all():
         return treated, t0
-    rows = np.zeros(treated.size, bool)
-    rows[treated.rows] = True
-    early = exposures.cohort(rows, treated.name, exposures.exposure)
+    early = exposures.cohort(treated.members, treated.name, exposures.exposure)
     if not len(early.rows):
         return early, 0.0
     crowded = well_observed(early.spells, early.people.count)

@@ -149,10 +149,10 @@ class Study(Generic[S_co]):
         if (text := self.about(message)) not in self.warnings:
             self.warnings.append(text)
 
-    def warn_of_few_clusters(self, sides: Iterable[tuple[str, np.ndarray]]) -> None:
-        """`sides` names the rows on each side of a comparison. Many clusters in all do not help a side with few."""
+    def warn_of_few_clusters(self, sides: Iterable[tuple[str, np.ndarray]]) -> bool:
+        """Whether a side of a comparison has few, however many there are in all. `sides` names and marks their rows."""
         if not self.clustered or self.people.copies is not None or few_clusters(self.people):
-            return
+            return False
         few = [(name, count) for name, rows in sides if (count := clusters_holding(self.people, rows))]
         if few:
             listed = ", ".join(f"{name} in {count}" for name, count in few[:3]) + " and others" * (len(few) > 3)
@@ -160,6 +160,7 @@ class Study(Generic[S_co]):
                 f"Some of those compared lie in few clusters, in effect: {listed}. Clustered errors and tests of such "
                 "comparisons are too small, and with one cluster they mean nothing."
             )
+        return bool(few)
 
     def note(self, *messages: str) -> None:
         """Cautions that follow from the method or hold for most such data, and so are printed but are no warnings."""

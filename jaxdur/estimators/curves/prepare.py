@@ -102,4 +102,5 @@ def _find_reference(groups: list[Study[KaplanMeier]], wanted: list[Label]) -> in
             return number
     names = (" ".join(map(str, group.label.values())) for group in groups)
     name = " ".join(map(str, wanted))
-    raise DataError(f"The reference group {name!r} is empty or unknown. {suggest(name, names)}")
+    order = f" Give one value for each of {', '.join(groups[0].label)}, in that order." * (len(columns) > 1)
+    raise DataError(f"The reference group {name!r} is empty or unknown.{order} {suggest(name, names)}")

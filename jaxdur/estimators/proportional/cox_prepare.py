@@ -9,9 +9,10 @@ from jaxdur.data.spells import Spells
 from jaxdur.engine.problem import Cells, People, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
+from jaxdur.estimators.common.leverage import warn_of_thin_support
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.timing.treatments import Treatment, compared_rows, effect_terms, read_treatments
+from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms, read_treatments
 from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.proportional.settings import Cox
 
@@ -48,7 +49,7 @@ def cox_data(study: Study[Cox]) -> CoxData:
         raise DataError(f"There are no exits in column {args.event!r}, so there is nothing to estimate from.")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, None)
     design, (row, number, spells) = study.design(args.covariates, "covariates"), _episodes(study.spells, treatments)
-    study.warn_of_few_clusters(compared_rows(design, treatments))
+    warn_of_thin_support(study, design, treatments)
     warn_of_rounded_censoring(study, design, treatments, None)
     if treatments:
         values = np.column_stack(

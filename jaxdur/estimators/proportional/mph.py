@@ -2,6 +2,7 @@
 
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
+from jaxdur.estimators.common.leverage import warn_of_thin_support
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.timing.rounding import (
     coarse_lattice,
@@ -9,7 +10,7 @@ from jaxdur.estimators.common.timing.rounding import (
     warn_of_a_short_first_interval,
     warn_of_finer_times,
 )
-from jaxdur.estimators.common.timing.treatments import compared_rows, read_treatments
+from jaxdur.estimators.common.timing.treatments import read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
 from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
@@ -35,7 +36,7 @@ def _fit(study: Study[Mph]) -> Fit:
     warn_of_a_short_first_interval(study, args.grouped, args.cuts)
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
-    study.warn_of_few_clusters(compared_rows(design, treatments))
+    warn_of_thin_support(study, design, treatments)
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
     if args.grouped is not None:

@@ -34,7 +34,7 @@ from jaxdur.estimators.ranks.report import (
     parameter_blocks,
     take_up_facts,
     warn_of_events_within_intervals,
-    warn_of_few_clusters,
+    warn_of_thin_arms_and_covariates,
     warn_of_unequal_assignment,
     warn_of_wide_intervals,
 )
@@ -72,7 +72,7 @@ def _fit(study: Study[IvRank]) -> Fit:
         )
     _check_variation_within_strata(trial, design.names, design.values)
     _warn_of_common_changes(trial, design.names, design.values)
-    warn_of_few_clusters(trial, design)
+    warn_of_thin_arms_and_covariates(trial, design)
     warn_of_unequal_assignment(trial, design)
     warn_of_events_within_intervals(trial, design, ranks_covariates=True)
     facts, data = take_up_facts(trial), rank_data(trial, covariates, cuts, effect_cuts)

@@ -1,7 +1,5 @@
 """The rank estimators' rows, plots and facts about take-up and grouping."""
 
-from itertools import chain
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,8 @@ from jaxdur.data.formulas import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
-from jaxdur.estimators.common.timing.treatments import Treatment, compared_rows
+from jaxdur.estimators.common.leverage import warn_of_thin_support
+from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.report import baseline_panel
 from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.ranks.settings import RankSettings
@@ -44,14 +43,17 @@ def take_up_facts(trial: Trial) -> Facts:
     return facts | {"instrument_f": strength}
 
 
-def warn_of_few_clusters(trial: Trial, design: Design) -> None:
-    arms = (
-        []
-        if trial.treatment is None
-        else [("the assigned", trial.assigned == 1), ("the controls", trial.assigned == 0)]
-    )
+def warn_of_thin_arms_and_covariates(trial: Trial, design: Design) -> None:
     last_rows = design._replace(values=design.values[: len(trial.time)])
-    trial.study.warn_of_few_clusters(chain(arms, compared_rows(last_rows)))
+    warn_of_thin_support(trial.study, last_rows, _arm(trial), robust=True)
+
+
+def _arm(trial: Trial) -> list[Treatment]:
+    """Assignment as a treatment that acts throughout, if there is any."""
+    if trial.treatment is None:
+        return []
+    never = np.full(len(trial.time), np.inf)
+    return [Treatment(str(trial.study.args.assigned), np.where(trial.assigned > 0, 0, never), never)]
 
 
 def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
@@ -83,9 +85,7 @@ def warn_of_events_within_intervals(trial: Trial, design: Design, ranks_covariat
     study = trial.study
     if study.args.grouped is None:
         return
-    never = np.full(len(trial.time), np.inf)
-    arm = [] if trial.treatment is None else [Treatment("", np.where(trial.assigned > 0, 0, never), never)]
-    warn_of_rounded_censoring(study, trial.fixed_part(design), arm, study.args.grouped, study.args.censor_at)
+    warn_of_rounded_censoring(study, trial.fixed_part(design), _arm(trial), study.args.grouped, study.args.censor_at)
     exits = study.people.mass * study.spells.exited
 
     def share_with(times: np.ndarray) -> float:

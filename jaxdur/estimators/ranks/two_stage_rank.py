@@ -29,7 +29,7 @@ from jaxdur.estimators.ranks.report import (
     score_panel,
     take_up_facts,
     warn_of_events_within_intervals,
-    warn_of_few_clusters,
+    warn_of_thin_arms_and_covariates,
     warn_of_unequal_assignment,
     warn_of_wide_intervals,
 )
@@ -61,7 +61,7 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     cure = "The first stage needs untreated controls. Use iv_rank, which allows treatment in both arms."
     study.table.reject(trial.treatment.column, control & (trial.treated_share > 0), "shows a treated control", cure)
     design, rows, episodes = trial.design(), study, trial.episodes
-    warn_of_few_clusters(trial, design)
+    warn_of_thin_arms_and_covariates(trial, design)
     warn_of_unequal_assignment(trial, design)
     warn_of_events_within_intervals(trial, design, ranks_covariates=False)
     if episodes is not None:

@@ -175,3 +175,26 @@ def test_a_candidate_that_enters_too_late_is_named(frail):
     data = data.assign(entry=6 * (data.exposure == 15)).query("entry < time")
     with pytest.raises(jd.DataError, match="Nobody in the range from 12 to 20 in candidates"):
         jd.policy_discontinuity(data, exposed_at="exposure", entry="entry", candidates=[(12, 20)], **FRAIL)
+
+
+def test_a_placebo_that_the_stock_cannot_show_is_blamed():
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"exposed": rng.choice([10, 14, 20], n), "time": 13 + rng.exponential(10, n), "event": 1})
+    model = {"time": "time", "event": "event", "entry": "entry", "exposed_at": "exposed", "t0": 10, "horizons": 3}
+    data["entry"] = np.where(data.exposed == 20, 12, 0)
+    jd.policy_discontinuity(data, **model, bandwidth=None)
+    with pytest.raises(jd.DataError, match=r"Nobody in the comparison .* only the placebo that is 4 earlier"):
+        jd.policy_discontinuity(data, **model, bandwidth=None, placebo=4)
+
+
+def test_a_thin_stratum_is_named_where_it_leaves_estimates_out():
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"offer": rng.choice([10, 90], n), "time": rng.exponential(30, n), "event": 1, "town": "large"})
+    data["accepts"] = (rng.random(n) < 0.5) & (data.offer == 10)
+    small = {"offer": [10, 10, 90, 90], "time": [12, 80, 15, 80], "event": [0, 0, 1, 0], "accepts": [1, 0, 0, 0]}
+    data = pd.concat([data.astype({"accepts": int}), pd.DataFrame(small).assign(town="small")], ignore_index=True)
+    model = {"time": "time", "event": "event", "offered_at": "offer", "treated": "accepts", "t0": 10, "horizons": 20}
+    fit = jd.dynamic_iv(data, **model, average_over="town", bandwidth="local")
+    assert any("treated cohort with town = small: There are no exits" in each for each in fit.diagnostics["warnings"])
+    assert fit.tidy().query("term == 'naive_effect'").estimate.isna().all()
+    assert any("naive_effect and selection_bias are missing" in each for each in fit.diagnostics["notes"])

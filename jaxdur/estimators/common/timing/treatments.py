@@ -77,7 +77,7 @@ def compared_rows(design: Design, treatments: Iterable[Treatment] = ()) -> Itera
 
 
 def _dummies(design: Design) -> Iterator[tuple[str, np.ndarray]]:
-    for name, column in zip(design.names, design.values.T, strict=True):
+    for name, column in zip(design.names, map(np.ascontiguousarray, design.values.T), strict=True):
         if ((high := column == column.max()) | (column == column.min())).all():
             yield name, high
 
