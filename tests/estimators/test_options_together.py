@@ -44,6 +44,13 @@ def test_open_spells_need_no_reason_and_are_never_dropped(register, missing):
         )
 
 
+@pytest.mark.parametrize("missing", ["error", "drop"])
+def test_a_spell_that_ends_on_the_last_day_without_a_reason_is_open(register, missing):
+    arguments = DATES | {"event": "reason", "event_value": "job", "missing": missing}
+    filled = register.fillna({"ended": pd.Timestamp(DATES["observed_until"])})
+    pd.testing.assert_frame_equal(*(jd.kaplan_meier(each, **arguments).tidy() for each in (filled, register)))
+
+
 def test_a_spell_that_ended_without_a_reason_or_a_date_is_still_incomplete(register):
     register.loc[0, "reason"] = None
     with pytest.raises(jd.DataError, match="'reason' is missing in 1 row"):
@@ -623,3 +630,10 @@ def test_a_placebo_that_meets_no_cohort_says_where_one_is():
     with pytest.raises(jd.DataError, match="The first is exposed 120 later: move the placebo"):
         jd.policy_discontinuity(data, placebo=100, **arguments)
     assert len(rows(jd.policy_discontinuity(data, placebo=120, **arguments), "placebo_exit_difference")) == 1
+
+
+def test_drop_out_before_censor_at_is_counted_in_people():
+    rng, n = np.random.default_rng(0), 400
+    data = pd.DataFrame({"time": rng.uniform(0, 9, n), "event": np.arange(n) >= 10, "arm": np.arange(n) % 2, "n": 3})
+    with pytest.warns(jd.EstimationWarning, match="30 spells ended by censoring before"):
+        jd.iv_rank(data, **COLUMNS, assigned="arm", treated="arm", counts="n", censor_at=10)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,8 @@ def _effects(contest: Contest) -> Effects:
         warn_if_few(contest.exposures.study, contest.pairs[0][: 1 if contest.within else 2], t0, horizons)
     sizes = [total(present(treated, t0)) for treated, _ in contest.pairs] if contest.stratified else []
     exits = [[leaving(treated, t0, horizons), compared(other, t0, horizons)] for treated, other in contest.pairs]
-    found = [hazard for pair in contest.pairs if (hazard := _hazards(contest, pair)) is not None]
+    # One stratum without hazards leaves no average, so the others need not be tried.
+    found = list(takewhile(bool, (_hazards(contest, pair) or [] for pair in contest.pairs)))
     complete, shares = len(found) == len(contest.pairs), None
     if contest.exposures.study.args.competing is not None:
         shares = averaged([[incidence(cohort, t0, horizons) for cohort in pair] for pair in contest.pairs], sizes)

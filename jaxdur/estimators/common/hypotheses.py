@@ -73,6 +73,16 @@ class SlopeChange(NamedTuple):
         change = cls.of(scores, mass, rows, inverse_information)
         return bool(mass.any()) and change.shows_in(mass.sum() ** 2 / squared.sum())
 
+    def confirmed(self, residuals: np.ndarray, mass: np.ndarray, steps: np.ndarray) -> "SlopeChange":
+        """No larger than the events' own variance allows, given each one's `residuals`, weight and step.
+
+        By the information, a single event of a rare category looks like a change where it comes early or late.
+        """
+        side = (early := steps < self.step) - np.average(early, weights=mass)
+        parts = residuals * side[:, None]
+        independent = mass @ parts @ whitening(parts.T * mass @ parts)
+        return self._replace(misfit=min(self.misfit, float(independent @ independent / mass.sum())))
+
     def shows_in(self, events: float) -> bool:
         return misfit_shows(self.misfit, self.slopes, events)
 

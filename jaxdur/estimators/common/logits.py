@@ -224,7 +224,10 @@ def check_separation(
     if certain > max(min(_FEW_CERTAIN, events / 2), _FEW_OF_ALL * (at_risk or 0)):
         raise DataError(message)
     if certain > 0:
-        warn(f"{message} It concerns only {plural(certain, 'spell')}, so the fit goes on.")
+        warn(
+            f"{message} It concerns only {plural(certain, 'spell')} in that period, so the fit goes on, but later "
+            "periods say nothing about spells like those."
+        )
 
 
 def inverse_where_curved(information: np.ndarray, flat: float) -> np.ndarray:

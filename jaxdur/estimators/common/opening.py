@@ -90,6 +90,7 @@ def _load(data: object, settings: Settings) -> Loaded:
         loaded = _counted_from_dates(loaded, settings, durations)
     if settings.event is None or "event" not in checked_later:
         return loaded
+    loaded = loaded._replace(table=_open_on_the_last_day(loaded.table, settings.event, settings.time))
     empty = loaded.table.is_missing(settings.event) & _needs_a_reason(loaded.table, settings)
     return complete_rows(loaded, {settings.event: empty}, settings.missing, cautions)
 
@@ -122,6 +123,14 @@ def _counted_from_dates(loaded: Loaded, settings: Settings, durations: Mapping[s
         "durations, which biases comparisons at a given duration. Pass unit='months'."
     )
     return loaded._replace(table=table, warnings=[*loaded.warnings, caution])
+
+
+def _open_on_the_last_day(table: Table, event: str, time: str) -> Table:
+    """Some registers give an open spell the last day of observation as its end, and no reason."""
+    if OBSERVED_FOR not in table.columns:
+        return table
+    still_open = table.is_missing(event) & (table.numbers(time) == table.numbers(OBSERVED_FOR))
+    return table.with_numbers(**{ENDED: table.flags(ENDED) & ~still_open})
 
 
 def _needs_a_reason(table: Table, settings: Settings) -> np.ndarray:

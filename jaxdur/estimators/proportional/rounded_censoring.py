@@ -49,6 +49,8 @@ def warn_of_rounded_censoring(
         return
     listed = ", ".join(moved[:3]) + " and other terms" * (len(moved) > 3)
     model = "" if grouped else f", and use mph with grouped={steps.step:g}"
+    if spells.entry is not None or any(np.isfinite(each.start[each.start > 0]).any() for each in treatments):
+        model += ". Then leave out the rows that enter at or after their new end, and empty any start that is after it"
     (study.warn if several else study.note)(
         "A censored spell counts as at risk until its recorded duration. If some of them are other exits that were "
         f"rounded up to whole steps of {steps.step:g}, that biases {listed}. To remove most of that bias, subtract "

@@ -204,7 +204,7 @@ def _potential_censoring(study: Study[RankSettings], opening: np.ndarray) -> np.
             f"censor_at={stated!r} equals the durations of the exits, so any effect would recensor them away. Give the "
             "time at which each spell would have been censored had it lasted, or pass recensor=False."
         )
-    if early := (~exited & (time < limit)).sum():
+    if early := study.people.count @ (~exited & (time < limit)):
         study.warn(
             f"{plural(early, 'spell')} ended by censoring before censor_at. Such drop-out cannot be recensored, so it "
             "biases the effect where people choose their treatment, even if it is purely random."

@@ -158,6 +158,12 @@ class Profile:
         amounts = window.weights[events] * event_terms(self._event_rates)[0]
         return window.by_event_step(amounts[:, None] * window.covariates[events]) - self._expected
 
+    def residuals(self) -> np.ndarray:
+        """[events, covariates]: times their weights, those of a step add up to its `scores`."""
+        window, events = self.window, self.window.events
+        means = ratio(self._expected, (self.baseline * self._staying)[:, None])[window.stays.stop[events]]
+        return event_terms(self._event_rates)[0][:, None] * (window.covariates[events] - means)
+
     @cached
     def _event_curvature(self) -> np.ndarray:
         return self.window.weights[self.window.events] * self._event_rates * event_terms(self._event_rates)[1]

@@ -192,9 +192,11 @@ def test_a_thin_stratum_is_named_where_it_leaves_estimates_out():
     data = pd.DataFrame({"offer": rng.choice([10, 90], n), "time": rng.exponential(30, n), "event": 1, "town": "large"})
     data["accepts"] = (rng.random(n) < 0.5) & (data.offer == 10)
     small = {"offer": [10, 10, 90, 90], "time": [12, 80, 15, 80], "event": [0, 0, 1, 0], "accepts": [1, 0, 0, 0]}
-    data = pd.concat([data.astype({"accepts": int}), pd.DataFrame(small).assign(town="small")], ignore_index=True)
+    towns = [pd.DataFrame(small).assign(town=name) for name in ("small", "tiny")]
+    data = pd.concat([data.astype({"accepts": int}), *towns], ignore_index=True)
     model = {"time": "time", "event": "event", "offered_at": "offer", "treated": "accepts", "t0": 10, "horizons": 20}
     fit = jd.dynamic_iv(data, **model, average_over="town", bandwidth="local")
-    assert any("treated cohort with town = small: There are no exits" in each for each in fit.diagnostics["warnings"])
+    (warning,) = (each for each in fit.diagnostics["warnings"] if "No hazards" in each)
+    assert "treated cohort with town = small: There are no exits" in warning
     assert fit.tidy().query("term == 'naive_effect'").estimate.isna().all()
     assert any("naive_effect and selection_bias are missing" in each for each in fit.diagnostics["notes"])

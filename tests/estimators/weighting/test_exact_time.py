@@ -168,6 +168,16 @@ def called_in_by_age():
     )
 
 
+def test_one_early_start_in_a_rare_category_does_not_split_the_period():
+    rng, n = np.random.default_rng(3), 20_000
+    start = np.append([1] + [np.inf] * 99, rng.geometric(0.002, n - 100))
+    data = observed(
+        np.append(50, rng.geometric(0.004, n - 1)), start, 100, x=rng.normal(size=n), rare=np.arange(n) < 100
+    )
+    fit = jd.dynamic_ipw(data, **COLUMNS, covariates="x + rare", period=30, starts=1, horizon=2, bootstrap=0)
+    assert len(fit.diagnostics["start_windows"]) == 2 and not fit.diagnostics["warnings"]
+
+
 def test_a_covariate_that_shifts_the_starts_gets_shorter_windows(called_in_by_age):
     arguments = COLUMNS | {"covariates": "young", "period": 30, "starts": 1, "horizon": 2}
     fit = jd.dynamic_ipw(called_in_by_age, bootstrap=100, **arguments)

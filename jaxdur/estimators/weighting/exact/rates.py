@@ -169,8 +169,11 @@ def _change_within(profile: Profile, inverse_information: np.ndarray, one_person
     window = profile.window
     mass = window.weights[window.events]
     people = np.maximum(mass / (2 * one_person) * window.has_few_patterns, 1)
-    mass, rows = window.by_event_step(mass), window.by_event_step(people)
-    return SlopeChange.of(profile.scores, mass, rows, inverse_information)
+    by_step, rows = window.by_event_step(mass), window.by_event_step(people)
+    change = SlopeChange.of(profile.scores, by_step, rows, inverse_information)
+    if not change.shows_in(np.inf):
+        return change
+    return change.confirmed(profile.residuals(), mass, window.stays.stop[window.events])
 
 
 def _differs_between(found: Maximum) -> bool:
