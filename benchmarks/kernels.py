@@ -10,10 +10,11 @@ import numpy as np
 from benchmarks.harness import Row, alternate, workload
 from jaxdur import core
 from jaxdur.core import bandwidths, logits
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.compiling import program
 from jaxdur.engine.weights.bits import Chunk, random_bits
 from jaxdur.engine.weights.schemes import make_sampler
-from jaxdur.estimators.common.logits import risks_of
+from jaxdur.estimators.common.regression.logits import risks_of
 from jaxdur.jobs.throughput import prepare_workload
 
 RNG = np.random.default_rng(0)
@@ -39,7 +40,7 @@ def kernels() -> Iterator[Row]:
         sampler = jax.device_put(make_sampler("poisson", RNG.integers(1, 200, cells), None))
     operators = bandwidths.ErrorOperators(*RNG.random((2, 25, 101, 201)))
     risks = risks_of(
-        RNG.random((65_536, 46)), np.zeros(65_536, int), np.zeros(65_536, int), RNG.random(65_536) < 0.1, 1
+        Matrix.of(RNG.random((65_536, 46))), np.zeros(65_536, int), np.zeros(65_536, int), RNG.random(65_536) < 0.1, 1
     )
     times, at = np.arange(cells, dtype=float), np.linspace(0, cells, 128)[:, None]
     part = prepare_workload("iv_rank", 8192, 2).analysis.fits[0].sample.parts[0]

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 from jaxdur.api.functions import estimator
 from jaxdur.estimators.cohorts.settings import DynamicIv, PolicyDiscontinuity
+from jaxdur.estimators.cox.settings import Cox
 from jaxdur.estimators.curves.settings import KaplanMeier
 from jaxdur.estimators.hazards.settings import BandwidthSearch, KernelHazard
-from jaxdur.estimators.proportional.settings import Cox, Mph
+from jaxdur.estimators.proportional.settings import Mph
 from jaxdur.estimators.ranks.settings import IvRank, TwoStageRank
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
@@ -60,7 +61,7 @@ def mph(study: Study[Mph]) -> Analysis:
 
 @estimator(Cox)
 def cox(study: Study[Cox]) -> Analysis:
-    from jaxdur.estimators.proportional.cox import analyse
+    from jaxdur.estimators.cox.cox import analyse
 
     return analyse(study)
 

@@ -59,6 +59,28 @@ def _differentiate(
     return accumulate_in_place(primals[0], combine, reverse), jax.jvp(builtin, primals, tangents)[1]
 
 
+def within_runs(values: Array, carried: Array, reverse: bool = False, largest: bool = False) -> Array:
+    """A running sum that is multiplied by `carried[k]` as it passes between k and k + 1. Zero starts it anew.
+
+    With `largest` it is a running maximum, which any other factor leaves as it is.
+    """
+    length, arriving = len(values), carried if reverse else jnp.roll(carried, 1, axis=0)
+
+    def joined(before: Array, factor: Array, own: Array) -> Array:
+        return jnp.where(factor > 0, jnp.maximum(before, own), own) if largest else before * factor + own
+
+    def step(count: Array, running: Array) -> Array:
+        index = length - 1 - count if reverse else count
+        row = partial(lax.dynamic_index_in_dim, axis=0, allow_negative_indices=False)
+        combined = joined(row(running, index + 1 if reverse else index - 1), row(arriving, index), row(running, index))
+        return lax.dynamic_update_index_in_dim(running, combined, index, 0, allow_negative_indices=False)
+
+    def at_once(given: Array) -> Array:
+        return lax.associative_scan(lambda a, b: (a[0] * b[0], joined(a[1], *b)), (arriving, given), reverse)[1]
+
+    return by_platform(values, cpu=partial(lax.fori_loop, 1, length, step), default=at_once)
+
+
 def take_rows(values: Array, rows: AnyArray) -> Array:
     """`values[rows]` for rows known to be in range."""
     if is_on_host():

@@ -1,24 +1,45 @@
-"""The score of Cox's (1972) partial likelihood, for a chunk of replicates."""
+"""The score of Cox's (1972) partial likelihood, for a chunk of replicates.
 
+With the risk r = exp(β′x), it is Σ w x (exit − r Λ) over the rows, where Λ sums the baseline's increments over the
+slots in which the row is at risk. Both sums follow the layout of `jaxdur.engine.covering`, and so keep their digits.
+`jaxdur.estimators.cox.likelihood` has the same at the observed weights.
+"""
+
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core.accumulate import computed_once, cumulative_sum, look_up, safe_ratio
+from jaxdur.core.accumulate import computed_once, cumulative_sum, look_up, safe_ratio, within_runs
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import exp
-from jaxdur.core.fast.products import design_sums, linear_index
+
+# The index of a row that is not drawn.
+_ABSENT = -1e30
 
 
 class CoxSample(NamedTuple):
-    """A row is at risk in the slots after `entered`, through its last. Rows are in order of `place`."""
+    """Rows are in order of `place`. The other fields are those of a `Covering`, or None where they would be trivial."""
 
-    design: Annotated[AnyArray, "rows covariates"]
+    design: Annotated[AnyMatrix, "rows covariates"]
     place: Annotated[AnyArray, "rows"]  # twice the last slot, and one more for an exit
-    entered: Annotated[AnyArray, "rows"] | None
     people: Annotated[AnyArray, "rows"] | None  # per unit of weight, unless that is one
+    closes: Annotated[AnyArray, "rows"] | None
+    opens: Annotated[AnyArray, "rows"] | None
+    goes_on: Annotated[AnyArray, "positions"] | None
+    slot: Annotated[AnyArray, "positions"] | None
+
+
+@dataclass(frozen=True)
+class CoxModel:
+    """If `rescaled`, each sum is taken relative to its largest risk, so that no index is too large for it."""
+
+    slots: int
+    efron: bool
+    rescaled: bool
 
 
 class Exits(NamedTuple):
@@ -26,9 +47,13 @@ class Exits(NamedTuple):
     people: Annotated[Array, "slots replicates"]
 
 
+def _totals(values: Array, places: AnyArray, size: int, ordered: bool = False) -> Array:
+    return jax.ops.segment_sum(values, places, size, indices_are_sorted=ordered, mode="promise_in_bounds")
+
+
 def _by_slot(sample: CoxSample, values: Array, slots: int) -> tuple[Array, Array]:
     """Sums over the rows that are censored in each slot, and over those that exit."""
-    sums = jax.ops.segment_sum(values, sample.place, 2 * slots, indices_are_sorted=True, mode="promise_in_bounds")
+    sums = _totals(values, sample.place, 2 * slots, ordered=True)
     return sums[0::2], sums[1::2]
 
 
@@ -39,38 +64,84 @@ def exits_of(sample: CoxSample, weights: Array, slots: int) -> Exits:
     )
 
 
-def score(sample: CoxSample, exits: Exits, weights: Array, coefficients: Array, efron: bool) -> Array:
+def score(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, coefficients: Array) -> Array:
     """[covariates, replicates]. Weights act as repeated rows."""
-    slots, always = len(exits.weight), sample.place[0] >= 0
-    risk = computed_once(weights * exp(linear_index(sample.design, coefficients)), always)
-    censored, exiting = _by_slot(sample, risk, slots)
-    if sample.entered is None:
-        at_risk = cumulative_sum(censored + exiting, reverse=True)
+    index = linear_index(sample.design, coefficients)
+    expected = (_expected_by_slots if sample.slot is None else _expected_by_runs)(model, sample, exits, weights, index)
+    return design_sums(sample.design, weights * (sample.place % 2)[:, None] - expected)
+
+
+def _running(sample: CoxSample, values: Array, reverse: bool = False) -> Array:
+    if sample.goes_on is None:
+        return cumulative_sum(values, reverse)
+    return within_runs(values, sample.goes_on[:, None].astype(values.dtype), reverse)
+
+
+def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+    """Each row's expected exits, where the positions are the slots. A late entry is subtracted."""
+    risk = computed_once(weights * exp(index), sample.place[0] >= 0)
+    censored, exiting = _by_slot(sample, risk, model.slots)
+    changes = censored + exiting
+    if sample.opens is not None:
+        changes -= _totals(risk, sample.opens, model.slots)
+    increments, spared = _increments(model, sample, exits, exiting, _running(sample, changes, reverse=True))
+    hazard = _running(sample, increments)
+    exposure = look_up(jnp.stack([hazard, hazard - spared], axis=1).reshape(2 * model.slots, -1), sample.place)
+    if sample.opens is not None:
+        exposure -= look_up(hazard, sample.opens)
+    return risk * exposure
+
+
+def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+    """The same for any layout that subtracts nothing."""
+    assert sample.closes is not None and sample.goes_on is not None and sample.slot is not None
+    ends = [sample.closes] if sample.opens is None else [sample.closes, sample.opens]
+    size, last, always = len(sample.slot), sample.place // 2, sample.place[0] >= 0
+    carried, to_slots = sample.goes_on[:, None].astype(index.dtype), jnp.ones((size, 1), index.dtype)
+    if model.rescaled:
+        index = jnp.where(weights > 0, index, _ABSENT)
+        top = jnp.full((size, index.shape[1]), _ABSENT, index.dtype)
+        for end in ends:
+            top = top.at[end].max(index)
+        top = within_runs(top, carried, reverse=True, largest=True)
+        shift = jnp.full((model.slots, index.shape[1]), _ABSENT, index.dtype).at[sample.slot].max(top)
+        carried = carried * jnp.exp(jnp.minimum(jnp.roll(top, -1, axis=0) - top, 0))
+        to_slots = jnp.exp(top - shift[sample.slot])
+        # The index may be computed anew for each use, and then differ in its last bits from the top that it set.
+        index = computed_once(index, always)
+        *risks, at_last = (
+            weights * jnp.exp(jnp.minimum(index - own, 1)) for own in (*(top[end] for end in ends), shift[last])
+        )
     else:
-        # The risk of those who have yet to enter is taken away again, which float32 cannot do for a small risk set.
-        wide = risk.astype(jnp.float64)
-        entering = jax.ops.segment_sum(wide, sample.entered, slots, mode="promise_in_bounds")
-        at_risk = cumulative_sum(sum(_by_slot(sample, wide, slots)) - entering, reverse=True).astype(risk.dtype)
+        at_last = computed_once(weights * exp(index), always)
+        risks = [at_last] * len(ends)
+    changes = sum((_totals(risk, end, size) for risk, end in zip(risks, ends, strict=True)), jnp.zeros_like(to_slots))
+    at_risk = _totals(within_runs(changes, carried, reverse=True) * to_slots, sample.slot, model.slots)
+    increments, spared = _increments(model, sample, exits, _by_slot(sample, at_last, model.slots)[1], at_risk)
+    hazard = within_runs(increments[sample.slot] * to_slots, carried)
+    expected = -at_last * look_up(spared, last) * (sample.place % 2)[:, None]
+    return sum((risk * look_up(hazard, end) for risk, end in zip(risks, ends, strict=True)), expected)
+
+
+def _increments(
+    model: CoxModel, sample: CoxSample, exits: Exits, exiting: Array, at_risk: Array
+) -> tuple[Array, Array]:
+    """Of the baseline, and how much of each a row that exits in it is spared."""
     at_risk = jnp.maximum(at_risk, exiting)
-    if efron:
-        increments = computed_once(efron_increments(exits, exiting, at_risk), always)
-        spared = safe_ratio(at_risk * increments - exits.weight, exiting)
-    else:
-        increments, spared = safe_ratio(exits.weight, at_risk), jnp.zeros_like(at_risk)
-    hazard = cumulative_sum(increments)
-    exposure = look_up(jnp.stack([hazard, hazard - spared], axis=1).reshape(2 * slots, -1), sample.place)
-    if sample.entered is not None:
-        exposure -= look_up(hazard, sample.entered)
-    return design_sums(sample.design, weights * (sample.place % 2)[:, None] - risk * exposure)
+    breslow = safe_ratio(exits.weight, at_risk)
+    if not model.efron:
+        return breslow, jnp.zeros_like(breslow)
+    share = jnp.maximum(safe_ratio(exiting, at_risk), 1e-12)
+    factor = computed_once(efron_factor(exits.people, share), sample.place[0] >= 0)
+    return breslow * factor, breslow * (factor - 1) / share
 
 
-def efron_increments(exits: Exits, exiting: Array, at_risk: Array) -> Array:
-    """The mean weight of d tied exits, times Σ 1 / (at_risk − exiting · l / d) over l < d (Efron 1977).
+def efron_factor(tied: Array, share: Array) -> Array:
+    """Σ 1 / (d − share · l) over l < d, for d `tied` exits that have this share of the risk (Efron 1977).
 
     The sum is a difference of two digamma functions. Their series is right to five digits wherever someone is left.
     """
-    tied, per_risk = exits.people, safe_ratio(jnp.ones_like(exiting), exiting)
-    low = 1 + tied * (at_risk - exiting) * per_risk
+    low = 1 + tied * (1 - share) / share
     near, far = 1 / (low + 0.5), 1 / (low + 0.5 + tied)
     series = (far**2 - near**2) * (1 / 24 - 7 / 960 * (far**2 + near**2))
-    return exits.weight * per_risk * (tied / (low * (low + tied)) + jnp.log1p(tied * near) + series)
+    return (tied / low / (low + tied) + jnp.log1p(tied * near) + series) / share

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import logistic
 from jaxdur.core.fast.platforms import by_platform, each
-from jaxdur.core.fast.products import design_sums, linear_index
-from jaxdur.core.solvers import maximise, tolerance_for
+from jaxdur.core.maximise import maximise, tolerance_for
 
 # An index that stands for a probability of zero.
 NEVER = -200.0
@@ -40,7 +40,7 @@ class Risks(NamedTuple):
     A covariate that changes has a column of the design for each period, and `columns` lists those of each logit.
     """
 
-    design: Annotated[np.ndarray, "rows 1+covariates"]  # with ones first
+    design: Annotated[AnyMatrix, "rows 1+covariates"]  # with ones first
     cell: Annotated[np.ndarray, "rows"]  # where its weight is
     first: Annotated[np.ndarray, "rows"]
     last: Annotated[np.ndarray, "rows"]
@@ -55,7 +55,6 @@ class Logits(NamedTuple):
     risks: Risks
     start: Annotated[AnyArray, "fits parameters"]
     inverse_information: Annotated[AnyArray, "fits parameters parameters"]
-    ridge: Annotated[AnyArray, "fits"]  # a faint pull towards `start`, where a replicate's few events may separate
 
 
 def over_blocks(
@@ -84,11 +83,11 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
 
     def visit(total: Array, cut: Cut) -> Array:
         design, first, last, block = cut((risks.design, risks.first, risks.last, weights))
-        at_risk = design * ((first <= period) & (last >= period))[:, None]
+        at_risk = (first <= period) & (last >= period)
         chance = logistic(linear_index(design, coefficients))
         if chance.shape[1] == 1:
-            return total + design_sums(at_risk * chance, block)
-        return total + design_sums(at_risk, block * chance)
+            return total + design_sums(design.scaled(at_risk * chance[:, 0]), block)
+        return total + design_sums(design.scaled(at_risk), block * chance)
 
     empty = jnp.zeros((len(coefficients), weights.shape[1]), weights.dtype)
     return over_blocks(visit, empty, len(weights), risks.reach[period], size)
@@ -97,7 +96,7 @@ def expected_sums(risks: Risks, weights: Array, period: Array, coefficients: Arr
 def _over_events(
     risks: Risks,
     period: Array,
-    visit: Callable[[Array, AnyArray, Array], Array],
+    visit: Callable[[Array, AnyMatrix, Array], Array],
     total: Array,
     weights: Array,
     size: int,
@@ -118,13 +117,18 @@ def refit_logits(
 ) -> tuple[Array, Array]:
     """Coefficients [periods, 1 + covariates, replicates], and whether each fit converged, [periods, replicates].
 
-    A period in which a replicate has no event gets a probability of zero. `strict` is for a use that magnifies small
-    errors, as the range of the scores does.
+    A period in which a replicate has no event gets a probability of zero. A category without one gets nearly that:
+    only the probabilities are used, so an infinite coefficient is no failure. `strict` is for a use that magnifies
+    small errors, as the range of the scores does.
     """
     risks, replicates = logits.risks, cell_weights.shape[1]
-    weights, periods = cell_weights[risks.cell] * risks.design[:, :1], jnp.arange(len(risks.reach))
-    empty = jnp.zeros((risks.design.shape[1], replicates), weights.dtype)
-    events = each(lambda k: _over_events(risks, k, lambda sums, x, w: sums + x.T @ w, empty, weights, size), periods)
+    weights, periods = cell_weights[risks.cell] * risks.design.dense[:, :1], jnp.arange(len(risks.reach))
+    empty = jnp.zeros((risks.design.width, replicates), weights.dtype)
+
+    def add_sums(sums: Array, design: AnyMatrix, block: Array) -> Array:
+        return sums + design_sums(design, block)
+
+    events = each(lambda k: _over_events(risks, k, add_sums, empty, weights, size), periods)
     occurs = events[:, 0] > 0
 
     def widened(period: Array, coefficients: Array) -> Array:
@@ -140,17 +144,8 @@ def refit_logits(
         start, inverse = logits.start[number][:, None], logits.inverse_information[number]
         columns = jnp.repeat(start, replicates, axis=1)
         # An estimate feels one combination of the coefficients, and so a share of the error in them all.
-        tolerance, pull = (
-            tolerance_for(0 if strict else len(weights), _TOLERANCE, 0.2 * len(start) ** 0.5),
-            logits.ridge[number],
-        )
-        return maximise(
-            lambda at: (None, slope(at) - pull * (at - start)),
-            columns,
-            inverse,
-            tolerance,
-            at_start=(None, slope(start)),
-        )
+        tolerance = tolerance_for(0 if strict else len(weights), _TOLERANCE, 0.2 * len(start) ** 0.5)
+        return maximise(lambda at: (None, slope(at)), columns, inverse, tolerance, at_start=(None, slope(start)))[:2]
 
     def spread(parameters: Array) -> Array:
         effects, slopes = parameters[: len(periods), None], parameters[None, len(periods) :]
@@ -172,11 +167,11 @@ def refit_logits(
 
 def index_range(risks: Risks, cell_weights: Array, coefficients: Array, size: int) -> Array:
     """[2, periods, replicates]: the range of the index that those with and without the event have in common."""
-    weights = cell_weights[risks.cell] * risks.design[:, :1]
+    weights = cell_weights[risks.cell] * risks.design.dense[:, :1]
     empty = jnp.full((2, weights.shape[1]), -jnp.inf, coefficients.dtype)
 
     def one_period(period: Array) -> Array:
-        def widen(highest: Array, design: AnyArray, block: Array) -> Array:
+        def widen(highest: Array, design: AnyMatrix, block: Array) -> Array:
             index = linear_index(design, coefficients[period])
             return jnp.maximum(
                 highest, jnp.stack([_largest(jnp.where(block > 0, x, -jnp.inf)) for x in (-index, index)])

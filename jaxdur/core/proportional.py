@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdur.core import design as coded
 from jaxdur.core.accumulate import computed_once, look_up
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.fast.exponential import exp, expm1, log
@@ -47,7 +48,7 @@ class Interrupted(NamedTuple):
 
 
 class LikelihoodSample(NamedTuple):
-    covariates: Annotated[AnyArray, "spells covariates"]
+    covariates: Annotated[coded.AnyMatrix, "spells covariates"]
     pattern: Annotated[AnyArray, "spells"]
     exited: Annotated[AnyArray, "spells"]
     widths: Annotated[AnyArray, "pieces-1"]
@@ -115,11 +116,22 @@ def _pulled_back(design: Array, change: Array) -> tuple[None, Array]:
 _linear.defvjp(lambda design, coefficients: (linear_index(design, coefficients), design), _pulled_back)
 
 
+def _index(covariates: coded.AnyMatrix, coefficients: AnyArray) -> Array:
+    if covariates.is_dense:
+        return _linear(covariates.dense, coefficients)
+    return coded.linear_index(covariates, jnp.asarray(coefficients))
+
+
 def log_likelihoods(
-    model: Model, sample: LikelihoodSample, parameters: Annotated[Array, "parameters replicates"]
+    model: Model,
+    sample: LikelihoodSample,
+    parameters: Annotated[Array, "parameters replicates"],
+    offset: Annotated[Array, "spells 1"] | None = None,
 ) -> Annotated[Array, "spells replicates"]:
+    """An `offset` is added to the index of the covariates, so that a caller can differentiate in it."""
     parts, exited = model.unpack(parameters), sample.exited[:, None]
-    index = _linear(sample.covariates, parts.coefficients)
+    index = _index(sample.covariates, parts.coefficients)
+    index = index if offset is None else index + offset
     risk = exp(index)
 
     def integrated(stretch: Stretch) -> Array:
@@ -228,14 +240,16 @@ def expected_scores(model: Model, sample: LikelihoodSample, weights: Array, para
     stretch, slopes = sample.survived, model.treatments + model.covariates
     rates, total = jnp.exp(parameters[slopes:]), jnp.zeros_like(parameters)
     for spent, treated in zip(_time_in_pieces(model, sample.widths, stretch.edges), stretch.treated, strict=True):
-        spent, design = spent[sample.pattern], jnp.hstack([treated[sample.pattern], sample.covariates])
-        risk = weights * exp(linear_index(design, parameters[:slopes])) if slopes else weights
+        spent = spent[sample.pattern]
+        nothing = spent[:, :0]
+        design = coded.between(treated[sample.pattern], sample.covariates, nothing)
+        risk = weights * exp(coded.linear_index(design, parameters[:slopes])) if slopes else weights
         if model.pieces == 1:
-            total += rates * design_sums(jnp.hstack([design * spent, spent]), risk)
+            total += rates * coded.design_sums(coded.between(nothing, design.scaled(spent[:, 0]), spent), risk)
         else:
             risk = computed_once(risk, sample.pattern[0] >= 0)
             total += jnp.vstack(
-                [design_sums(design, risk * linear_index(spent, rates)), rates * design_sums(spent, risk)]
+                [coded.design_sums(design, risk * linear_index(spent, rates)), rates * design_sums(spent, risk)]
             )
     return total
 

@@ -82,6 +82,16 @@ class Schema:
         return {name: replace(each.column(order), value_labels=each.raw.value_labels) for name, each in typings.items()}
 
 
+def named_codes(values: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
+    """The value labels of a column, in the order of their codes."""
+    codes, levels = pd.factorize(values, sort=True)
+    names = [labels.get(level, spelled(level)) for level in levels.tolist()]
+    # Two codes with one label stay two groups.
+    shared = {name for name, count in Counter(names).items() if count > 1}
+    names = [f"{name} ({level})" if name in shared else name for name, level in zip(names, levels, strict=True)]
+    return pd.Series(pd.Categorical.from_codes(codes, names))
+
+
 class _Typing:
     def __init__(self, schema: Schema, name: str, raw: Raw, usual_decimal: str) -> None:
         self.schema, self.name, self.raw, self.usual = schema, name, raw, usual_decimal
@@ -139,15 +149,7 @@ class _Typing:
         return None if inexact and Role.FILTER in self.roles else numbers
 
     def _value_labels(self, values: pd.Series) -> pd.Series | None:
-        """In the order of their codes."""
-        if not (labels := self.raw.value_labels):
-            return None
-        codes, levels = pd.factorize(values, sort=True)
-        names = [labels.get(level, spelled(level)) for level in levels.tolist()]
-        # Two codes with one label stay two groups.
-        shared = {name for name, count in Counter(names).items() if count > 1}
-        names = [f"{name} ({level})" if name in shared else name for name, level in zip(names, levels, strict=True)]
-        return pd.Series(pd.Categorical.from_codes(codes, names))
+        return named_codes(values, self.raw.value_labels) if self.raw.value_labels else None
 
     def _categories(self) -> Column:
         values, categories = self.cells, self.cells.cat.categories

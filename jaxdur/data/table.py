@@ -1,7 +1,7 @@
 """The user's rows, handed out as checked arrays. Every complaint names the column, the row and the cure."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import partial, reduce
@@ -132,6 +132,12 @@ class Table:
             return Dates.of(pd.Series(np.full(len(self), "NaT", "M8[us]")))
         return dates if self.rows is None else dates.take(self.rows)
 
+    def former_dates(self, name: str) -> Dates | None:
+        """Those that the column's durations were counted to, if any."""
+        if name not in self.as_dates:
+            return None
+        return replace(self, columns={name: self.as_dates[name]}).dates(name)
+
     def flags(self, name: str, cure: str = "Recode it as 1 for yes and 0 for no.") -> np.ndarray:
         """True where the column is 1, true or yes. A missing value is false."""
         column = self._checked(name)
@@ -217,6 +223,21 @@ def matching_labels(levels: Sequence[object], wanted: object) -> list[int]:
         return spelt
     number = _as_decimal(wanted)
     return [k for k, level in enumerate(levels) if number is not None and _as_decimal(level) == number]
+
+
+def places_of_labels(levels: Sequence[object], wanted: Iterable[object]) -> list[int | None]:
+    """The first of `matching_labels` for each of many values, or None."""
+    backwards = list(enumerate(levels))[::-1]
+    by_spelling = {str(level): k for k, level in backwards}
+    numbers = ((k, _as_decimal(level)) for k, level in backwards)
+    by_number = {number: k for k, number in numbers if number is not None and number.is_finite()}
+
+    def place(value: object) -> int | None:
+        if (found := by_spelling.get(str(value))) is None and (number := _as_decimal(value)) is not None:
+            return by_number.get(number) if number.is_finite() else None
+        return found
+
+    return list(map(place, wanted))
 
 
 def _as_decimal(value: object) -> Decimal | None:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxdur.engine.problem import People, distinct_rows
 from jaxdur.errors import DataError, plural
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 
 
 def straddling_rows(people: People) -> np.ndarray:
@@ -25,9 +25,9 @@ def few_clusters(people: People) -> list[str]:
         return []
     sizes = np.bincount(people.cluster, people.mass)
     count, effective = int((sizes > 0).sum()), _effective_number(sizes)
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         return [f"With only {plural(count, 'cluster')}, intervals are likely to be too narrow."]
-    if effective < _FEW_CLUSTERS * 2 / 3:
+    if effective < FEW_CLUSTERS * 2 / 3:
         return [
             f"The {count:,} clusters are so unequal that they count as {effective:.0f}, so intervals may be too narrow."
         ]
@@ -39,7 +39,7 @@ def clusters_holding(people: People, rows: np.ndarray) -> int | None:
     assert people.cluster is not None
     effective = _effective_number(np.bincount(people.cluster, people.mass * rows))
     # A few scattered people are a small sample, but not a clustered one.
-    return round(effective) if effective < min(_FEW_CLUSTERS, people.count @ rows) / 2 else None
+    return round(effective) if effective < min(FEW_CLUSTERS, people.count @ rows) / 2 else None
 
 
 def design_warnings(people: People) -> list[str]:

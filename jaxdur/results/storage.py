@@ -19,7 +19,7 @@ from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 
 FORMAT = "jaxdur-result"
-VERSION = 2
+VERSION = 3
 
 
 class Stored(NamedTuple):
@@ -34,7 +34,18 @@ class Stored(NamedTuple):
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
 
+        def save(name: str, values: np.ndarray, compression: int = zipfile.ZIP_STORED) -> None:
+            entry = zipfile.ZipInfo(name)
+            entry.compress_type = compression
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
         def encode(value: object) -> object:
+            if isinstance(value, np.ndarray):
+                mostly_zero = np.count_nonzero(value) < value.size / 2
+                name = f"arrays/{len(archive.filelist)}.npy"
+                save(name, value, zipfile.ZIP_DEFLATED if mostly_zero else zipfile.ZIP_STORED)
+                return {"$array": name}
             if isinstance(value, pd.DataFrame):
                 archive.writestr(name := f"tables/{len(archive.filelist)}.parquet", value.to_parquet(index=False))
                 return {"$table": name}
@@ -56,8 +67,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
         archive.writestr("result.json", json.dumps(manifest, indent=1, allow_nan=False, default=str))
         for name, values in (("replicates.npy", stored.replicates), ("covariance.npy", stored.covariance)):
             if values is not None:
-                with archive.open(name, "w", force_zip64=True) as member:
-                    np.save(member, values, allow_pickle=False)
+                save(name, values)
 
 
 def read(path: str | os.PathLike[str]) -> Stored:
@@ -83,6 +93,9 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> Stored:
         match value:
             case {"$table": member}:
                 return pd.read_parquet(io.BytesIO(archive.read(member)))
+            case {"$array": member}:
+                with archive.open(member) as stream:
+                    return np.lib.format.read_array(stream, allow_pickle=False)
             case {"$dict": pairs}:
                 return {key: decode(item) for key, item in pairs}
             case {"$float": text}:

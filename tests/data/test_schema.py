@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdur as jd
-from jaxdur.data.formulas import Covariates
+from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.loading import read_table
 from jaxdur.data.source import Request
 

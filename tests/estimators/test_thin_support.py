@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxdur as jd
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.problem import People
-from jaxdur.estimators.common import leverage
+from jaxdur.estimators.common.regression import leverage
 
 COLUMNS = {"time": "time", "event": "event"}
 ARMS = {"assigned": "arm", "treated": "arm"}
@@ -97,4 +98,4 @@ def test_effective_units_against_one_person_at_a_time(seed, units):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(leverage, "_BLOCK", 21)
-        assert_allclose(leverage.effective_units(lambda rows: values[rows], information, people), expected)
+        assert_allclose(leverage.effective_units(Matrix.of(values), information, people), expected)

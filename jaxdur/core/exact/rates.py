@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import exp, expm1
 from jaxdur.core.fast.platforms import each
-from jaxdur.core.fast.products import design_sums, linear_index
 from jaxdur.core.logits import BLOCK_ROWS, Cut, over_blocks
-from jaxdur.core.solvers import maximise, tolerance_for
+from jaxdur.core.maximise import maximise, tolerance_for
 
 HIGHEST_INDEX = 40.0
 _TOLERANCE = 1e-3
@@ -41,7 +41,7 @@ class RateModel(NamedTuple):
     stay through all of it or none of it. Windows that are padding have no steps.
     """
 
-    design: Annotated[np.ndarray, "rows 1+covariates"]  # with ones first, and zeros for padding
+    design: Annotated[AnyMatrix, "rows 1+covariates"]  # with ones first, and zeros for padding
     cell: Annotated[np.ndarray, "rows"]
     first: Annotated[np.ndarray, "rows"]
     stop: Annotated[np.ndarray, "rows"]
@@ -55,16 +55,15 @@ class RateModel(NamedTuple):
     slopes: Annotated[np.ndarray, "fits covariates"]
     inverse_information: Annotated[np.ndarray, "fits covariates covariates"]
     ridge: Annotated[np.ndarray, "fits"]  # towards zero, as at the observed weights
-    pull: Annotated[np.ndarray, "fits"]  # faintly towards `slopes`, where a replicate's few events may separate
 
 
-def risks_from(design: AnyArray, coefficients: Array) -> Array:
+def risks_from(design: AnyMatrix, coefficients: Array) -> Array:
     return exp(jnp.minimum(linear_index(design, coefficients), HIGHEST_INDEX))
 
 
 def _widened(model: RateModel, window: Array, slopes: Array) -> Array:
     """The coefficients of all columns of the design."""
-    wide = jnp.zeros((model.design.shape[1], slopes.shape[1]), slopes.dtype)
+    wide = jnp.zeros((model.design.width, slopes.shape[1]), slopes.dtype)
     return wide.at[model.columns[window]].set(slopes).at[0].set(-model.centres[window] @ slopes)
 
 
@@ -73,14 +72,14 @@ def _profile(model: RateModel, weights: Array, window: Array, slopes: Array) -> 
     coefficients, longest, replicates = _widened(model, window, slopes), model.baseline.shape[1], weights.shape[1]
     opens, closes, whole = model.opens[window], model.opens[window + 1], model.whole[window]
     rows, numbers = len(weights), jnp.arange(len(weights), dtype=whole.dtype)
-    nothing = jnp.zeros((model.design.shape[1], replicates), weights.dtype)
+    nothing = jnp.zeros((model.design.width, replicates), weights.dtype)
 
     def add_stayers(total: Array, cut: Cut) -> Array:
         design, first, number, block = cut((model.design, model.first, numbers, weights))
-        staying = design * ((first <= opens) & (number < whole))[:, None]
+        staying = design.scaled((first <= opens) & (number < whole))
         return total + design_sums(staying, block * risks_from(design, coefficients))
 
-    def partly(cut: Cut) -> tuple[AnyArray, Array, Array, Array]:
+    def partly(cut: Cut) -> tuple[AnyMatrix, Array, Array, Array]:
         """Of the rows that enter or leave within the window: the design, weight × risk, and the range of steps."""
         design, first, stop, number, block = cut((model.design, model.first, model.stop, numbers, weights))
         low = jnp.clip(first, opens, closes) - opens
@@ -125,7 +124,7 @@ def refit_rates(model: RateModel, cell_weights: Array, pooled: bool, strict: boo
 
     `strict` is as in `refit_logits`.
     """
-    weights, windows = cell_weights[model.cell] * model.design[:, :1], jnp.arange(len(model.reach))
+    weights, windows = cell_weights[model.cell] * model.design.dense[:, :1], jnp.arange(len(model.reach))
     profile, (_, width), replicates = partial(_profile, model, weights), model.slopes.shape, cell_weights.shape[1]
     tolerance = tolerance_for(0 if strict else len(weights), _TOLERANCE, 0.2 * width**0.5)
 
@@ -134,15 +133,13 @@ def refit_rates(model: RateModel, cell_weights: Array, pooled: bool, strict: boo
             total = each(lambda window: profile(window, slopes)[1], windows).sum(axis=0)
         else:
             total = profile(jnp.asarray(number), slopes)[1]
-        return None, total - model.ridge[number] * slopes - model.pull[number] * (
-            slopes - model.slopes[number][:, None]
-        )
+        return None, total - model.ridge[number] * slopes
 
     def fit(number: Array | int) -> tuple[Array, Array]:
         start = jnp.repeat(model.slopes[number][:, None], replicates, axis=1)
         if not width:
             return start, jnp.ones(replicates, bool)
-        return maximise(partial(gradient, number), start, model.inverse_information[number], tolerance)
+        return maximise(partial(gradient, number), start, model.inverse_information[number], tolerance)[:2]
 
     if pooled:
         slopes, converged = (jnp.repeat(each_fit[None], len(windows), axis=0) for each_fit in fit(0))

@@ -1,10 +1,10 @@
 """One clock for all the durations of an analysis. On it, equal durations are equal floats, in the user's own unit."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -30,12 +30,16 @@ _TYPED_DECIMALS, _COMPUTED_GAP = 3, 2e-3
 
 @dataclass(frozen=True, kw_only=True)
 class Clock:
-    """`known` are the durations of the analysis that lie on no step. `stated` is the call's time_step."""
+    """`known` are the durations of the analysis that lie on no step. `stated` is the call's time_step.
+
+    The spells' ends had this `storage`, and lay on the steps to within so many `roundings`.
+    """
 
     lattice: Lattice | None = None
     stated: float | None = None
     known: np.ndarray = field(default_factory=lambda: np.empty(0))
-    scale: float = 0.0
+    storage: Storage = field(default_factory=lambda: Storage(scale=0.0))
+    roundings: int = 0
     spellings: Mapping[float, float] = field(default_factory=dict)
 
     def settle(self, times: ArrayLike) -> np.ndarray:
@@ -44,9 +48,45 @@ class Clock:
         if len(self.known):
             nearest = _nearest(self.known, values)
             with np.errstate(invalid="ignore"):
-                same = np.abs(values - nearest) <= NOISE / 100 * np.maximum(np.abs(nearest), self.scale)
+                same = np.abs(values - nearest) <= NOISE / 100 * np.maximum(np.abs(nearest), self.storage.scale)
             values = np.where(same, nearest, values)
         return values if self.lattice is None else self.lattice.snap(values)
+
+    def recorded(self) -> dict[str, Any]:
+        """As plain data, for a result to keep."""
+        lattice = self.lattice and [str(self.lattice.exact_step), str(self.lattice.origin)]
+        return {"lattice": lattice, "stated": self.stated, "storage": asdict(self.storage), "roundings": self.roundings}
+
+    @classmethod
+    def restored(cls, record: Mapping[str, Any], times: np.ndarray) -> "Clock":
+        """From what it `recorded`, and the `times` at which a result changes."""
+        lattice = record["lattice"] and Lattice(*map(Fraction, record["lattice"]))
+        known = np.unique(times if lattice is None else times[times != lattice.nearest(times)])
+        storage = Storage(**record["storage"])
+        return cls(
+            lattice=lattice, stated=record["stated"], known=known, storage=storage, roundings=record["roundings"]
+        )
+
+    def place(self, durations: np.ndarray, exits: np.ndarray) -> np.ndarray:
+        """Durations that are given after the analysis, read as its keywords and its data were."""
+        finite, placed = np.isfinite(durations), durations.copy()
+        given, which = np.unique(durations[finite], return_inverse=True)
+        if not len(given):
+            return placed
+        in_data = given
+        if self.lattice is not None:
+            # A value that the data could hold moves as it did there.
+            unit = self.storage.decimal
+            held = Recorded(given, np.ones(len(given)), self.storage).explained_by(self.lattice, self.roundings)
+            held &= not unit or np.abs(given / unit - np.round(given / unit)) < 1e-4
+            if self.stated:
+                held |= np.abs(given - self.lattice.nearest(given)) <= _STATED_TOLERANCE * self.lattice.step
+            in_data = np.where(held, self.lattice.nearest(given), given)
+        sample = Recorded(*_distinct(exits, np.ones(len(exits))), self.storage)
+        placed[finite] = _on_rounded_steps(_placed(given, in_data, self, self.storage, self.roundings), self, sample)[
+            which
+        ]
+        return placed
 
     def add(self, first: float, second: float) -> float:
         return float(self.settle(first + second))
@@ -121,7 +161,7 @@ class Durations:
             columns[name] = np.where(_same_but_for_digits(columns[name], ends, [storage, own]), ends, columns[name])
         values = np.unique(_mapped(np.concatenate([each.values for each in samples]), sources, targets))
         between = values if lattice is None else values[values != lattice.nearest(values)]
-        clock = Clock(lattice=lattice, stated=stated, known=between, scale=storage.scale)
+        clock = Clock(lattice=lattice, stated=stated, known=between, storage=storage, roundings=roundings)
         given = np.array(sorted(self.keywords), float)
         placed = _placed(given, _mapped(given, sources, targets), clock, storage, roundings)
         placed = _on_rounded_steps(placed, clock, samples[0])

@@ -14,8 +14,7 @@ def restarted(running: np.ndarray, group: np.ndarray) -> np.ndarray:
 class RunningInfluence(NamedTuple):
     """A unit's influence in a slot is a − b · drift, where a and b change as its rows enter and leave.
 
-    `unit`, `slot`, `a` and `b` list those changes. `drift` and `stratum` have one entry for each slot, and the sum
-    starts anew in each stratum.
+    `unit`, `slot`, `a` and `b` list those changes. `drift` has one entry for each slot.
     """
 
     unit: np.ndarray
@@ -23,21 +22,15 @@ class RunningInfluence(NamedTuple):
     a: np.ndarray
     b: np.ndarray
     drift: np.ndarray
-    stratum: np.ndarray
 
     def _running(self, changes: np.ndarray) -> np.ndarray:
-        return restarted(np.cumsum(np.bincount(self.slot, changes, len(self.drift))), self.stratum)
+        return np.cumsum(np.bincount(self.slot, changes, len(self.drift)))
 
     def variance(self) -> np.ndarray:
         order = np.argsort(self.unit.astype(np.int64) * len(self.drift) + self.slot)
-        group = (self.unit.astype(np.int64) * (self.stratum[-1] + 1) + self.stratum[self.slot])[order]
         a, b = np.empty((2, len(order)))
-        a[order], b[order] = (restarted(np.cumsum(each[order]), group) for each in (self.a, self.b))
+        a[order], b[order] = (restarted(np.cumsum(each[order]), self.unit[order]) for each in (self.a, self.b))
         squares, products = self._running(self.a * (2 * a - self.a)), self._running(a * b - (a - self.a) * (b - self.b))
         return np.maximum(
             squares - 2 * self.drift * products + self.drift**2 * self._running(self.b * (2 * b - self.b)), 0
         )
-
-    def covariance(self, other: np.ndarray) -> np.ndarray:
-        """With an estimate on which the units have the influence `other`."""
-        return self._running(self.a * other[self.unit]) - self.drift * self._running(self.b * other[self.unit])

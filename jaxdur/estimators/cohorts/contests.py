@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
 from jaxdur.errors import DataError
 from jaxdur.estimators.cohorts.prepare import (
     Cohort,
@@ -64,7 +64,8 @@ class Start:
 def prepare_starts(
     study: Study[CohortSettings], exposures: Exposures, placebos: list[float], given: dict[str, list[float]]
 ) -> list[Start]:
-    args, balance, nearby = study.args, study.design(study.args.balance, "balance"), list(neighbourhoods(study, given))
+    balance = study.design(study.args.balance, "balance").expanded("balance", "Use fewer categories.")
+    args, nearby = study.args, list(neighbourhoods(study, given))
     strata = None if args.average_over is None else study.table.codes(args.average_over)
     size = (
         len(args.t0)

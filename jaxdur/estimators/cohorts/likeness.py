@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.problem import People
 from jaxdur.estimators.cohorts.compute import hazards, staying
@@ -100,7 +100,7 @@ def tests_before(study: Study[Settings], before: Before, balance: Design) -> lis
         tests.append(compare_hazards("hazards before t0", early, [c.people for c in cohorts], study.weighted, "equal"))
     for name, time in (("covariates of survivors", before.all_untreated), ("covariates at inflow", 0.0)):
         if balance.names and (compared := before.present_at(time)):
-            tests.append(equal_means_test(name, study.people, compared, balance.values))
+            tests.append(equal_means_test(name, study.people, compared, balance.values.dense))
     return tests
 
 
@@ -110,7 +110,7 @@ def _means(cohort: Cohort, values: np.ndarray) -> np.ndarray:
 
 def covariate_means(people: People, cohorts: list[Cohort], t0: float, balance: Design) -> pd.DataFrame:
     """Tables 1 and 2 of van den Berg, Bozio and Costa Dias (2020)."""
-    values = balance.values
+    values = balance.values.dense
     first, second = (_means(cohort, values) for cohort in cohorts)
     influence = np.zeros(values.shape)
     for sign, cohort, mean in zip((1, -1), cohorts, (first, second), strict=True):
@@ -135,7 +135,7 @@ def rank_candidates(
             "covariates of survivors": "p_covariates",
         }
         left = survivors(cohort, t0)
-        means = dict(zip((f"mean {name}" for name in balance.names), _means(left, balance.values), strict=True))
+        means = dict(zip((f"mean {name}" for name in balance.names), _means(left, balance.values.dense), strict=True))
         size = {
             "survivors": int(left.people.count.sum()),
             "survival_gap": pair.survival_gap(np.array([pair.until])).estimate[0] if pair.until else np.nan,

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdur.data.spells import Spells
-from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.estimators.cohorts.derived import Quantity
 from jaxdur.estimators.cohorts.prepare import Cohort, Exposures
 from jaxdur.estimators.common.analysis import Block
@@ -48,4 +47,4 @@ def proportional_effect(
     part = likelihood_part(fitted, 1)
     part = replace(part, cells=replace(cohorts[0], rows=rows).spread(part.cells))
     block = replace(report_coefficients(fitted).blocks[0], term="proportional_effect", index={"start": t0})
-    return block, Quantity(part, block.estimate, Slopes.held(part.cells, fitted.influence[:1]))
+    return block, Quantity(part, block.estimate, fitted.slopes._replace(cells=part.cells, outputs=1))

@@ -1,25 +1,30 @@
 """How alike two arms are: in their covariates before and after weighting, and in their scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.results.panel import Panel
 
 _SCORE_BINS = 30
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 4096
 
 
-def balance_table(
-    names: list[str], values: np.ndarray, before: list[np.ndarray], after: list[np.ndarray]
-) -> pd.DataFrame:
+def balance_table(names: list[str], values: Matrix, before: list[np.ndarray], after: list[np.ndarray]) -> pd.DataFrame:
     """Differences in means between two weightings of the rows, in pooled standard deviations before weighting."""
     shares = np.array([weights / weights.sum() for weights in (*before, *after)])
     means, squares = shares @ values, np.zeros((2, len(names)))
+    # Dense columns are centred first, so that a large mean takes no digits from a small spread.
+    centre = np.zeros(len(names))
+    centre[values.positions] = means[1, values.positions]
     for first in range(0, len(values), _BLOCK_ROWS):
-        rows = slice(first, first + _BLOCK_ROWS)
-        squares += shares[:2, rows] @ (values[rows] - means[1]) ** 2
-    spread = np.sqrt(np.maximum(squares.sum(axis=0) - (means[0] - means[1]) ** 2, 0) / 2)
+        block = values[first : first + _BLOCK_ROWS]
+        centred = replace(block, dense=block.dense - centre[values.positions])
+        squares += shares[:2, first : first + _BLOCK_ROWS] @ centred.squared()
+    spread = np.sqrt(np.maximum((squares - (means[:2] - centre) ** 2).sum(axis=0), 0) / 2)
     return pd.DataFrame(
         {
             "covariate": pd.Series(names, dtype=object),

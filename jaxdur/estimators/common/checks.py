@@ -166,7 +166,7 @@ def formula(value: object, name: str) -> str:
 
 
 def formula_uses(value: str, name: str = "formula") -> Uses:
-    from jaxdur.data.formulas import Covariates
+    from jaxdur.data.design.formulas import Covariates
 
     return Covariates(value, name).uses
 

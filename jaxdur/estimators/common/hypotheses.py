@@ -1,5 +1,6 @@
 """Hypothesis tests, most of them as rows of the `tests` table in the diagnostics."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,14 +74,15 @@ class SlopeChange(NamedTuple):
         change = cls.of(scores, mass, rows, inverse_information)
         return bool(mass.any()) and change.shows_in(mass.sum() ** 2 / squared.sum())
 
-    def confirmed(self, residuals: np.ndarray, mass: np.ndarray, steps: np.ndarray) -> "SlopeChange":
-        """No larger than the events' own variance allows, given each one's `residuals`, weight and step.
+    def confirmed(
+        self, scores: np.ndarray, mass: np.ndarray, variance: Callable[[np.ndarray], np.ndarray]
+    ) -> "SlopeChange":
+        """No larger than the events' own `variance` allows, which is that of the scores times a factor for each step.
 
         By the information, a single event of a rare category looks like a change where it comes early or late.
         """
-        side = (early := steps < self.step) - np.average(early, weights=mass)
-        parts = residuals * side[:, None]
-        independent = mass @ parts @ whitening(parts.T * mass @ parts)
+        side = (early := np.arange(len(mass)) < self.step) - np.average(early, weights=mass)
+        independent = side @ scores @ whitening(variance(side))
         return self._replace(misfit=min(self.misfit, float(independent @ independent / mass.sum())))
 
     def shows_in(self, events: float) -> bool:

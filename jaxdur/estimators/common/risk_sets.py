@@ -134,7 +134,6 @@ class RiskSets:
             a=np.append(mass * drift[entered], mass * (self.exited[rows] * jump[last] - drift[last])),
             b=np.append(mass, -mass),
             drift=drift,
-            stratum=np.zeros(len(drift), int),
         ).variance()
 
     def running_squares(self, influence: np.ndarray, drift: np.ndarray) -> np.ndarray:

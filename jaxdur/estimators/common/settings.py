@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 DATA_HELP = "A DataFrame, or the path of a CSV, Parquet, Stata, SAS, SPSS, R or Excel file, with one row per spell."
 CLIENT_HELP = "A Dask client, to spread the replicates over its workers."
 
+# The columns of the simulated bonus experiment, which several workloads use.
+BONUS_TRIAL = {"time": "time", "event": "event", "covariates": "x", "treated": "treated", "treated_until": 11}
+
 _DELIMITER = checks.character(lambda c: c.isascii() and c not in '"\r\n', "one character, 'tab' or 'space'")
 _DECIMAL = checks.character(lambda c: c in ".,", "'.' or ','")
 
@@ -174,6 +177,26 @@ class StartStop(DelayedEntry):
     changing: ClassVar[tuple[str, ...] | None] = None
 
     id: Annotated[kinds.MaybeWord, kinds.column_kind(Role.LABEL)] = default()
+
+
+@settings_class
+class Treatments(Settings):
+    """
+    Parameters
+    ----------
+    treated
+        One or more 0/1 columns of treatments that act from the start, or throughout a start–stop row.
+    treated_at
+        One or more columns of durations at which a treatment starts. Empty means never.
+    treated_until
+        Duration at which the treatments stop acting: a number, or a column in which empty means never.
+    """
+
+    treated: Annotated[kinds.MaybeWords, kinds.column_kind(Role.FLAG, checks.columns)] = default()
+    treated_at: Annotated[kinds.MaybeWords, kinds.column_kind(Role.DURATION, checks.columns, may_be_empty=True)] = (
+        default()
+    )
+    treated_until: kinds.Moment = default()
 
 
 @settings_class

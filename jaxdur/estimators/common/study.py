@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 
 from jaxdur import limits
+from jaxdur.data.design.columns import Design, Levels
+from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.elapsed import ENDED
-from jaxdur.data.formulas import Covariates, Design
 from jaxdur.data.spells import Spells
 from jaxdur.data.start_stop import Earlier
 from jaxdur.data.table import Table
@@ -65,8 +66,18 @@ class Episodes:
         spread[self.number, self.spell] = values
         return spread
 
-    def design(self, formula: str | None, argument: str, people: People) -> Design:
-        return Covariates(formula or "1", argument).design(self.table, people.count[self.spell])
+
+@dataclass(frozen=True)
+class Whole:
+    """All the rows of a study that is fitted in groups. They decide what is a category, and which one is the base."""
+
+    table: Table
+    found: dict[str, Levels] = field(default_factory=dict)
+
+    def levels(self, covariates: Covariates, formula: str) -> Levels:
+        if formula not in self.found:
+            self.found[formula] = covariates.levels(self.table)
+        return self.found[formula]
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,7 @@ class Study(Generic[S_co]):
     label: dict[str, object] = field(default_factory=dict)
     earlier: Earlier | None = None
     notes: list[str] = field(default_factory=list)
+    whole: Whole | None = None
 
     @property
     def analytic(self) -> bool:
@@ -120,10 +132,30 @@ class Study(Generic[S_co]):
     def groups(self, without: str | None = None) -> list[Self]:
         if not (by := [column for column in self.args.by if column != without]):
             return [self]
-        return [replace(self.take(rows), label=label) for label, rows in self.table.groups(by)]
+        episodes = self.episodes()
+        whole = self.whole or Whole(self.table if episodes is None else episodes.table)
+        return [replace(self.take(rows), label=label, whole=whole) for label, rows in self.table.groups(by)]
 
-    def design(self, formula: str | None, argument: str) -> Design:
-        return Covariates(formula or "1", argument).design(self.table, self.people.count)
+    def design(self, formula: str | None, argument: str, episodes: Episodes | None = None) -> Design:
+        """Of the study's rows, or of all those in `episodes`."""
+        covariates, table, counts = Covariates(formula or "1", argument), self.table, self.people.count
+        if episodes is not None:
+            table, counts = episodes.table, counts[episodes.spell]
+        if any(column == self.args.time for column, _ in covariates.uses) and self._looks_ahead:
+            message = (
+                f"Column {self.args.time!r} is the duration itself, but {argument} uses it. The outcome then explains "
+                "itself, which biases all estimates. Leave it out. For an effect that changes over time, split the "
+                "spells into start–stop rows at fixed durations, and use the period of each row."
+            )
+            self.warnings.extend([message] * (message not in self.warnings))
+        usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
+        return covariates.design(table, counts, usual)
+
+    @property
+    def _looks_ahead(self) -> bool:
+        """Whether any row is at risk at an exit before its own end. Rows that are split at every exit are not."""
+        spells, exits = self.spells, np.unique(self.spells.time[self.spells.exited])
+        return bool((np.searchsorted(exits, spells.at_risk_after, "right") < np.searchsorted(exits, spells.time)).any())
 
     def episodes(self) -> Episodes | None:
         """None if every spell has one row."""

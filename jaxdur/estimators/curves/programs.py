@@ -10,6 +10,7 @@ from jax import Array
 from jaxdur.core import survival as core
 from jaxdur.core.accumulate import take_rows
 from jaxdur.core.arrays import AnyArray, namespace
+from jaxdur.core.design import linear_index
 from jaxdur.core.fast.platforms import by_platform, each
 from jaxdur.core.logits import BLOCK_ROWS, Logits, refit_logits
 from jaxdur.engine.plan import Links, cell_weights
@@ -88,7 +89,7 @@ class PropensityStatistic:
 
     def __call__(self, arrays: PropensityArrays, weights: Array) -> tuple[Array, Array]:
         coefficients, converged = refit_logits(arrays.logits, weights * arrays.scale, False, BLOCK_ROWS)
-        index = arrays.logits.risks.design @ coefficients[0]
+        index = linear_index(arrays.logits.risks.design, coefficients[0])
         weighted = jnp.where(weights > 0, weights * arm_factor(index, arrays.treated[:, None], self.for_treated), 0)
         results = [
             statistic(curve, cell_weights(links, cells, weighted))

@@ -8,15 +8,19 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from jaxdur.data.formulas import standardised
-from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
+from jaxdur.core import maximise
+from jaxdur.data.design.matrix import Matrix, as_array, grouping
+from jaxdur.data.design.regressors import regressors
+from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes, blocks
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Cells, Part, Sample, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
-from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.regression.cautions import note_left_out
+from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.regression.separation import blamed, certain_rows
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
@@ -48,8 +52,10 @@ class Weighted:
             raise DataError(
                 study.about(f"Column {column!r} is {int(self.treated[0])} in every row, so one arm is empty.")
             )
-        design = study.design(covariates, "propensity")
-        self.design = np.column_stack([np.ones(len(self.treated)), standardised(design, "propensity")[0]])
+        found = regressors(study.design(covariates, "propensity"), "propensity")
+        note_left_out(study, found.left_out, "propensity")
+        design, self.terms = found.design, found.terms
+        self.design = Matrix.beside(np.ones(len(self.treated)), found.values)
         self.scale = float(study.people.count.sum() / study.people.mass.sum())
         fitted = self._fit(np.arange(len(self.treated)), study.people.mass)
         self.index = index = self.design @ fitted.coefficients[0]
@@ -67,37 +73,38 @@ class Weighted:
         self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
 
     def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Fitted:
-        zeros, column = np.zeros(len(rows), int), self.column
-        message = (
-            f"Perfect separation: the covariates in propensity predict {column!r} exactly for some spells, which have "
-            "no counterparts in the other arm. Leave out those spells or the covariate."
-        )
-        fitted = fit_logits(
-            risks_of(self.design[rows], zeros, zeros, self.treated[rows], 1),
-            mass * self.scale,
-            False,
-            lambda _: message,
-            self.study.warn,
-        )
-        if self.study.args.target != "treated" and (self.design @ fitted.coefficients[0]).min() < -16:
-            raise DataError(self.study.about(message))
+        def separated(_: int, direction: np.ndarray) -> str:
+            return (
+                f"Perfect separation: the covariates in propensity predict {self.column!r} exactly for some spells, "
+                f"which have no counterparts in the other arm.{self.terms.culprits(direction, 1).sentences}"
+            )
+
+        zeros = np.zeros(len(rows), int)
+        risks, reach = risks_of(self.design[rows], zeros, zeros, self.treated[rows], 1), np.append(1, self.terms.reach)
+        fitted = fit_logits(risks, mass * self.scale, reach, False, separated, self.study.warn)
+        untreated = -fitted.coefficients[0], -fitted.drifts[0]
+        if self.study.args.target != "treated" and (certain := certain_rows(self.design, *untreated)).any():
+            message = separated(0, blamed(self.design[certain], *untreated))
+            raise DataError(
+                self.study.about(f"{message} The effect on the treated does not need them: target='treated'.")
+            )
         return fitted
 
     @cached_property
-    def _influence(self) -> np.ndarray:
-        """[rows, coefficients]: of each row's weight on the logit."""
-        return self.design * (self.treated - expit(self.index))[:, None] @ self.inverse_information
+    def _scores(self) -> Matrix:
+        """Of each row in the logit. Times the inverse information, they are its influence on the coefficients."""
+        return self.design.scaled(self.treated - expit(self.index))
 
     def _in_arm(self, arm: Study[KaplanMeier], running: Running) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-        """The arm's rows, what each adds to the cells, and the outputs' derivatives in the logit's coefficients."""
+        """The arm's rows, what each adds to the cells, and the outputs' derivatives in the logit's scores."""
         rows, cells = np.flatnonzero(self.treated == arm.label[self.column]), running.sets.cells
         factor, used = arm.people.weight / self.study.people.weight[rows], cells.index >= 0
         amounts = (factor[:, None] * cells.share * used)[used]
         adds = sparse.csr_array((amounts, (np.nonzero(used)[0], cells.index[used])), (len(rows), cells.size))
         chance, treated = expit(self.index[rows]), self.treated[rows]
         log_slope = 1.0 * ~treated if self.study.args.target == "treated" else chance - treated
-        moved = self.design[rows] * (self.study.people.mass[rows] * log_slope)[:, None]
-        return rows, adds, running.weighted_sums(adds.T @ moved)
+        moved = self.design[rows].scaled(self.study.people.mass[rows] * log_slope)
+        return rows, adds, _summed(running, moved.combined(adds.T)) @ self.inverse_information
 
     def slopes(self, arm: Study[KaplanMeier], running: Running) -> Slopes:
         """Every row of both arms is a cell, since each moves the score."""
@@ -107,7 +114,7 @@ class Weighted:
 
             def at_rows(chosen: np.ndarray) -> np.ndarray:
                 values, inside = (
-                    self._influence[chosen] @ through[outputs].T,
+                    self._scores[chosen] @ through[outputs].T,
                     self.treated[chosen] == self.treated[rows[0]],
                 )
                 block = adds[np.searchsorted(rows, chosen[inside])]
@@ -125,15 +132,21 @@ class Weighted:
     def covariance(self, *pair: tuple[Study[KaplanMeier], Running]) -> np.ndarray:
         """What estimating the score adds to the covariance of two arms' outputs, one by one, in linear time."""
         people, terms = self.study.people, []
-        squared = self._influence * people.squared_mass[:, None]
-        if people.cluster is not None:
-            totals = np.array([np.bincount(people.cluster, each * people.cluster_mass) for each in self._influence.T])
-            squared = totals.T[people.cluster] * people.cluster_mass[:, None]
+        if people.cluster is None:
+            variance = self._scores.gram(people.squared_mass)
+        else:
+            to_clusters = grouping(people.cluster, people.cluster_mass, people.cluster.max() + 1)
+            totals = self._scores.combined(to_clusters)
+            variance = as_array(totals.T @ totals)
         for arm, running in pair:
             rows, adds, through = self._in_arm(arm, running)
-            terms.append((through, running.weighted_sums(adds.T @ squared[rows])))
+            if people.cluster is None:
+                crossed = _summed(running, self._scores[rows].scaled(people.squared_mass[rows]).combined(adds.T))
+            else:
+                crossed = _summed(running, totals, adds.T @ to_clusters.T[rows])
+            terms.append((through, crossed))
         (first, with_first), (second, with_second) = terms
-        return (first * with_second + second * with_first + first @ (squared.T @ self._influence) * second).sum(axis=1)
+        return (first * with_second + second * with_first + first @ variance * second).sum(axis=1)
 
     def share_sample(self, fits: list[Fit]) -> list[Fit]:
         """The first arm's fit carries the statistic for both, since they are resampled together."""
@@ -141,7 +154,7 @@ class Weighted:
         place = np.zeros((len(self.treated), parts[0].cells.index.shape[1]), int)
         for arm, part in enumerate(parts):
             place[self.treated == arm] = part.cells.index
-        cell, spell = distinct_rows([self.treated, *place.T, *self.design.T], len(place))
+        cell, spell = distinct_rows([self.treated, *place.T, *self.design.keys()], len(place))
         cells, links, outputs, offset = Cells(cell[:, None], bucket(len(spell))), [], [], 0
         for arm, part in enumerate(parts):
             own = np.flatnonzero(self.treated[spell] == arm)
@@ -159,9 +172,8 @@ class Weighted:
         statistic = PropensityStatistic(
             tuple((p.statistic, p.cells.size) for p in parts), self.study.args.target == "treated"
         )
-        shared = Part(
-            statistic, arrays, cells, np.concatenate(outputs), 6 * cells.size + sum(p.footprint for p in parts)
-        )
+        footprint = 6 * cells.size + maximise.footprint(self.design.width) + sum(p.footprint for p in parts)
+        shared = Part(statistic, arrays, cells, np.concatenate(outputs), footprint)
         samples = Sample(self.study.people, [shared]), Sample(self.arms[1].people, [])
         slopes = [part for fit in fits for part in cast(Influence, fit.influence).parts]
         influences = Influence(self.study.people, slopes), None
@@ -169,6 +181,15 @@ class Weighted:
             replace(fit, sample=sample, influence=influence, facts=fit.facts | _weight_facts(arm))
             for fit, sample, influence, arm in zip(fits, samples, influences, self.arms, strict=True)
         ]
+
+
+def _summed(running: Running, weights: np.ndarray | sparse.sparray, links: sparse.sparray | None = None) -> np.ndarray:
+    """`running.weighted_sums` of `links @ weights`, a few columns at a time."""
+    sums = []
+    for run in blocks(np.arange(weights.shape[1]), max(running.sets.cells.size, weights.shape[0])):
+        block = as_array(weights[:, run[0] : run[-1] + 1])
+        sums.append(running.weighted_sums(block if links is None else links @ block))
+    return np.hstack(sums)
 
 
 def _weight_facts(arm: Study[KaplanMeier]) -> dict[str, float]:

@@ -8,14 +8,36 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdur.core.proportional import LikelihoodSample, Model, Stretch
+from jaxdur.data.design.matrix import Matrix
 
 
 class _Term(NamedTuple):
-    """A function of the parameters for each cell. `curvature` sums its Hessians with a weight for each cell."""
+    """A function of the parameters for each cell, in which all covariates act as one: through their index.
+
+    `curvature` sums its Hessians with a weight for each cell, but for the index's own row. That is in `by_index`.
+    """
 
     value: np.ndarray
-    slopes: np.ndarray  # [parameters, cells]
+    slopes: np.ndarray  # [effects + index + baseline, cells]
+    by_index: np.ndarray  # the derivative of the slopes
     curvature: Callable[[np.ndarray], np.ndarray]
+
+
+class Derivatives(NamedTuple):
+    values: np.ndarray  # each cell's log likelihood
+    scores: Matrix  # [cells, parameters]
+    information: Callable[[], np.ndarray]
+
+
+def covariates_of(sample: LikelihoodSample) -> Matrix:
+    assert isinstance(sample.covariates, Matrix)
+    return sample.covariates
+
+
+def through_index(model: Model, sample: LikelihoodSample, slopes: np.ndarray) -> Matrix:
+    """From slopes in the effects, the index and the rest, to those in all parameters: [cells, parameters]."""
+    effects, (index,), rest = np.split(slopes, [model.treatments, model.treatments + 1])
+    return Matrix.beside(effects.T, covariates_of(sample).scaled(index), rest.T)
 
 
 @dataclass(frozen=True)
@@ -23,24 +45,35 @@ class PlainLikelihood:
     model: Model
     sample: LikelihoodSample
 
-    def __call__(self, weights: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's log likelihood and scores, and the Hessian."""
-        exited = np.asarray(self.sample.exited)
+    def __call__(self, weights: np.ndarray, parameters: np.ndarray) -> Derivatives:
+        exited, own = np.asarray(self.sample.exited), self.model.treatments
         with np.errstate(all="ignore"):
             index = self._index(parameters)
             survived = self._integral(self.sample.survived, self._spent[0], parameters, np.exp(index))
             leaving = (
                 self._grouped_exit(parameters, index) if self.model.grouped else self._log_hazard(parameters, index)
             )
-            return (
-                np.where(exited, leaving.value, 0) - survived.value,
-                leaving.slopes * exited - survived.slopes,
-                leaving.curvature(weights * exited) - survived.curvature(weights),
-            )
+            values = np.where(exited, leaving.value, 0) - survived.value
+            scores = through_index(self.model, self.sample, leaving.slopes * exited - survived.slopes)
 
-    def exit_scores(self, parameters: np.ndarray) -> np.ndarray:
+        def information() -> np.ndarray:
+            covariates, by_index = covariates_of(self.sample), (survived.by_index - leaving.by_index * exited) * weights
+            slopes = np.arange(own, own + covariates.width)
+            others, in_terms = np.delete(np.arange(len(parameters)), slopes), np.delete(np.arange(len(by_index)), own)
+            of_others = survived.curvature(weights) - leaving.curvature(weights * exited)
+            whole = np.zeros((len(parameters),) * 2)
+            whole[np.ix_(others, others)] = of_others[np.ix_(in_terms, in_terms)]
+            whole[np.ix_(others, slopes)] = (by_index @ covariates)[in_terms]
+            whole[np.ix_(slopes, others)] = whole[np.ix_(others, slopes)].T
+            whole[np.ix_(slopes, slopes)] = covariates.gram(by_index[own])
+            return whole
+
+        return Derivatives(values, scores, information)
+
+    def exit_scores(self, parameters: np.ndarray) -> Matrix:
         """Of exact exits."""
-        return self._log_hazard(parameters, self._index(parameters)).slopes * np.asarray(self.sample.exited)
+        slopes = self._log_hazard(parameters, self._index(parameters)).slopes * np.asarray(self.sample.exited)
+        return through_index(self.model, self.sample, slopes)
 
     def frailty_terms(self, parameters: np.ndarray) -> np.ndarray:
         """[3, cells]: the hazard survived, and the two derivatives of an exit's chance in a factor on the hazard."""
@@ -54,7 +87,7 @@ class PlainLikelihood:
         return np.array([survived, first, second])
 
     def _index(self, parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(self.sample.covariates @ self.model.unpack(parameters).coefficients)
+        return covariates_of(self.sample) @ np.asarray(self.model.unpack(parameters).coefficients)
 
     def _exit_chance(
         self, parameters: np.ndarray, index: np.ndarray
@@ -79,7 +112,8 @@ class PlainLikelihood:
                 hessian += hazard.curvature(weights * slope) - hazard.slopes * (weights * slope) @ hazard.slopes.T
             return hessian
 
-        return _Term(np.log(chance), slopes, curvature)
+        by_index = sum(hazard.slopes * (slope * (1 - hazard.value)) for hazard, slope in stretches)
+        return _Term(np.log(chance), slopes, by_index - slopes * slopes[self.model.treatments], curvature)
 
     def _log_hazard(self, parameters: np.ndarray, index: np.ndarray) -> _Term:
         sample, parts = self.sample, self.model.unpack(parameters)
@@ -96,8 +130,8 @@ class PlainLikelihood:
             level = parts.baseline[edges.piece[0]]
             slopes = np.asarray(edges.piece[0][sample.pattern] == np.arange(self.model.pieces)[:, None])
         value = index + (level + parts.effects @ treated)[sample.pattern]
-        slopes = np.vstack([treated[:, sample.pattern], sample.covariates.T, slopes])
-        return _Term(value, slopes, lambda weights: np.pad([[weights @ bend]], (len(parameters) - 1, 0)))
+        slopes = np.vstack([treated[:, sample.pattern], np.ones(len(index)), slopes])
+        return _Term(value, slopes, np.zeros(1), lambda weights: np.pad([[weights @ bend]], (len(slopes) - 1, 0)))
 
     @cached_property
     def _spent(self) -> list[np.ndarray]:
@@ -107,11 +141,7 @@ class PlainLikelihood:
         return [np.diff(np.where(e.piece > pieces, widths, (e.piece == pieces) * e.within), axis=1) for e in edges]
 
     def _integral(self, stretch: Stretch, spent: np.ndarray, parameters: np.ndarray, risk: np.ndarray) -> _Term:
-        parts, pattern, covariates = (
-            self.model.unpack(parameters),
-            self.sample.pattern,
-            np.asarray(self.sample.covariates).T,
-        )
+        parts, pattern = self.model.unpack(parameters), self.sample.pattern
         treated, bend = np.moveaxis(np.asarray(stretch.treated), -1, 0), None
         gain = np.exp(np.tensordot(parts.effects, treated, 1))
         if self.model.weibull:
@@ -125,16 +155,15 @@ class PlainLikelihood:
             episodes = by_baseline.sum(axis=0)
         value, by_effect = risk * episodes.sum(axis=0)[pattern], treated * episodes
         outer = [risk * each.sum(axis=1)[:, pattern] for each in (by_effect, by_baseline)]
-        slopes, (effects, both) = np.vstack([outer[0], value * covariates, outer[1]]), np.cumsum(self.model.sizes[:2])
+        slopes, effects = np.vstack([outer[0], value, outer[1]]), self.model.treatments
+        both = effects + 1
 
         def curvature(weights: np.ndarray) -> np.ndarray:
-            hessian, totals = np.zeros((len(parameters),) * 2), np.bincount(pattern, weights * risk, episodes.shape[1])
-            hessian[effects:both] = covariates * weights @ slopes.T
+            hessian, totals = np.zeros((len(slopes),) * 2), np.bincount(pattern, weights * risk, episodes.shape[1])
             hessian[:effects, :effects] = np.tensordot(by_effect, treated * totals, ((1, 2), (1, 2)))
             hessian[both:, :effects] = np.tensordot(by_baseline, treated * totals, ((1, 2), (1, 2)))
             level = outer[1] @ weights
             hessian[both:, both:] = np.diag(level) if bend is None else [level, [level[1], bend @ totals]]
-            hessian[both:, effects:both] = hessian[effects:both, both:].T
             return np.tril(hessian) + np.tril(hessian, -1).T
 
-        return _Term(value, slopes, curvature)
+        return _Term(value, slopes, slopes, curvature)

@@ -5,15 +5,13 @@ lies after the interruptions that its spell shows, and before those that it woul
 """
 
 from functools import reduce
-from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxdur.data.elapsed import OBSERVED_FOR
-from jaxdur.data.table import Table
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.ends import Ends, end_of_observation
 from jaxdur.estimators.common.timing.rounding import recorded_interval
 from jaxdur.estimators.common.timing.treatments import Treatment
 
@@ -21,17 +19,6 @@ _HARDLY_ANY = 0.02
 _HEAP = 10  # people
 # The average chance that an exit late in its interval would have been interrupted. A Weibull is the most sensitive.
 _NOTABLE, _NOTABLE_FOR_FRAILTY = 0.03, 0.12
-
-
-class Ends(NamedTuple):
-    """What the user stated of when observation and treatment end, each as a number or a column."""
-
-    observation: str | float | None = None
-    treatment: str | float | None = None
-
-    @classmethod
-    def of(cls, table: Table, censor_at: str | float | None, treated_until: str | float | None) -> Self:
-        return cls(censor_at or (OBSERVED_FOR if OBSERVED_FOR in table.columns else None), treated_until)
 
 
 def exit_intervals(
@@ -109,13 +96,6 @@ def warn_of_interruptions(study: Study[Settings], late: np.ndarray, with_frailty
             "Exits are placed within their intervals by the average rate of starts, censorings and new rows. If that "
             "rate depends on a covariate, as with a short-lived state, its coefficient keeps a small bias."
         )
-
-
-def end_of_observation(study: Study[Settings], stated: str | float | None) -> np.ndarray:
-    """Infinite where it is not known for the spells that ended before it."""
-    if isinstance(stated, str):
-        return study.clock.settle(study.table.numbers(stated))
-    return np.full(len(study.table), stated or np.inf)
 
 
 def _end_of_follow_up(study: Study[Settings], opening: np.ndarray) -> float:

@@ -2,8 +2,11 @@
 
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
-from jaxdur.estimators.common.leverage import warn_of_thin_support
+from jaxdur.estimators.common.regression.cautions import warn_of_other_bases
+from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.study import Study, fit_groups
+from jaxdur.estimators.common.timing.ends import Ends
+from jaxdur.estimators.common.timing.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.common.timing.rounding import (
     coarse_lattice,
     moves_log_durations,
@@ -12,10 +15,8 @@ from jaxdur.estimators.common.timing.rounding import (
 )
 from jaxdur.estimators.common.timing.treatments import read_treatments
 from jaxdur.estimators.proportional.compute import fit_proportional
-from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import baseline_panel, report_model
-from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.proportional.settings import Mph
 
 
@@ -36,11 +37,12 @@ def _fit(study: Study[Mph]) -> Fit:
     warn_of_a_short_first_interval(study, args.grouped, args.cuts)
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
-    warn_of_thin_support(study, design, treatments)
+    warn_of_other_bases(study, design)
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
+    warn_of_thin_support(study, fitted.regressors.design, treatments)
     if args.grouped is not None:
-        warn_of_rounded_censoring(study, design, treatments, args.grouped)
+        warn_of_rounded_censoring(study, fitted.regressors.design, treatments, args.grouped)
     return report_model(fitted, treatments)
 
 

@@ -6,14 +6,16 @@ from typing import Literal, Self
 import numpy as np
 
 from jaxdur.core.proportional import Interrupted, LikelihoodSample, Points, Stretch
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.ends import Ends
 from jaxdur.estimators.common.timing.treatments import Treatment
-from jaxdur.estimators.proportional.exit_intervals import Ends, exit_intervals, warn_of_interruptions
+from jaxdur.estimators.proportional.exit_intervals import exit_intervals, warn_of_interruptions
 from jaxdur.estimators.proportional.settings import MixtureSettings
 
 
@@ -51,7 +53,7 @@ class Specification:
 
 
 def likelihood_sample(
-    study: Study[Settings], specification: Specification, covariates: np.ndarray, cuts: np.ndarray, unit: float
+    study: Study[Settings], specification: Specification, covariates: Matrix, cuts: np.ndarray, unit: float
 ) -> tuple[LikelihoodSample, np.ndarray]:
     """The sample of distinct spells, with time in multiples of `unit`, and each row's place in it."""
     spells, treatments = study.spells, specification.treatments
@@ -64,10 +66,12 @@ def likelihood_sample(
     pattern, example = distinct_rows([entry, opening, closing, late, *changes, *acting], len(entry))
     if spells.person is not None and with_frailty:
         cell, spell = distinct_rows([spells.person, entry], len(entry))
-        opens = _stretches(study, spell, [*specification.design.values.T, *(each.start == 0 for each in treatments)])
+        opens = _stretches(
+            study, spell, [*specification.design.values.keys(), *(each.start == 0 for each in treatments)]
+        )
         leader = _leaders(study, opens, cell, spell)
     else:
-        (cell, spell), leader = distinct_rows([pattern, spells.exited, *covariates.T], len(entry)), None
+        (cell, spell), leader = distinct_rows([pattern, spells.exited, *covariates.keys()], len(entry)), None
     example, spell = pad(example, bucket(len(example))), pad(spell, bucket(len(spell)))
     paths = [Treatment(each.column, each.start[example], each.until[example]) for each in treatments]
     entry, opening, closing = entry[example], opening[example], closing[example]

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdur.core.accumulate import safe_ratio
 from jaxdur.core.arrays import AnyArray, xp
-from jaxdur.core.fast.products import design_sums
+from jaxdur.core.design import AnyMatrix, design_sums
+from jaxdur.core.maximise import Probe, Refitted, Status, maximise, tolerance_for
 from jaxdur.core.proportional import (
     LikelihoodSample,
     Model,
@@ -19,7 +21,6 @@ from jaxdur.core.proportional import (
     log_likelihoods,
     value_and_gradient,
 )
-from jaxdur.core.solvers import Solution, maximise, tolerance_for
 from jaxdur.engine.compiling import program
 
 _TOLERANCE = 1e-5
@@ -40,10 +41,10 @@ class Refit(NamedTuple):
     sample: LikelihoodSample
     units: Units
     start: np.ndarray
-    at_start: np.ndarray  # each cell's log likelihood and scores; if log-linear, its scores and its exit's part in them
+    at_start: AnyMatrix  # each cell's log likelihood and scores; if log-linear, its scores and its exit's part in them
     inverse_information: np.ndarray
     weight_scale: np.ndarray
-    evidence: np.ndarray  # [estimates, cells]: a replicate that draws none of a row's cells cannot estimate it
+    probe: Probe | None
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,17 @@ class LikelihoodStatistic:
 
     def __call__(self, arrays: Refit, weights: Array) -> tuple[Array, Array]:
         tolerance = _TOLERANCE if self.model.has_frailty else tolerance_for(len(weights), _TOLERANCE)
-        parameters, converged = refit(self.model, arrays, weights, tolerance)
-        return reported_where_estimable(self.model, arrays, weights, parameters), converged
+        estimates, status = reported_where_finite(self.model, arrays, refit(self.model, arrays, weights, tolerance))
+        return estimates, status != Status.FAILED
 
 
-def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solution:
+def most_steps(model: Model) -> int:
+    return max(200, 100 * model.mass_points**2)
+
+
+def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Refitted:
     sample, weights = arrays.sample, weights * arrays.weight_scale
-    start, sums = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1), design_sums(arrays.at_start.T, weights)
+    start, sums = jnp.repeat(arrays.start[:, None], weights.shape[1], axis=1), design_sums(arrays.at_start, weights)
     if is_log_linear(model):
         gradient, of_exits = jnp.split(sums, 2)
         return maximise(
@@ -67,12 +72,13 @@ def refit(model: Model, arrays: Refit, weights: Array, tolerance: float) -> Solu
             start,
             arrays.inverse_information,
             tolerance,
-            100,
+            most_steps(model),
             (None, gradient),
+            arrays.probe,
         )
     objective = partial(value_and_gradient, model, sample, weights)
     return maximise(
-        objective, start, arrays.inverse_information, tolerance, 100 * model.mass_points**2, (sums[0], sums[1:])
+        objective, start, arrays.inverse_information, tolerance, most_steps(model), (sums[0], sums[1:]), arrays.probe
     )
 
 
@@ -101,23 +107,37 @@ def _log_sum(logs: Array) -> Array:
     return largest + xp.log(xp.exp(logs - largest).sum(axis=0))
 
 
-def reported_where_estimable(model: Model, arrays: Refit, weights: Array, parameters: Array) -> Array:
-    return jnp.where(design_sums(arrays.evidence.T, weights) > 0, reported(model, arrays.units, parameters), jnp.nan)
+def reported_where_finite(model: Model, arrays: Refit, found: Refitted) -> tuple[Array, Array]:
+    return found.estimates(partial(reported, model, arrays.units), arrays.probe)
 
 
 @program(0)
 def cell_derivatives(
     model: Model, sample: LikelihoodSample, weights: Array, parameters: Array
 ) -> tuple[Array, Array, Array]:
-    """Each cell's value and scores, and the Hessian, one parameter at a time so that memory stays linear."""
+    """Each cell's value, its slopes as `through_index` takes them, and the Hessian.
 
-    def values_and_gradient(point: Array) -> tuple[Array, Array]:
-        values, pull_back = jax.vjp(lambda p: log_likelihoods(model, sample, p[:, None])[:, 0], point)
-        return values, pull_back(weights)[0]
+    It goes one parameter at a time and keeps no slope in a single covariate, so that memory stays linear.
+    """
+    size, cells = len(parameters), len(weights)
 
-    (values, _), along = jax.linearize(values_and_gradient, parameters)
-    scores, hessian = lax.map(along, jnp.eye(len(parameters)))
-    return values, scores, hessian
+    def values_and_gradient(point: Array) -> tuple[tuple[Array, Array], Array]:
+        values, pull_back = jax.vjp(
+            lambda p, offset: log_likelihoods(model, sample, p[:, None], offset[:, None])[:, 0], point, jnp.zeros(cells)
+        )
+        gradient, by_index = pull_back(weights)
+        return (values, gradient), safe_ratio(by_index, weights)
+
+    (values, _), along, by_index = jax.linearize(values_and_gradient, parameters, has_aux=True)
+
+    def add(slopes: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, second = along(step[0])
+        return slopes.at[step[1]].set(own), second
+
+    first, rest = model.treatments, sum(model.sizes[2:])
+    rows = np.concatenate([np.arange(first), np.full(model.covariates, first), first + 1 + np.arange(rest)])
+    slopes, hessian = lax.scan(add, jnp.zeros((first + 1 + rest, cells)), (jnp.eye(size), jnp.asarray(rows)))
+    return values, slopes.at[first].set(by_index), hessian
 
 
 @program(0)

@@ -5,20 +5,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdur.core.arrays import on_host
-from jaxdur.engine.influence.slopes import Influence, Slopes, jacobian_of
-from jaxdur.engine.influence.sums import Linearisation
+from jaxdur.data.design.matrix import as_array
+from jaxdur.engine.influence.slopes import Influence, jacobian_of
+from jaxdur.engine.influence.sums import unit_links
 from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Facts, Fit
 from jaxdur.estimators.common.hypotheses import Test, test_table
+from jaxdur.estimators.common.regression.cautions import report_left_out
+from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.compute import Proportional, frailty_test, likelihood_part
-from jaxdur.estimators.proportional.programs import reported
-from jaxdur.results.models import MixedModel
 from jaxdur.results.panel import Panel
+from jaxdur.results.prediction.mixed_model import MixedModel
+from jaxdur.results.prediction.profiles import Relation
 
 NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
@@ -39,23 +41,25 @@ class Coefficients(NamedTuple):
 
 
 def report_coefficients(fitted: Proportional) -> Coefficients:
-    people, parameters = fitted.study.people, fitted.maximum.parameters
-
-    @on_host()
-    def in_units(points: np.ndarray) -> np.ndarray:
-        return np.asarray(reported(fitted.model, fitted.units, points))
-
-    estimate, jacobian = in_units(parameters[:, None])[:, 0], jacobian_of(in_units, parameters)
-    influence: Influence | np.ndarray = jacobian @ fitted.covariance @ jacobian.T
+    people, jacobian = fitted.study.people, fitted.jacobian
+    estimate = fitted.in_units(fitted.maximum.parameters[:, None])[:, 0]
+    influence: Influence | np.ndarray
     if fitted.study.clustered and fitted.study.robust:
-        influence = Influence(people, [Slopes.held(fitted.cells, fitted.influence)], jacobian)
-    covariance = Linearisation([influence]).covariance(np.arange(len(estimate)))
+        (links,) = unit_links(people, [fitted.cells])
+        totals = fitted.maximum.scores.combined(links * fitted.weight_scale)
+        bread = jacobian @ fitted.maximum.curvature.inverse
+        influence, covariance = (
+            Influence(people, [fitted.slopes], jacobian),
+            bread @ as_array(totals.T @ totals) @ bread.T,
+        )
+    else:
+        influence = covariance = jacobian @ fitted.covariance @ jacobian.T
     error = np.sqrt(np.maximum(np.diag(covariance), 0))
     points, blocks = range(1, fitted.model.mass_points + 1 if fitted.model.mass_points > 1 else 0), []
     listing = [(name, (-np.inf, np.inf)) for name in fitted.names]
     listing += [(f"mass_point[{k}]", POSITIVE) for k in points] + [(f"mass_share[{k}]", PROBABILITY) for k in points]
     listing += [("frailty_variance", POSITIVE)] * fitted.model.gamma
-    if fitted.maximum.unsettled.any():
+    if fitted.maximum.unsettled:
         error[len(fitted.names) :] = np.nan
     elif fitted.study.analytic and (error > estimate)[len(fitted.names) :][: 2 * len(points)].any():
         fitted.study.note(
@@ -63,7 +67,7 @@ def report_coefficients(fitted: Proportional) -> Coefficients:
             "quadratic, so analytic errors are rough: use a bootstrap, fewer points, or frailty='gamma'."
         )
     for row, (name, bounds) in enumerate(listing):
-        has_error = row < len(fitted.names) or not fitted.maximum.unsettled.any()
+        has_error = row < len(fitted.names) or not fitted.maximum.unsettled
         blocks.append(Block(name, estimate[row : row + 1], error[row : row + 1], bounds=bounds, has_error=has_error))
     return Coefficients(blocks, jacobian, influence, covariance)
 
@@ -85,15 +89,21 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
     for each in treatments:
         name = "take_up" if len(treatments) == 1 else f"take_up[{each.column}]"
         facts[name] = _take_up(study, each)
-    gradient = fitted.maximum.scores[:, fitted.cell] @ study.people.mass * fitted.weight_scale
-    facts["score_size"] = float(gradient @ fitted.maximum.inverse_information @ gradient)
+    gradient = fitted.data.weights @ fitted.maximum.scores
+    facts["score_size"] = float(gradient @ fitted.maximum.curvature.inverse @ gradient)
     sample = Sample(study.people, [] if study.analytic else [likelihood_part(fitted, len(blocks))])
+    found = fitted.regressors
     tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
+    tables |= report_left_out(study, found.left_out, "covariates")
+    relation = Relation.of(np.pad(found.relation, (model.treatments, 0)), found.whole.values[:1] @ found.relation, 0)
     stored = MixedModel(
-        levels=fitted.levels,
+        levels=found.whole.levels,
+        columns=found.kept,
+        relations=[vars(relation)] * bool(found.relation.any()),
+        reading=reading_of(study),
         last_time=float(study.spells.time.max()),
         parameters=coefficients.estimate.tolist(),
-        covariance=coefficients.covariance.tolist(),
+        covariance=coefficients.covariance,
         cuts=None if model.weibull else fitted.cuts.tolist(),
         mass_points=model.mass_points,
         gamma=model.gamma,

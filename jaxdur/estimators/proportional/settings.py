@@ -2,16 +2,12 @@
 
 from typing import Annotated, Literal
 
-from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import Settings, StartStop, Workload
+from jaxdur.estimators.common.settings import BONUS_TRIAL, StartStop, Treatments, Workload
 
 MOST_MASS_POINTS = 8
 _MASS_POINTS = checks.whole_number(1, MOST_MASS_POINTS, f"a whole number from 1 to {MOST_MASS_POINTS}, or 'auto'")
-
-
-BONUS_TRIAL = {"time": "time", "event": "event", "covariates": "x", "treated": "treated", "treated_until": 11}
 
 
 def _mass_points(value: object, name: str) -> int | str:
@@ -58,26 +54,6 @@ class MixtureSettings(ModelSettings):
 
 
 @settings_class
-class Treatments(Settings):
-    """
-    Parameters
-    ----------
-    treated
-        One or more 0/1 columns of treatments that act from the start, or throughout a start–stop row.
-    treated_at
-        One or more columns of durations at which a treatment starts. Empty means never.
-    treated_until
-        Duration at which the treatments stop acting: a number, or a column in which empty means never.
-    """
-
-    treated: Annotated[kinds.MaybeWords, kinds.column_kind(Role.FLAG, checks.columns)] = default()
-    treated_at: Annotated[kinds.MaybeWords, kinds.column_kind(Role.DURATION, checks.columns, may_be_empty=True)] = (
-        default()
-    )
-    treated_until: kinds.Moment = default()
-
-
-@settings_class
 class Mph(Treatments, MixtureSettings):
     """Mixed proportional hazards by maximum likelihood.
 
@@ -94,29 +70,3 @@ class Mph(Treatments, MixtureSettings):
     workload = Workload("bonus-experiment", {}, {**BONUS_TRIAL, "cuts": [4, 11, 24]})
 
     baseline: Annotated[kinds.Word, kinds.choice("piecewise", "weibull")] = default("piecewise")
-
-
-@settings_class
-class Cox(Treatments, StartStop):
-    """Cox's proportional hazards model, with a test of its assumption.
-
-    Cox (1972). Coefficients are log hazard ratios. They are causal only if nothing unobserved is related to both the
-    covariate and the exit. Errors come from the information, or with weights, clusters or recurrent events are robust.
-
-    Parameters
-    ----------
-    covariates
-        Formula of covariates, such as 'log(age) + male + C(region)'.
-    ties
-        How tied exits share their risk set: efron or breslow.
-    stratify
-        Column or columns within which risk sets are formed, so that each stratum has its own baseline.
-    """
-
-    title = "Cox regression"
-    workload = Workload("bonus-experiment", {}, BONUS_TRIAL)
-    recurrent = True
-
-    covariates: kinds.Formula = default()
-    ties: Annotated[kinds.Word, kinds.choice("efron", "breslow")] = default("efron")
-    stratify: kinds.StratumColumns = default()

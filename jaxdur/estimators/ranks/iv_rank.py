@@ -7,12 +7,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxdur.core.switching import Arms
-from jaxdur.data.formulas import standardised
+from jaxdur.data.design.regressors import Regressors, regressors
 from jaxdur.engine.influence.slopes import Influence, Slopes
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit
 from jaxdur.estimators.common.hypotheses import test_table
+from jaxdur.estimators.common.regression.cautions import report_left_out
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.timing.pieces import baseline_terms, checked_cuts
 from jaxdur.estimators.proportional.report import hazard_table
@@ -56,22 +57,16 @@ def analyse(study: Study[IvRank]) -> Analysis:
 
 def _fit(study: Study[IvRank]) -> Fit:
     args, trial = study.args, read_trial(study)
-    design, spells = trial.design(), len(trial.time)
-    covariates, centre, mixing = standardised(design, "covariates")
+    columns, tables = _regressors(trial)
+    design, covariates, spells = columns.design, columns.values.dense, len(trial.time)
+    centre, mixing = columns.scaling
     cuts = checked_cuts(study, args.cuts, "cuts", args.grouped, args.merge_empty)
     effect_cuts = checked_effect_cuts(trial, args.effect_cuts)
     if not design.names and (len(cuts) or trial.treatment is None):
         raise DataError(
             "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
         )
-    if trial.treatment is not None:
-        assigned = trial.assigned if trial.episodes is None else trial.assigned[trial.episodes.spell]
-        standardised(
-            design._replace(names=[*design.names, str(args.assigned)], values=np.column_stack([covariates, assigned])),
-            "covariates and assigned",
-        )
-    _check_variation_within_strata(trial, design.names, design.values)
-    _warn_of_common_changes(trial, design.names, design.values)
+    _warn_of_common_changes(trial, design.names, design.values.dense)
     warn_of_thin_arms_and_covariates(trial, design)
     warn_of_unequal_assignment(trial, design)
     warn_of_events_within_intervals(trial, design, ranks_covariates=True)
@@ -82,7 +77,7 @@ def _fit(study: Study[IvRank]) -> Fit:
     basis = block_diag(np.eye(effects), mixing, np.eye(len(cuts)))
     terms = ["effect"] * effects + design.names + baseline_terms(study, cuts)[:-1]
     estimate, final = first.parameters, first
-    tables, interval = dict[str, pd.DataFrame](), None
+    interval = None
     facts |= {
         "score_size": first.size,
         "converged": found and (len(terms) == 1 or first.is_root),
@@ -108,7 +103,7 @@ def _fit(study: Study[IvRank]) -> Fit:
             "covariates out, which the effect does not need, or use two_stage_rank."
         )
     if curve is not None:
-        interval, inverted, tables = inversion(
+        interval, inverted, of_inversion = inversion(
             curve,
             study,
             float(estimate[0]),
@@ -116,6 +111,7 @@ def _fit(study: Study[IvRank]) -> Fit:
             partial(data.keeps_treated_exits, estimate[1:]),
         )
         facts |= inverted
+        tables |= of_inversion
     second = None
     if args.efficient and found:
         second, facts["series_degree"] = efficient_stage(trial, data, first, terms, args.degree)
@@ -126,9 +122,7 @@ def _fit(study: Study[IvRank]) -> Fit:
         final, interval = second[1], None
     if effects and found:
         facts["exits_recensored"] = data.exits_recensored(study, estimate)
-        person = (
-            reference_person(design._replace(values=design.values[:spells]), study.people.mass, args.profile) - centre
-        ) @ mixing
+        person = (reference_person(design.take(slice(spells)), study.people.mass, args.profile) - centre) @ mixing
         tables["quantile_effects"] = quantile_effects(study, equations, estimate, final, person)
     blocks = parameter_blocks(terms, basis @ estimate, errors := _errors(basis, data, final), effect_cuts, interval)
     coefficients = effects + len(design.names)
@@ -149,18 +143,19 @@ def _fit(study: Study[IvRank]) -> Fit:
     return Fit(blocks, sample, facts, tables, influence=influence)
 
 
-def _check_variation_within_strata(trial: Trial, names: list[str], values: np.ndarray) -> None:
+def _regressors(trial: Trial) -> tuple[Regressors, dict[str, pd.DataFrame]]:
     """Spells are ranked within their stratum, so a covariate that the strata determine moves no rank."""
-    if (stratum := trial.study.strata(trial.study.args.stratify)) is None or not names:
-        return
-    stratum = stratum if trial.episodes is None else stratum[trial.episodes.spell]
-    within = values - pd.DataFrame(values).groupby(stratum).transform("mean").to_numpy()
-    left = np.abs(np.diag(np.linalg.qr(within / values.std(axis=0), mode="r"))) / np.sqrt(len(values))
-    if absorbed := [repr(name) for name, own in zip(names, left, strict=False) if own < 1e-7]:
-        raise DataError(
-            f"Within the strata of stratify, the covariates {', '.join(absorbed)} do not vary apart from the others, "
-            "so the ranks say nothing of them. Leave them out of covariates, since the strata already allow for them."
-        )
+    study, design = trial.study, trial.design()
+    if (stratum := study.strata(study.args.stratify)) is None:
+        found = own = regressors(design, "covariates")
+    else:
+        stratum = stratum if trial.episodes is None else stratum[trial.episodes.spell]
+        own = regressors(design, "covariates", stratum, "within the strata of stratify")
+        found = regressors(own.design, "covariates")
+    if trial.treatment is not None:
+        assigned = trial.assigned if trial.episodes is None else trial.assigned[trial.episodes.spell]
+        regressors(found.design.followed_by(str(study.args.assigned), assigned), "covariates and assigned")
+    return found, report_left_out(study, own.left_out, "covariates")
 
 
 def _warn_of_common_changes(trial: Trial, names: list[str], values: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from jaxdur.core.solvers import Solution, bisect, each_replicate, find_root
 from jaxdur.core.switching import Arms, unswitched
 from jaxdur.engine.compiling import program
 from jaxdur.engine.plan import Links, cell_weights
-from jaxdur.estimators.proportional.programs import Refit, refit, reported_where_estimable
+from jaxdur.estimators.proportional.programs import Refit, refit, reported_where_finite
 from jaxdur.estimators.ranks.compute import Equations, square_root
 
 # With this few distinct spells, sorting is cheap, and ties are too heavy for bins.
@@ -184,7 +184,7 @@ class TwoStageStatistic:
         second, ratio = each_replicate(
             one, weights, arrays.second.first_step @ weights, arrays.handover @ first.parameters
         )
-        reported = reported_where_estimable(self.model, arrays.first, controls, first.parameters)
+        reported, _ = reported_where_finite(self.model, arrays.first, first)
         return jnp.concatenate([second.parameters.T, reported, ratio.T]), first.converged & second.converged
 
 

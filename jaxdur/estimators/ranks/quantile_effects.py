@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.core.ranks.scores import transform
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
 from jaxdur.errors import DataError, suggest
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.settings import Settings
@@ -20,7 +20,7 @@ _ANCHORS = 8
 
 def reference_person(design: Design, mass: np.ndarray, profile: dict[str, list[float] | None] | None) -> np.ndarray:
     """Zero for a 0/1 covariate and the mean for any other, unless `profile` says otherwise."""
-    values = np.where(np.isin(design.values, (0, 1)).all(axis=0), 0, mass @ design.values / mass.sum())
+    values = np.where(np.isin(design.values.dense, (0, 1)).all(axis=0), 0, mass @ design.values / mass.sum())
     for name, stated in (profile or {}).items():
         if name not in design.names:
             raise DataError(f"profile: there is no covariate {name!r}. {suggest(name, design.names)}")

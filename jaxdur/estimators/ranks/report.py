@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
 from jaxdur.engine.influence.sums import covariance_by_row
 from jaxdur.engine.intervals import critical_value
 from jaxdur.estimators.common.analysis import Block, Facts, Fit, coefficient_panel
-from jaxdur.estimators.common.leverage import warn_of_thin_support
+from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
+from jaxdur.estimators.common.timing.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.common.timing.treatments import Treatment
 from jaxdur.estimators.proportional.report import baseline_panel
-from jaxdur.estimators.proportional.rounded_censoring import warn_of_rounded_censoring
 from jaxdur.estimators.ranks.settings import RankSettings
 from jaxdur.estimators.ranks.trial import Trial
 from jaxdur.results.panel import Panel
@@ -44,7 +44,7 @@ def take_up_facts(trial: Trial) -> Facts:
 
 
 def warn_of_thin_arms_and_covariates(trial: Trial, design: Design) -> None:
-    last_rows = design._replace(values=design.values[: len(trial.time)])
+    last_rows = design.take(slice(len(trial.time)))
     warn_of_thin_support(trial.study, last_rows, _arm(trial), robust=True)
 
 
@@ -68,7 +68,7 @@ def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
     def centred(values: np.ndarray) -> np.ndarray:
         return values - (np.bincount(stratum, mass * values) / np.bincount(stratum, mass))[stratum]
 
-    scores = np.array([centred(column) for column in fixed.values.T]) * centred(trial.assigned)
+    scores = np.array([centred(column) for column in fixed.values.dense.T]) * centred(trial.assigned)
     spread = np.sqrt(np.diag(covariance_by_row(study.people, scores)))
     unequal = np.abs(scores @ mass) > critical_value(1 - _UNEQUAL_LEVEL / len(scores)) * spread + 1e-9 * mass.sum()
     if unequal.any():
@@ -98,7 +98,7 @@ def warn_of_events_within_intervals(trial: Trial, design: Design, ranks_covariat
             "treated is known only roughly, so the effect is approximate, and may be biased even where it is zero."
         )
     if ranks_covariates and (episodes := trial.episodes) is not None:
-        values = episodes.by_number(design.values, np.nan)
+        values = episodes.by_number(design.values.dense, np.nan)
         changes = (np.abs(np.diff(values, axis=0)) > 0).any(axis=2)
         if (share := share_with(changes * episodes.by_number(episodes.entry, 0)[1:])) > _MANY_CHANGES_WITHIN:
             study.warn(

@@ -95,7 +95,7 @@ class SecondStage:
             self.slope, sensitivity = np.split(
                 regress(self.equations.score, point, spread, self.data.points)[1], [1], axis=1
             )
-            through = np.append(sensitivity @ self.handover @ first.influence, 0)[
+            through = np.append(first.influence_on(sensitivity @ self.handover), 0)[
                 self.first_cells.index[self.data.spell]
             ]
             self.through_first_stage[: len(through)] = through.sum(axis=1)

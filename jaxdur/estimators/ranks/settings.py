@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Self
 from jaxdur.data.roles import Role
 from jaxdur.estimators.common import checks, kinds
 from jaxdur.estimators.common.kinds import Keyword, Kind, default, settings_class
-from jaxdur.estimators.common.settings import Workload
-from jaxdur.estimators.proportional.settings import BONUS_TRIAL, MixtureSettings, ModelSettings
+from jaxdur.estimators.common.settings import BONUS_TRIAL, Workload
+from jaxdur.estimators.proportional.settings import MixtureSettings, ModelSettings
 
 if TYPE_CHECKING:
     from jaxdur.data.table import Table

@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxdur.data.design.columns import Design
 from jaxdur.data.elapsed import OBSERVED_FOR
-from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError, plural
+from jaxdur.estimators.common.regression.cautions import warn_of_other_bases, warn_of_split_strata
 from jaxdur.estimators.common.study import Episodes, Study
 from jaxdur.estimators.common.timing.pieces import checked_cuts, with_exits
 from jaxdur.estimators.common.timing.rounding import coarse_lattice, recorded_interval, warn_of_a_short_first_interval
@@ -68,19 +69,18 @@ class Trial:
         return np.where(share > 1 - 1e-12, 1, share) if self.share is None else self.share
 
     def design(self) -> Design:
-        """Of each spell's last row, and then of the earlier ones."""
-        study, episodes = self.study, self.episodes
-        if episodes is None:
-            return study.design(study.args.covariates, "covariates")
-        return episodes.design(study.args.covariates, "covariates", study.people)
+        """Of each spell's last row, and then of the earlier ones. Each column has a slope in the rank equations."""
+        design = self.study.design(self.study.args.covariates, "covariates", self.episodes)
+        warn_of_other_bases(self.study, design)
+        warn_of_split_strata(self.study, self.study.strata(self.study.args.stratify))
+        return design.expanded("covariates", "Put a variable with many categories in stratify.")
 
     def fixed_part(self, design: Design) -> Design:
         """For each spell, the columns of `design` that change within no spell."""
         if self.episodes is None:
             return design
-        fixed = (design.values == design.values[self.episodes.spell]).all(axis=0)
-        names = [name for name, kept in zip(design.names, fixed, strict=True) if kept]
-        return design._replace(names=names, values=design.values[: len(self.time), fixed])
+        changing = design.values.changing_columns(design.values[self.episodes.spell])
+        return design.take(slice(len(self.time))).select(np.flatnonzero(~changing))
 
 
 def with_grouping(study: Study[Ranked]) -> Study[Ranked]:

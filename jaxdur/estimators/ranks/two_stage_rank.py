@@ -6,15 +6,18 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxdur.data.design.columns import listing
+from jaxdur.data.design.regressors import RELATION_TOLERANCE
 from jaxdur.data.spells import Spells
 from jaxdur.engine.influence.slopes import Influence, Slopes
 from jaxdur.engine.problem import Cells, Sample
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Block, Fit, coefficient_panel
 from jaxdur.estimators.common.hypotheses import Test, test_table
+from jaxdur.estimators.common.regression.cautions import report_left_out
 from jaxdur.estimators.common.study import Episodes, Study, fit_groups, select_rows
+from jaxdur.estimators.common.timing.ends import Ends
 from jaxdur.estimators.proportional.compute import Proportional, fit_proportional, frailty_test
-from jaxdur.estimators.proportional.exit_intervals import Ends
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import (
     baseline_panel,
@@ -66,7 +69,7 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     warn_of_events_within_intervals(trial, design, ranks_covariates=False)
     if episodes is not None:
         rows, control = _as_rows(study, episodes), control[episodes.spell]
-    own = design._replace(values=design.values[control], counts=design.counts[control])
+    own = design.take(control)
     ends = Ends.of(rows.table, study.args.censor_at, None)
     try:
         first = fit_proportional(rows.take(control), Specification.of(study.args, own, [], ends))
@@ -75,7 +78,14 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     cell = np.full(len(control), -1)
     cell[control] = first.cell
     cells = replace(first.cells, index=cell[:, None] if episodes is None else episodes.by_number(cell, -1).T)
-    return first, cells, (design.values - first.units.centre) @ first.units.basis
+    found = first.regressors
+    if np.ptp(design.values @ found.relation) > RELATION_TOLERANCE:
+        listed = listing([repr(each.origin.name) for each in found.left_out])
+        raise DataError(
+            f"In the first stage, the controls cannot give a coefficient for {listed}, which those assigned need. "
+            "Merge such categories, or leave their rows out with where."
+        )
+    return first, cells, found.scaling.applied(design.values.select(found.kept)).dense
 
 
 def _as_rows(study: Study[TwoStageRank], episodes: Episodes) -> Study[TwoStageRank]:
@@ -129,13 +139,14 @@ def _fit(study: Study[TwoStageRank]) -> Fit:
     facts |= inverted | likelihood_facts(first) | {"converged": first.maximum.converged and bool(np.isfinite(effect))}
     coefficients = report_coefficients(first)
     blocks = [first_row, *coefficients.blocks, *switching.blocks]
+    tables |= report_left_out(study, first.regressors.left_out, "covariates")
     tables |= switching.tables | {
         "tests": test_table([*tests, switching.test]),
         "baseline": baseline_table(first, coefficients),
     }
     slopes = (
         Slopes.held(data.cells, second.influence),
-        Slopes.held(first_cells, first.influence),
+        first.slopes._replace(cells=first_cells),
         Slopes.held(data.cells, switching.influence),
     )
     influence = Influence(study.people, slopes, block_diag(1, coefficients.jacobian, np.eye(len(switching.blocks))))

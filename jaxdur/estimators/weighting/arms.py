@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jaxdur.data.design.regressors import Terms
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import cached
@@ -37,10 +38,11 @@ def all_start(period: int) -> str:
     return f"The control group is exhausted in period {period}: all who are at risk start treatment. Stop before it."
 
 
-def starts_are_certain(period: int) -> str:
+def starts_are_certain(terms: Terms, period: int, direction: np.ndarray) -> str:
     return (
         f"Perfect separation in period {period}: the covariates predict exactly who starts treatment, among "
-        "some or all of those at risk. Use pooled=True, wider periods or fewer covariates."
+        f"some or all of those at risk.{terms.culprits(direction, 1).sentences} You can also use pooled=True or wider "
+        "periods."
     )
 
 
@@ -51,11 +53,11 @@ def slopes_differ(event: str) -> str:
     )
 
 
-def censoring_is_certain(period: int, whose: str) -> str:
+def censoring_is_certain(terms: Terms, whose: str, period: int, direction: np.ndarray) -> str:
     return (
-        f"Perfect separation in period {period}: censoring of the {whose} is certain for some or "
-        f"all of them. {IF_INFLOW_DECIDES} If a category is rare, merge it or use pooled=True. Otherwise use a shorter "
-        "horizon."
+        f"Perfect separation in period {period}: censoring of the {whose} is certain for some or all of them."
+        f"{terms.culprits(direction, 1).sentences} {IF_INFLOW_DECIDES} If a category is rare, you can also use "
+        "pooled=True. Otherwise use a shorter horizon."
     )
 
 
@@ -116,7 +118,9 @@ class Arms:
         tables = {
             "support": pd.DataFrame([self.counts]),
             "weights": pd.DataFrame(by_period),
-            "balance": balance_table(self.data.names, self.data.covariates.at(self.start, self.rows), before, after),
+            "balance": balance_table(
+                self.data.terms.design.names, self.data.covariates.at(self.start, self.rows), before, after
+            ),
             "overlap": overlap_table(self.score, before),
             "removed": self._removed_means(before[0]),
         }
@@ -130,5 +134,5 @@ class Arms:
             name: ratio(side[rows] @ self.data.covariates.at(self.start, rows), side.sum())
             for name, side in sides.items()
         }
-        table = pd.DataFrame({"covariate": pd.Series(self.data.names, dtype=object), **means})
+        table = pd.DataFrame({"covariate": pd.Series(self.data.terms.design.names, dtype=object), **means})
         return table if sides["removed"].any() else table[:0]

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from jaxdur.core import weighting
 from jaxdur.core.arrays import AnyArray
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.arms import Arms
@@ -63,14 +64,14 @@ class Comparison:
         return jax.tree.map(lambda values: values[self.rows], self.data.histories)
 
     @cached
-    def design(self) -> np.ndarray:
+    def design(self) -> Matrix:
         return self.data.design[self.rows]
 
     @cached
     def leaving(self) -> list[np.ndarray]:
         """The index of censoring at the end of the period before, for the treated and the not yet treated."""
         design, earlier = self.data.censoring_design, np.maximum(self.periods - 1, 0)
-        return [c[earlier] @ design[self.rows].T for c in self.censoring if design is not None]
+        return [design[self.rows].indices(c[earlier]) for c in self.censoring if design is not None]
 
     @cached
     def controls_start(self) -> AnyArray:
@@ -88,7 +89,7 @@ class Comparison:
 
     @cached
     def index(self) -> np.ndarray:
-        return self.scores[self.periods] @ self.design.T
+        return self.design.indices(self.scores[self.periods])
 
     @cached
     def kept(self) -> np.ndarray:

@@ -9,12 +9,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
+from jaxdur.core import maximise
 from jaxdur.core.logits import BLOCK_ROWS, NEVER
 from jaxdur.core.weighting import trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import in_parallel
-from jaxdur.estimators.common.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.alternatives import CurveSlopes, select_fixed, within_blocks
 from jaxdur.estimators.weighting.arms import (
@@ -105,23 +106,25 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     risks = risks_of(data.design, seen_from, until, starting, data.periods, data.selection.columns)
     risks = risks._replace(reach=risks.reach * needed)
 
-    def separated(period: int) -> str:
+    def separated(period: int, direction: np.ndarray) -> str:
         waiting = (until >= period) & histories.seen_in(period)
-        explain = all_start if (histories.start[waiting] == period).all() else starts_are_certain
-        return explain(period + data.first)
+        if (histories.start[waiting] == period).all():
+            return all_start(period + data.first)
+        return starts_are_certain(data.terms, period + data.first, direction)
 
-    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, {*data.starts, data.versus})
+    central = {*data.starts, data.versus}
+    return fit_logits(risks, data.weights, data.selection.reach, study.args.pooled, separated, study.warn, central)
 
 
 def _censoring_model(study: Study[DynamicIpw], data: PeriodData, model: Censoring) -> Fitted:
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
 
-    def separated(period: int) -> str:
-        return censoring_is_certain(period + data.first, model.whose)
+    def separated(period: int, direction: np.ndarray) -> str:
+        return censoring_is_certain(data.censoring_terms, model.whose, period + data.first, direction)
 
     (first, stop, happens), design = model.stays, model.design
     risks = risks_of(design.values, first, stop - 1 + happens, happens, data.periods, design.columns)
-    return fit_logits(risks, data.weights, study.args.pooled, separated, study.warn, ())
+    return fit_logits(risks, data.weights, design.reach, study.args.pooled, separated, study.warn, ())
 
 
 def _part(
@@ -148,7 +151,7 @@ def _part(
         data.cells.size * (6 if blocking else 2 + len(censoring))
         + BLOCK_ROWS * data.periods
         + arrays.starters.shape[1] * data.horizon * 2
-        + 6 * parameters**2
+        + maximise.footprint(parameters)
     )
     outputs = np.arange(len(data.starts) * (data.curves * data.horizon + 1))
     return Part(statistic, arrays, data.cells, outputs, footprint, CHUNK)

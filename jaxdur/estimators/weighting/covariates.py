@@ -5,56 +5,71 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.data.formulas import standardised
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.design.regressors import Terms, regressors
 from jaxdur.errors import plural
+from jaxdur.estimators.common.regression.cautions import note_left_out
 from jaxdur.estimators.common.study import Episodes, Study
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 
 class ByPeriod(NamedTuple):
-    """A covariate that changes has a column of `values` for each period. `columns` [periods, covariates] finds them."""
+    """A covariate that changes has columns of `values` for each period. `columns` [periods, covariates] finds them.
 
-    values: np.ndarray
+    `reach` is that of each covariate, as in `Regressors`.
+    """
+
+    values: Matrix
     columns: np.ndarray | None
+    reach: np.ndarray
 
-    def at(self, period: int, rows: slice | np.ndarray) -> np.ndarray:
-        return self.values[rows] if self.columns is None else self.values[rows][:, self.columns[period]]
+    def at(self, period: int, rows: slice | np.ndarray) -> Matrix:
+        return self.values[rows] if self.columns is None else self.values[rows].select(self.columns[period])
 
-    def with_column(self, column: np.ndarray) -> "ByPeriod":
-        values, place = np.column_stack([self.values, column]), self.values.shape[1]
-        return ByPeriod(
-            values, None if self.columns is None else np.pad(self.columns, ((0, 0), (0, 1)), constant_values=place)
-        )
+    def slope_columns(self, period: int) -> np.ndarray:
+        """Those of `values` that a period uses, without the constant."""
+        return np.arange(1, self.values.width) if self.columns is None else self.columns[period, 1:]
+
+    def without_constant(self, period: int, rows: slice | np.ndarray) -> Matrix:
+        return self.values[rows].select(self.slope_columns(period))
+
+    def with_indicator(self, column: np.ndarray) -> "ByPeriod":
+        place = self.values.width
+        columns = None if self.columns is None else np.pad(self.columns, ((0, 0), (0, 1)), constant_values=place)
+        return ByPeriod(Matrix.beside(self.values, column), columns, np.append(self.reach, 1))
 
     def with_constant(self, rows: np.ndarray, length: int) -> "ByPeriod":
         """Of some rows, padded with zeros."""
-        design = np.zeros((length, 1 + self.values.shape[1]))
-        design[: len(rows), 0], design[: len(rows), 1:] = 1, self.values[rows]
-        return ByPeriod(design, None if self.columns is None else np.pad(1 + self.columns, ((0, 0), (1, 0))))
+        design = Matrix.beside(np.ones(len(rows)), self.values[rows]).padded(length)
+        columns = None if self.columns is None else np.pad(1 + self.columns, ((0, 0), (1, 0)))
+        return ByPeriod(design, columns, np.append(1, self.reach))
 
 
-def read_covariates(
-    study: Study[DynamicIpw], formula: str | None, argument: str, periods: np.ndarray
-) -> tuple[list[str], ByPeriod, ByPeriod]:
-    """Their names, and their values in their own units and standardised."""
-    if (episodes := study.episodes()) is None:
-        design = study.design(formula, argument)
-        return design.names, ByPeriod(design.values, None), ByPeriod(standardised(design, argument).values, None)
-    design, openings = episodes.design(formula, argument, study.people), (periods - 1) * (study.args.period or 1)
-    own, scaled = (
-        _spread(x, episodes, study.clock.settle(openings))
-        for x in (design.values, standardised(design, argument).values)
-    )
-    _warn_of_changes_within_periods(study, episodes, design.values, argument)
-    return design.names, own, scaled
+class Formula(NamedTuple):
+    """One formula's columns in their own units and standardised."""
+
+    terms: Terms
+    own: ByPeriod
+    scaled: ByPeriod
+
+
+def read_covariates(study: Study[DynamicIpw], formula: str | None, argument: str, periods: np.ndarray) -> Formula:
+    found = regressors(study.design(formula, argument, episodes := study.episodes()), argument)
+    note_left_out(study, found.left_out, argument)
+    matrices = found.design.values, found.values
+    if episodes is None:
+        return Formula(found.terms, *(ByPeriod(each, None, found.reach) for each in matrices))
+    openings = study.clock.settle((periods - 1) * (study.args.period or 1))
+    _warn_of_changes_within_periods(study, episodes, found.design.values, argument)
+    return Formula(found.terms, *(ByPeriod(*_spread(each, episodes, openings), found.reach) for each in matrices))
 
 
 def _warn_of_changes_within_periods(
-    study: Study[DynamicIpw], episodes: Episodes, values: np.ndarray, argument: str
+    study: Study[DynamicIpw], episodes: Episodes, values: Matrix, argument: str
 ) -> None:
     width, earlier = study.args.period or 1, np.arange(episodes.spells, len(values))
     rows = episodes.by_number(np.arange(len(values)), 0)
-    changes = (values[earlier] != values[rows[episodes.number[earlier] + 1, episodes.spell[earlier]]]).any(axis=1)
+    changes = values[earlier].differs(values[rows[episodes.number[earlier] + 1, episodes.spell[earlier]]])
     closing = study.clock.settle(study.clock.interval_number(episodes.until, width) * width)
     if inside := (changes & (episodes.until != closing)).sum():
         study.warn(
@@ -64,16 +79,18 @@ def _warn_of_changes_within_periods(
         )
 
 
-def _spread(values: np.ndarray, episodes: Episodes, openings: np.ndarray) -> ByPeriod:
-    last, changing = values[: episodes.spells], (values != values[episodes.spell]).any(axis=0)
+def _spread(values: Matrix, episodes: Episodes, openings: np.ndarray) -> tuple[Matrix, np.ndarray | None]:
+    last, changing = values[: episodes.spells], values.changing_columns(values[episodes.spell])
     if not changing.any():
-        return ByPeriod(last, None)
-    size, cure = len(last) * changing.sum() * len(openings), "Use wider periods, or fewer starts."
+        return last, None
+    fixed, varying = last.select(np.flatnonzero(~changing)), values.select(np.flatnonzero(changing))
+    size = len(last) * (len(varying.places) + varying.codes.shape[1]) * len(openings)
+    cure = "Use wider periods, or fewer starts."
     limits.require(size, limits.WORKING_VALUES // 4, "Spells × changing covariates × periods", cure)
     ends = episodes.by_number(np.append(np.full(len(last), np.inf), episodes.until), np.inf)
     rows, spells = episodes.by_number(np.arange(len(values)), 0), np.arange(len(last))
-    each = [values[np.ix_(rows[(ends <= opening).sum(axis=0), spells], changing)] for opening in openings]
+    each = [varying[rows[(ends <= opening).sum(axis=0), spells]] for opening in openings]
     columns = np.empty((len(openings), len(changing)), np.int32)
-    columns[:, ~changing] = np.arange(fixed := (~changing).sum())
-    columns[:, changing] = fixed + np.arange(len(openings) * changing.sum()).reshape(len(openings), -1)
-    return ByPeriod(np.hstack([last[:, ~changing], *each]), columns)
+    columns[:, ~changing] = np.arange(fixed.width)
+    columns[:, changing] = fixed.width + np.arange(len(openings) * varying.width).reshape(len(openings), -1)
+    return Matrix.beside(fixed, *each), columns

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdur.core.weighting import log_weight_slopes
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.slopes import AtCells, blocks
 from jaxdur.engine.threads import in_parallel
-from jaxdur.estimators.common.logits import Fitted
+from jaxdur.estimators.common.regression.logits import Fitted
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.comparison import Comparison, exit_rates
 from jaxdur.estimators.weighting.prepare import PeriodData
@@ -43,7 +44,7 @@ class WeightedRates:
     def width(self) -> int:
         return self.data.curves * self.data.horizon + 1
 
-    def _design(self, model: int) -> np.ndarray:
+    def _design(self, model: int) -> Matrix:
         return self.data.design if model == 0 or self.data.censoring_design is None else self.data.censoring_design
 
     def _log_slopes(self, each: Comparison) -> Iterator[tuple[int, int, int, np.ndarray]]:
@@ -84,7 +85,7 @@ class WeightedRates:
         """For each model, every cell's row in it, or −1."""
         places = [np.full(self.data.cells.size, -1) for _ in self.models]
         for place, model in zip(places, self.models, strict=True):
-            used = np.flatnonzero(model.logits.risks.design[:, 0])
+            used = np.flatnonzero(model.logits.risks.design.dense[:, 0])
             place[model.logits.risks.cell[used]] = used
         return places
 
@@ -104,7 +105,7 @@ class WeightedRates:
                 residuals = model.residuals(np.maximum(rows, 0), design, slice(first, last)) * (rows >= 0)
                 for own, number, start in zip(slopes, numbers, starts, strict=True):
                     if model.pooled:
-                        own += solved[number][k].T @ model.pooled_scores(design, residuals)
+                        own += model.pooled_scores(design, residuals, solved[number][k])
                     else:
                         _add_scores(own, solved[number][k], design, residuals[start - first :])
             return slopes[which, outputs % self.width].T * self.data.scale
@@ -112,9 +113,9 @@ class WeightedRates:
         return at_cells
 
 
-def _add_scores(slopes: np.ndarray, solved: np.ndarray, design: np.ndarray, residuals: np.ndarray) -> None:
+def _add_scores(slopes: np.ndarray, solved: np.ndarray, design: Matrix, residuals: np.ndarray) -> None:
     """A period's logit moves only later rates, and only the leading cells are still in it."""
     for moves, residual in zip(solved, residuals, strict=False):
         if len(moved := np.flatnonzero(moves.any(axis=0))) and residual.any():
             outputs, rows = slice(moved[0], moved[-1] + 1), slice(len(residual) - np.argmax(residual[::-1] != 0))
-            slopes[outputs, rows] += moves[:, outputs].T @ design[rows].T * residual[rows]
+            slopes[outputs, rows] += design[rows].indices(moves[:, outputs].T) * residual[rows]

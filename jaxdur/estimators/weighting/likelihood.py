@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
+from jaxdur.core.maximise import Status
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.threads import cached
-from jaxdur.estimators.common.logits import inverse_where_curved
+from jaxdur.estimators.common.regression.newton import newton
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.covariates import ByPeriod
 
-_NEWTON_STEPS = 100
-_BLOCK_ROWS = 2048
+_BASELINE_STEPS = 100
+_SAMPLED_ROWS = 2048
 
 
 class Stays(NamedTuple):
@@ -52,7 +53,8 @@ class Window:
 
     length: int
     stays: Stays
-    covariates: np.ndarray
+    covariates: Matrix
+    reach: np.ndarray
     weights: np.ndarray
     squared_weights: np.ndarray
 
@@ -63,16 +65,18 @@ class Window:
         """Also which cells it holds. A window without events holds none."""
         own = stays.within(opens, closes, slice(None))
         cells = np.flatnonzero(((own.first < own.stop) | own.happens) & own.happens.any())
-        own, covariates = Stays(*(each[cells] for each in own)), design.at(period, cells)[:, 1:]
-        return cls(closes - opens, own, covariates, weights.mass[cells], weights.squared[cells]), cells
+        own, covariates = Stays(*(each[cells] for each in own)), design.without_constant(period, cells)
+        return cls(
+            closes - opens, own, covariates, design.reach[1:], weights.mass[cells], weights.squared[cells]
+        ), cells
 
-    def staying(self, amounts: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    def staying(self, amounts: np.ndarray, values: Matrix | None = None) -> np.ndarray:
         """For each step, the sum of `amounts`, or of `amounts` × `values` [rows, columns], over those who stay."""
 
         def totals(step: np.ndarray) -> np.ndarray:
             if values is None:
                 return np.bincount(step, amounts, self.length + 1)
-            return sparse.csc_array((amounts, step, np.arange(len(step) + 1)), (self.length + 1, len(step))) @ values
+            return values.totals(step, amounts, self.length + 1)
 
         changes = totals(self.stays.stop) - (totals(self.stays.first) if self.stays.first.any() else 0)
         return np.cumsum(changes[:0:-1], axis=0)[::-1]
@@ -93,18 +97,23 @@ class Window:
 
         Events that heap on a few steps fill few cells, so those at risk are looked at too.
         """
-        samples = self.covariates[self.events], self.covariates[:: len(self.covariates) // _BLOCK_ROWS + 1]
-        return any(4 * len(distinct_rows(each.T, len(each))[1]) <= len(each) for each in samples if len(each))
+        samples = self.of_events, self.covariates[:: len(self.covariates) // _SAMPLED_ROWS + 1]
+        return any(4 * len(distinct_rows(each.keys(), len(each))[1]) <= len(each) for each in samples if len(each))
 
     @cached
     def centre(self) -> np.ndarray:
         """The events' mean covariates, at which the risk is set to one."""
-        return self.covariates[self.events].sum(axis=0) / max(len(self.events), 1)
+        return np.ones(len(self.events)) @ self.of_events / max(len(self.events), 1)
 
-    def by_event_step(self, values: np.ndarray) -> np.ndarray:
-        totals = np.zeros((self.length, *values.shape[1:]))
-        np.add.at(totals, self.stays.stop[self.events], values)
-        return totals
+    @cached
+    def of_events(self) -> Matrix:
+        return self.covariates[self.events]
+
+    def by_event_step(self, amounts: np.ndarray) -> np.ndarray:
+        return np.bincount(self.stays.stop[self.events], amounts, self.length).astype(float, copy=False)
+
+    def covariates_by_event_step(self, amounts: np.ndarray) -> np.ndarray:
+        return self.of_events.totals(self.stays.stop[self.events], amounts, self.length)
 
 
 @dataclass(frozen=True)
@@ -128,7 +137,7 @@ class Profile:
     def baseline(self) -> np.ndarray:
         window, events = self.window, self.window.events
         mass, risk, baseline = window.weights[events], self.risk[events], np.zeros(window.length)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_BASELINE_STEPS):
             score, slope = event_terms(baseline[window.stays.stop[events]] * risk)
             scores, slopes = window.by_event_step(mass * score), window.by_event_step(mass * risk * slope)
             before, baseline = baseline, (scores + baseline * slopes) / (self._staying + slopes)
@@ -156,13 +165,16 @@ class Profile:
         """[steps, covariates]: each step's part of the gradient."""
         window, events = self.window, self.window.events
         amounts = window.weights[events] * event_terms(self._event_rates)[0]
-        return window.by_event_step(amounts[:, None] * window.covariates[events]) - self._expected
+        return window.covariates_by_event_step(amounts) - self._expected
 
-    def residuals(self) -> np.ndarray:
-        """[events, covariates]: times their weights, those of a step add up to its `scores`."""
-        window, events = self.window, self.window.events
-        means = ratio(self._expected, (self.baseline * self._staying)[:, None])[window.stays.stop[events]]
-        return event_terms(self._event_rates)[0][:, None] * (window.covariates[events] - means)
+    def score_variance(self, by_step: np.ndarray) -> np.ndarray:
+        """Of the sum of the `scores` times a factor for each step, from the events' own residuals."""
+        window = self.window
+        means = ratio(self._expected, (self.baseline * self._staying)[:, None])
+        factors = event_terms(self._event_rates)[0] * by_step[window.stays.stop[window.events]]
+        squares = window.weights[window.events] * factors**2
+        crossed = window.covariates_by_event_step(squares).T @ means
+        return window.of_events.gram(squares) - crossed - crossed.T + means.T * window.by_event_step(squares) @ means
 
     @cached
     def _event_curvature(self) -> np.ndarray:
@@ -177,7 +189,7 @@ class Profile:
     def means(self) -> np.ndarray:
         """[steps, covariates]: by how much the log baseline falls as each slope rises."""
         window = self.window
-        of_events = window.by_event_step(self._event_curvature[:, None] * window.covariates[window.events])
+        of_events = window.covariates_by_event_step(self._event_curvature)
         return ratio(self._expected + of_events, self.baseline_information[:, None])
 
     @cached
@@ -185,46 +197,46 @@ class Profile:
         window, integrated = self.window, np.append(0, np.cumsum(self.baseline))
         curvature = window.weights * self.risk * (integrated[window.stays.stop] - integrated[window.stays.first])
         curvature[window.events] += self._event_curvature
-        total = -(self.means.T * self.baseline_information) @ self.means
-        for first in range(0, len(curvature), _BLOCK_ROWS):
-            rows = slice(first, first + _BLOCK_ROWS)
-            scaled = window.covariates[rows] * np.sqrt(np.maximum(curvature[rows], 0))[:, None]
-            total += scaled.T @ scaled
-        return total
+        return window.covariates.gram(np.maximum(curvature, 0)) - self.means.T * self.baseline_information @ self.means
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """Windows that share their slopes, less the penalty `ridge` · |slopes|² / 2."""
+
+    profiles: list[Profile]
+    slopes: np.ndarray
+    ridge: float
+
+    @cached
+    def value(self) -> float:
+        return sum(each.value for each in self.profiles) - self.ridge * float(self.slopes @ self.slopes) / 2
+
+    @cached
+    def gradient(self) -> np.ndarray:
+        return sum((each.scores.sum(axis=0) for each in self.profiles), -self.ridge * self.slopes)
+
+    @cached
+    def information(self) -> np.ndarray:
+        return sum((each.information for each in self.profiles), self.ridge * np.eye(len(self.slopes)))
 
 
 class Maximum(NamedTuple):
     profiles: list[Profile]
-    inverse_information: np.ndarray  # zero along directions in which a group's rate has gone to zero
-    converged: bool
+    inverse_information: np.ndarray
+    drift: np.ndarray
+    converged: bool  # perhaps with a category's rate at zero
 
 
 def maximum(windows: list[Window], ridge: float) -> Maximum:
     """Of windows that share their slopes, less the penalty `ridge` · |slopes|² / 2."""
-    width = windows[0].covariates.shape[1]
+    reach, zero = windows[0].reach, np.zeros(len(windows[0].reach))
     events = sum(window.weights[window.events].sum() for window in windows)
 
-    def at(slopes: np.ndarray) -> tuple[list[Profile], float]:
-        profiles = [Profile(window, slopes) for window in windows]
-        return profiles, sum(each.value for each in profiles) - ridge * slopes @ slopes / 2
+    def at(slopes: np.ndarray) -> _Shared:
+        return _Shared([Profile(window, slopes) for window in windows], slopes, ridge)
 
-    profiles, value = at(np.zeros(width))
-    if not events or not width:
-        return Maximum(profiles, np.zeros((width, width)), True)
-    for _ in range(_NEWTON_STEPS):
-        slopes = profiles[0].slopes
-        gradient = sum(each.scores.sum(axis=0) for each in profiles) - ridge * slopes
-        information = sum(each.information for each in profiles) + ridge * np.eye(width)
-        # Columns may be collinear within a window, and rounding must not make that direction look curved.
-        step = inverse_where_curved(information, 1e-11 * events) @ gradient
-        if step @ gradient < 1e-13 * events:
-            return Maximum(at(slopes + step)[0], inverse_where_curved(information, 1e-9 * events), True)
-        for _ in range(30):
-            moved, gained = at(slopes + step)
-            if gained >= value - 1e-12 * abs(value):
-                break
-            step = step / 2
-        else:
-            break
-        profiles, value = moved, gained
-    return Maximum(profiles, np.zeros((width, width)), False)
+    if not events or not len(reach):
+        return Maximum(at(zero).profiles, np.zeros((len(reach),) * 2), zero, True)
+    found = newton(at, zero, reach, tolerance=1e-13 * events)
+    return Maximum(at(found.parameters).profiles, found.curvature.inverse, found.drift, found.status != Status.FAILED)

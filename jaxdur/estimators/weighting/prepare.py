@@ -11,6 +11,8 @@ import numpy as np
 from jaxdur import limits
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import WAITING, Histories
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.design.regressors import Terms
 from jaxdur.data.elapsed import ENDED
 from jaxdur.engine.problem import Cells, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
@@ -48,7 +50,8 @@ class PeriodData:
     scale: float
     selection: ByPeriod
     censoring: list[Censoring]  # none, or of the treated and of those not yet treated, whose designs share their values
-    names: list[str]
+    terms: Terms
+    censoring_terms: Terms
     covariates: ByPeriod  # in their own units, without padding
     steps: Steps | None  # where durations are finer than the periods
     step_times: StepTimes | None
@@ -59,11 +62,11 @@ class PeriodData:
     facts: Facts
 
     @property
-    def design(self) -> np.ndarray:
+    def design(self) -> Matrix:
         return self.selection.values
 
     @property
-    def censoring_design(self) -> np.ndarray | None:
+    def censoring_design(self) -> Matrix | None:
         return self.censoring[0].design.values if self.censoring else None
 
     @property
@@ -169,13 +172,14 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     periods = first + np.arange(beyond - 1)
     steps = Steps.of(study, periods) if exact else None
     step_times = steps and steps.of_spells(study, histories)
-    names, own, design = read_covariates(study, args.covariates, "covariates", periods)
-    censoring = None
+    terms, own, design = read_covariates(study, args.covariates, "covariates", periods)
+    censoring_terms, censoring = terms, None
     if args.censoring not in (None, args.covariates):
-        censoring = read_covariates(study, args.censoring, "censoring", periods)[2]
+        censoring_terms, _, censoring = read_covariates(study, args.censoring, "censoring", periods)
     if (returned := _after_gaps(study)) is not None and args.censoring is not None:
-        censoring = (censoring or design).with_column(returned)
-    traits = [*jax.tree.leaves([histories, step_times]), *design.values.T, *(censoring.values.T if censoring else ())]
+        censoring = (censoring or design).with_indicator(returned)
+    traits = [*jax.tree.leaves([histories, step_times]), *design.values.keys()]
+    traits += censoring.values.keys() if censoring else ()
     still_open = ~study.table.flags(ENDED) if args.censoring is not None and args.observed_until is not None else None
     traits += [] if still_open is None else [still_open]
     cell, spell = distinct_rows([-np.minimum(histories.last, histories.start), *traits], len(last))
@@ -207,8 +211,9 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
         scale=scale,
         selection=design,
         censoring=models,
-        names=names,
-        covariates=own._replace(values=np.take(own.values, spell, axis=0)),
+        terms=terms,
+        censoring_terms=censoring_terms,
+        covariates=own._replace(values=own.values[spell]),
         steps=steps,
         step_times=step_times,
         first=first,

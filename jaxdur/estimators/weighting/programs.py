@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.design import AnyMatrix, linear_index
 from jaxdur.core.fast.platforms import each
 from jaxdur.core.logits import BLOCK_ROWS, NEVER, Logits, index_range, over_blocks, refit_logits
 from jaxdur.estimators.weighting.sums import Models, Rows
@@ -23,8 +24,8 @@ CHUNK = 32
 
 class DynamicArrays(NamedTuple):
     histories: weighting.Histories
-    design: np.ndarray
-    censoring_design: np.ndarray | None
+    design: AnyMatrix
+    censoring_design: AnyMatrix | None
     treatment: Logits
     censoring: tuple[Logits, Logits] | None  # of the treated and the not yet treated
     starts: np.ndarray
@@ -118,7 +119,7 @@ class DynamicStatistic:
         self, arrays: DynamicArrays, weights: Array, periods: Array, scores: Array, bounds: AnyArray, starters: Array
     ) -> Array:
         assert self.blocks is not None
-        histories, index, start = arrays.histories, arrays.design @ scores, periods[0]
+        histories, index, start = arrays.histories, linear_index(arrays.design, scores), periods[0]
         treated = histories.start == start
         end = jnp.where(treated, histories.last, jnp.minimum(histories.last, histories.start - 1))
         weights = weights * ((end >= start) & histories.seen_in(start))[:, None]

@@ -9,15 +9,16 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import computed_once
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.design import AnyMatrix, linear_index
 from jaxdur.core.fast.exponential import exp
 from jaxdur.core.fast.platforms import by_platform
-from jaxdur.core.fast.products import MOST_UNROLLED, design_sums, linear_index
+from jaxdur.core.fast.products import MOST_UNROLLED, design_sums
 
 
 class Rows(NamedTuple):
     histories: weighting.Histories
-    design: AnyArray
-    censoring_design: AnyArray | None
+    design: AnyMatrix
+    censoring_design: AnyMatrix | None
     weights: Array
 
     def masks(self, periods: Array, versus: AnyArray, arm: int) -> Array:
@@ -58,7 +59,7 @@ class Models(NamedTuple):
         """To `total` [starts, periods followed, exits and at risk, replicates]."""
         index, periods = linear_index(rows.design, self.scores), jnp.arange(len(self.scores))
         masks = rows._replace(histories=rows.histories._replace(first=None)).masks(periods, self.versus, 1)
-        if rows.design.shape[1] <= MOST_UNROLLED:
+        if len(rows.design.places) <= MOST_UNROLLED:
             index = computed_once(index, self.versus >= weighting.WAITING)
         controls = _Controls(self, rows, index, masks)
         return by_platform(total, followed, cpu=controls.added_in_turn, default=controls.added_at_once)
@@ -75,7 +76,7 @@ class _Controls(NamedTuple):
     def factor(self, start: Array | int, period: Array) -> Array:
         rows, versus, index = self.rows, self.models.versus, self.index_by_period[period]
         earlier = [each[jnp.maximum(period - 1, 0)] for each in self.models.censoring]
-        leaving = [rows.censoring_design @ each for each in earlier if rows.censoring_design is not None]
+        leaving = [linear_index(rows.censoring_design, each) for each in earlier if rows.censoring_design is not None]
         own = rows.histories.controls_start(versus)[:, None]
         return _finite(weighting.weight_factors(start, period, versus, index, leaving, own)[1])
 

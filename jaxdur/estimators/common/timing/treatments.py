@@ -1,12 +1,9 @@
 """Who is treated when."""
 
-from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdur.data.formulas import Design
 from jaxdur.errors import DataError, plural
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -66,20 +63,6 @@ def _check_ends(
         if early[begun].all():
             raise DataError(f"{problem} in every row. {cure}")
         study.warn(f"{problem} in {plural(early.sum(), 'row')}, which therefore count as never treated. {cure}")
-
-
-def compared_rows(design: Design, treatments: Iterable[Treatment] = ()) -> Iterator[tuple[str, np.ndarray]]:
-    """The rows on either side of each treatment, and of each covariate with only two values."""
-    sides = ((each.column, np.isfinite(each.start)) for each in treatments)
-    for name, rows in chain(sides, _dummies(design)):
-        yield f"those with {name!r}", rows
-        yield f"those without {name!r}", ~rows
-
-
-def _dummies(design: Design) -> Iterator[tuple[str, np.ndarray]]:
-    for name, column in zip(design.names, map(np.ascontiguousarray, design.values.T), strict=True):
-        if ((high := column == column.max()) | (column == column.min())).all():
-            yield name, high
 
 
 def effect_terms(treatments: list[Treatment]) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import WAITING, Histories
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.covariates import ByPeriod
 from jaxdur.estimators.weighting.drop_out.score_tests import LagTests, ModelTests
@@ -98,7 +99,7 @@ def censoring_models(
             "Within a period, the drop-out of the treated depends on the time since their start, which its model "
             "cannot follow. The effects are therefore only approximate: use a shorter period."
         )
-    width = design.at(0, np.arange(1)).shape[1] - 1
+    width = len(design.slope_columns(0))
     if tests.is_curved(width) or ModelTests(waiting, design, weights, opens).is_curved(width):
         study.warn(
             "The log rate of censoring is not linear in the columns of censoring, as when it has several causes that "
@@ -159,10 +160,11 @@ def _until_censored(histories: Histories, times: StepTimes, opens: np.ndarray) -
 
 def _with_lags(design: ByPeriod, start: np.ndarray, periods: int, lags: int) -> tuple[ByPeriod, ByPeriod]:
     """The designs of the treated, with an indicator for each lag, and of the rest. They share their `values`."""
-    width = design.values.shape[1]
+    width = design.values.width
     columns = np.tile(np.arange(width), (periods, 1)) if design.columns is None else design.columns
     # A column for each start, and a last one of zeros for the lags that reach back before the first.
-    values = np.column_stack([design.values, start[:, None] == np.arange(periods), np.zeros(len(start))])
+    values = Matrix.beside(design.values, start[:, None] == np.arange(periods), np.zeros(len(start)))
     started = np.arange(periods)[:, None] - np.arange(lags)
     of_lags = width + np.where(started >= 0, started, periods)
-    return ByPeriod(values, np.hstack([columns, of_lags]).astype(np.int32)), ByPeriod(values, columns.astype(np.int32))
+    treated = ByPeriod(values, np.hstack([columns, of_lags]).astype(np.int32), np.append(design.reach, np.ones(lags)))
+    return treated, ByPeriod(values, columns.astype(np.int32), design.reach)

@@ -7,8 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.estimators.common.hypotheses import misfit_shows, whitening
-from jaxdur.estimators.common.logits import inverse_where_curved
+from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.weighting.covariates import ByPeriod
 from jaxdur.estimators.weighting.likelihood import Profile, Stays, Weights, Window, maximum
 
@@ -30,19 +31,20 @@ class ModelTests:
 
     def covariates_matter(self) -> bool:
         """In all periods alike, or in each in its own way, as when the inflow changes with the seasons."""
-        profiles = (Profile(window, np.zeros(window.covariates.shape[1])) for _, window, _ in self._windows())
+        profiles = (Profile(window, np.zeros(window.covariates.width)) for _, window, _ in self._windows())
         parts = [(each.scores.sum(axis=0), each.information) for each in profiles]
         return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
 
     def needs(self, other: ByPeriod) -> bool:
         """Whether the covariates of another design add to the model."""
-        return self._improves(lambda period, cells: other.at(period, cells)[:, 1:])
+        return self._improves(other.without_constant)
 
     def is_curved(self, width: int) -> bool:
         """Whether the square of the index of the first `width` covariates adds to it."""
 
         def square(period: int, cells: np.ndarray) -> np.ndarray:
-            index = self.design.at(period, cells)[:, 1 : 1 + width] @ self._slopes[period][:width]
+            slopes = self._slopes[period]
+            index = self.design.without_constant(period, cells) @ np.where(np.arange(len(slopes)) < width, slopes, 0)
             return index[:, None] ** 2
 
         return self._improves(square)
@@ -59,15 +61,15 @@ class ModelTests:
         # The weights add up to the number of people, so this is a standard normal prior, which keeps slopes finite.
         return {period: maximum([window], ridge=1.0).profiles[0].slopes for period, window, _ in self._windows()}
 
-    def _improves(self, columns: Callable[[int, np.ndarray], np.ndarray]) -> bool:
+    def _improves(self, columns: Callable[[int, np.ndarray], Matrix | np.ndarray]) -> bool:
         """`columns` gives the further ones, for a period and its cells. All periods share their coefficients."""
-        parts, total = [], self.weights.mass @ self.stays.happens
+        parts = []
         for period, plain, cells in self._windows():
-            slopes, added = self._slopes[period], columns(period, cells)
-            wider = replace(plain, covariates=np.column_stack([plain.covariates, added]))
-            profile, old = Profile(wider, np.pad(slopes, (0, added.shape[1]))), len(slopes)
-            inverse = inverse_where_curved(profile.information[:old, :old], 1e-9 * total)
-            partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added.shape[1])])
+            wider = replace(plain, covariates=Matrix.beside(plain.covariates, columns(period, cells)))
+            old, added = plain.covariates.width, wider.covariates.width - plain.covariates.width
+            profile = Profile(wider, np.pad(self._slopes[period], (0, added)))
+            inverse = Curvature(profile.information[:old, :old], plain.reach).inverse
+            partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added)])
             parts.append((partialled @ profile.scores.sum(axis=0), partialled @ profile.information @ partialled.T))
         return bool(parts) and self._rejects([_summed(parts)])
 
@@ -100,10 +102,10 @@ class LagTests(ModelTests):
     def slopes_differ(self, covariates: ByPeriod | None = None) -> bool:
         """Of these `covariates`, or of all in the design."""
 
-        def interactions(period: int, cells: np.ndarray) -> np.ndarray:
-            values = (covariates or self.design).at(period, cells)[:, 1:]
-            lags = min(self.lags, max(_MOST_INTERACTIONS // max(values.shape[1], 1), _FEWEST_LAGS))
-            return (self._indicators(period, cells, lags)[:, :, None] * values[:, None]).reshape(len(cells), -1)
+        def interactions(period: int, cells: np.ndarray) -> Matrix:
+            values = (covariates or self.design).without_constant(period, cells)
+            lags = min(self.lags, max(_MOST_INTERACTIONS // max(values.width, 1), _FEWEST_LAGS))
+            return Matrix.beside(*map(values.scaled, self._indicators(period, cells, lags).T))
 
         return self._improves(interactions)
 

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from jaxdur.core.exact.weighting import ENDINGS, Rates, StepTimes, arm_outputs
 from jaxdur.core.weighting import arms_at_risk, trimmed
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
-from jaxdur.estimators.common.logits import CERTAIN, check_separation
+from jaxdur.estimators.common.regression.separation import CERTAIN, blamed, check_separation
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import (
     Arms,
@@ -83,14 +84,14 @@ def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: S
     for window in rate.windows:
         if window.everyone_leaves:
             raise DataError(all_start(window.period + data.first))
-    _check(study, data, rate, "starting", starts_are_certain, {*data.starts.tolist(), data.versus})
+    _check(study, data, rate, "starting", partial(starts_are_certain, data.terms), {*data.starts.tolist(), data.versus})
     return rate
 
 
 def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, model: Censoring) -> Rate:
     weights = Weights(data.weights, data.squared_weights)
     rate = fit_rate(model.stays, model.design, weights, steps.opens, study.args.pooled)
-    _check(study, data, rate, "censoring", partial(censoring_is_certain, whose=model.whose), set())
+    _check(study, data, rate, "censoring", partial(censoring_is_certain, data.censoring_terms, model.whose), set())
     return rate
 
 
@@ -99,7 +100,7 @@ def _check(
     data: PeriodData,
     rate: Rate,
     name: str,
-    separated: Callable[[int], str],
+    separated: Callable[[int, np.ndarray], str],
     central: set[int],
 ) -> None:
     """As in whole periods, certainty for a few spells is a warning, and outside the `central` periods for some more."""
@@ -108,11 +109,17 @@ def _check(
         own = [each for each in rate.windows if each.period == period]
         cells = np.flatnonzero((first < own[-1].closes) & (stop + happens > np.maximum(first, own[0].opens)))
         events = cells[happens[cells] & (stop[cells] < own[-1].closes)]
-        certain = data.people[events] @ (rate.over_periods(events, np.array([period]))[0] > CERTAIN)
         if not all(each.converged for each in own):
-            raise DataError(separated(period + data.first))
-        at_risk = None if period in central else data.people[cells].sum()
-        check_separation(certain, data.people[events].sum(), at_risk, separated(period + data.first), study.warn)
+            raise DataError(
+                f"The model of {name} did not converge in period {period + data.first}. Use pooled=True, wider periods "
+                "or fewer covariates."
+            )
+        if len(certain := events[rate.over_periods(events, np.array([period]))[0] > CERTAIN]):
+            window = rate.windows[rate.window_of(stop[certain[0]])]
+            slopes, drift = (np.append(-window.centre @ each, each) for each in (window.slopes, window.drift))
+            message = separated(period + data.first, blamed(rate.design.at(period, certain), slopes, drift))
+            at_risk = None if period in central else data.people[cells].sum()
+            check_separation(data.people[certain].sum(), data.people[events].sum(), at_risk, message, study.warn)
     if rate.wrongly_pooled:
         study.warn(slopes_differ(name))
     _warn_of_shifts(study, data, rate, name)
@@ -125,7 +132,7 @@ def _warn_of_shifts(study: Study[DynamicIpw], data: PeriodData, rate: Rate, name
     if misfits := [each.period for each in rate.windows if not each.proportional]:
         problem = "One model cannot follow that"
         cure = "Pass pooled=False, which fits parts of a period apart." if rate.pooled else "Use a shorter period."
-    elif (misfits := split) and any(len(np.unique(x)) > 2 for x in rate.design.at(split[0], data.weights > 0).T):
+    elif (misfits := split) and _has_continuous(rate.design.at(split[0], data.weights > 0)):
         problem = "The period is fitted in parts, but such a rate is rarely log-linear in a continuous covariate"
         cure = (
             "If a continuous covariate sets the day, add its square, as in I(age**2), and see whether the effects "
@@ -137,6 +144,14 @@ def _warn_of_shifts(study: Study[DynamicIpw], data: PeriodData, rate: Rate, name
         f"Within period {misfits[0] + data.first}, the covariates shift when {name} happens, and not only how often. "
         f"{problem}, so the effects are only approximate. {cure}"
     )
+
+
+def _has_continuous(design: Matrix) -> bool:
+    """Whether a column takes more than two values."""
+    coded = zip(design.codes.T, design.amounts.T, strict=True)
+    if any(len(np.unique(amounts)) > 1 + len(np.unique(codes)) for codes, amounts in coded):
+        return True
+    return any(len(np.unique(column)) > 2 for column in design.dense.T)
 
 
 def _one_start(setting: Setting, steps: Steps, start: int) -> _Start:

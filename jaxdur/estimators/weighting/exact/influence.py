@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdur.core.exact.rates import event_terms
 from jaxdur.core.exact.weighting import ENDINGS, Rates, Span
+from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.running import restarted
 from jaxdur.engine.influence.slopes import AtCells
 from jaxdur.engine.threads import cached, in_parallel
@@ -95,15 +96,17 @@ class ExactSlopes:
     def _in_rates(self, number: int) -> list[np.ndarray]:
         """For each model, [segments, outputs, 1 + covariates]: derivatives in a segment's log baseline and slopes."""
         setting, grid = self.setting, self.setting.segments.grid
-        moves = [np.zeros((len(grid.period), self.width, 1 + len(rate.columns(0)))) for rate in setting.rates]
+        moves = [
+            np.zeros((len(grid.period), self.width, 1 + len(rate.design.slope_columns(0)))) for rate in setting.rates
+        ]
         for arm, (slopes, _) in enumerate(self._slopes[number]):
             for walk in walks(setting, int(setting.data.starts[number]), arm == 0):
-                mass, designs = setting.data.weights[walk.cells, None], dict[tuple[int, int], np.ndarray]()
+                mass, designs = setting.data.weights[walk.cells], dict[tuple[int, int], Matrix]()
                 for model, segment, values in walk.rate_slopes(slopes):
                     design = setting.rates[model].design
                     key = model, 0 if design.columns is None else grid.period[segment]
                     if key not in designs:
-                        designs[key] = design.at(key[1], walk.cells) * mass
+                        designs[key] = design.at(key[1], walk.cells).scaled(mass)
                     moves[model][segment, self._rows(arm)] += values @ designs[key]
         return moves
 
@@ -185,9 +188,9 @@ def _add_scores(slopes: np.ndarray, rate: Rate, number: int, through: _Through, 
     drift = np.cumsum(np.pad(through.by_step * window.baseline, ((0, 0), (1, 0))), axis=1)
     # Most cells stay through the whole window, and their drift is one more column of the same product.
     whole = stop - first == len(window.baseline)
-    features = rate.design.at(window.period, cells) * residuals[:, None]
-    features[:, 0] = -risk * whole
-    values = np.column_stack([drift[:, -1], through.by_slope]) @ features.T
+    features = rate.design.at(window.period, cells).scaled(residuals)
+    features.dense[:, 0] = -risk * whole
+    values = features.indices(np.column_stack([drift[:, -1], through.by_slope]))
     partly = np.flatnonzero(~whole & (first < stop))
     values[:, partly] -= (drift[:, stop[partly]] - drift[:, first[partly]]) * risk[partly]
     values[:, events] += through.by_step[:, stop[events]] * scores

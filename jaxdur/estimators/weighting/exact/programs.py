@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdur.core import maximise
+from jaxdur.core.design import AnyMatrix
 from jaxdur.core.exact.rates import RateModel, refit_rates, risks_from
 from jaxdur.core.exact.weighting import ENDINGS, Grid, Rates, Span, StepTimes, arm_outputs
 from jaxdur.core.fast.platforms import by_platform, each
@@ -26,7 +28,7 @@ class Placed(NamedTuple):
     """A model, and where its windows and steps lie among the periods and segments."""
 
     model: RateModel
-    design: np.ndarray  # of all cells
+    design: AnyMatrix  # of all cells
     window: np.ndarray  # of each segment
     window_period: np.ndarray
     segment: np.ndarray  # [windows, longest]
@@ -177,6 +179,7 @@ def exact_part(setting: Setting, pooled: bool, support: str | None, trim: np.nda
     footprint = (
         data.cells.size * (1 + len(models))
         + _WALKED_ROWS * (count + shapes.segments + sum(len(each.window_period) for each in models))
+        + max(maximise.footprint(each.model.slopes.shape[1]) for each in models)
         + 24 * len(data.starts) * shapes.steps
         + 8 * max(each.model.events.shape[1] for each in models)
     )

@@ -9,14 +9,13 @@ from jaxdur.core.exact.rates import HIGHEST_INDEX, RateModel
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.estimators.common.hypotheses import EVENTS_PER_SLOPE, SlopeChange
+from jaxdur.estimators.common.regression.logits import require_room
+from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.weighting.covariates import ByPeriod
 from jaxdur.estimators.weighting.likelihood import Maximum, Profile, Stays, Weights, Window, maximum
 
 # The order in which an analysis lists its models.
 STARTING, CENSORED_TREATED, CENSORED_WAITING = range(3)
-# With fewer events for each slope, a replicate is pulled towards the full sample, by this share of one event's weight.
-_SAFE_PER_SLOPE = 20
-_PULL = 0.02
 _MOST_SPLITS = 4  # in depth, so that a period has at most 16 windows
 
 
@@ -33,7 +32,7 @@ class Fitted(NamedTuple):
     means: np.ndarray
     inverse_information: np.ndarray
     ridge: float
-    pull: float
+    drift: np.ndarray
     converged: bool
     proportional: bool
     everyone_leaves: bool  # by the event, in some step
@@ -55,20 +54,12 @@ class Rate:
     def baseline(self) -> np.ndarray:
         return np.concatenate([each.baseline for each in self.windows])
 
-    def columns(self, period: int) -> np.ndarray:
-        """Of the design, without its constant."""
-        return (
-            np.arange(1, self.design.values.shape[1])
-            if self.design.columns is None
-            else self.design.columns[period, 1:]
-        )
-
     @cached
     def coefficients(self) -> np.ndarray:
         """[windows, columns of the design]"""
-        wide = np.zeros((len(self.windows), self.design.values.shape[1]))
+        wide = np.zeros((len(self.windows), self.design.values.width))
         for own, each in zip(wide, self.windows, strict=True):
-            own[0], own[self.columns(each.period)] = -each.centre @ each.slopes, each.slopes
+            own[0], own[self.design.slope_columns(each.period)] = -each.centre @ each.slopes, each.slopes
         return wide
 
     def window_of(self, steps: np.ndarray) -> np.ndarray:
@@ -76,7 +67,7 @@ class Rate:
 
     def risks(self, cells: slice | np.ndarray, windows: slice | np.ndarray) -> np.ndarray:
         """[windows, cells]"""
-        return np.exp(np.minimum(self.coefficients[windows] @ self.design.values[cells].T, HIGHEST_INDEX))
+        return np.exp(np.minimum(self.design.values[cells].indices(self.coefficients[windows]), HIGHEST_INDEX))
 
     def over_periods(self, cells: slice | np.ndarray, periods: np.ndarray) -> np.ndarray:
         """[periods, cells]: the rate integrated over each."""
@@ -105,7 +96,7 @@ class Rate:
             return np.array(values) if self.pooled else by_window(values, dtype=float)
 
         return RateModel(
-            design=pad(self.design.values[cell], length, 0),
+            design=self.design.values[cell].padded(length),
             cell=pad(cell.astype(np.int32), length, 0),
             first=pad(first.astype(np.int32), length, 0),
             stop=pad(stop.astype(np.int32), length, 0),
@@ -113,13 +104,12 @@ class Rate:
             whole=by_window(np.searchsorted(-stop, -opens[1:], "right") * active * aligned),
             reach=by_window(np.searchsorted(-stop, -opens[:-1], "right") * active),
             events=by_window([pad(each, most, -1) for each in events], -1),
-            columns=by_window([self.columns(each.period) for each in self.windows], None),
+            columns=by_window([self.design.slope_columns(each.period) for each in self.windows], None),
             centres=by_window([each.centre for each in self.windows], dtype=float),
             baseline=by_window([pad(each.baseline, longest, 0) for each in self.windows], dtype=float),
             slopes=by_fit([each.slopes for each in fits]),
             inverse_information=by_fit([each.inverse_information for each in fits]),
             ridge=by_fit([each.ridge for each in fits]),
-            pull=by_fit([each.pull for each in fits]),
         )
 
 
@@ -130,6 +120,7 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
     person. So neither the scale of the weights nor grouping the rows into counts can change an estimate.
     """
     one_person = weights.one_person
+    require_room(len(opens) - 1, len(design.reach))
 
     def window(period: int, first: int, last: int) -> Window:
         return Window.of(stays, design, weights, period, first, last)[0]
@@ -137,7 +128,7 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
     def fit(windows: list[Window]) -> tuple[Maximum, float]:
         """The slopes of a thin window are shrunk, so that they stay finite."""
         events = sum(each.weights[each.events].sum() for each in windows)
-        thin = events < EVENTS_PER_SLOPE * windows[0].covariates.shape[1] * one_person * (1 - 1e-9)
+        thin = events < EVENTS_PER_SLOPE * windows[0].covariates.width * one_person * (1 - 1e-9)
         return maximum(windows, ridge := one_person * thin), ridge
 
     def in_parts(period: int, first: int, last: int, splits: int) -> list[Fitted]:
@@ -152,7 +143,7 @@ def fit_rate(stays: Stays, design: ByPeriod, weights: Weights, opens: np.ndarray
     if pooled:
         found, ridge = fit([window(*span) for span in spans])
         changes = (
-            _change_within(own, np.linalg.pinv(own.information, 1e-9, hermitian=True), one_person)
+            _change_within(own, Curvature(own.information, own.window.reach).inverse, one_person)
             for own in found.profiles
         )
         windows = [_fitted(k, int(opens[k]), found, k, ridge, change) for k, change in enumerate(changes)]
@@ -173,7 +164,7 @@ def _change_within(profile: Profile, inverse_information: np.ndarray, one_person
     change = SlopeChange.of(profile.scores, by_step, rows, inverse_information)
     if not change.shows_in(np.inf):
         return change
-    return change.confirmed(profile.residuals(), mass, window.stays.stop[window.events])
+    return change.confirmed(profile.scores, by_step, profile.score_variance)
 
 
 def _differs_between(found: Maximum) -> bool:
@@ -208,7 +199,7 @@ def _fitted(period: int, opens: int, found: Maximum, number: int, ridge: float, 
         means=profile.means,
         inverse_information=found.inverse_information,
         ridge=ridge,
-        pull=_PULL * squared / mass if 0 < mass**2 < _SAFE_PER_SLOPE * len(profile.slopes) * squared else 0.0,
+        drift=found.drift,
         converged=found.converged,
         # With half of the events, so that a window which only just escaped splitting gives no warning.
         proportional=not (mass and change.shows_in(mass**2 / squared / 2)),

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxdur.core.accumulate import cumulative_sum
 from jaxdur.core.arrays import AnyArray
+from jaxdur.core.design import AnyMatrix
 from jaxdur.core.exact import weighting as exact
 from jaxdur.core.exact.rates import risks_from
 from jaxdur.core.exact.weighting import HIGHEST_RATE, Grid, Span, StepTimes, Stint
@@ -26,7 +27,7 @@ State = TypeVar("State")
 class Rows(NamedTuple):
     histories: Histories
     times: StepTimes
-    designs: list[AnyArray]  # of each model
+    designs: list[AnyMatrix]  # of each model
     weights: Array
 
 

@@ -6,13 +6,13 @@ long by the share μ / 2, and a coefficient is off by half the slope of μ in it
 
 import numpy as np
 
-from jaxdur.data.formulas import Design
+from jaxdur.data.design.columns import Design
 from jaxdur.data.time.lattice import Lattice, as_fraction
 from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.ends import Ends, end_of_observation
 from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms
-from jaxdur.estimators.proportional.exit_intervals import Ends, end_of_observation
 
 _NOTABLE_ERRORS = 0.5
 
@@ -89,6 +89,6 @@ def _biases(
         spreads.append(share * (1 - share))
     scores += list(excess(entry, time) @ design.values)
     means = exposure @ design.values / total
-    spreads += list(np.einsum("i,ij,ij->j", exposure, design.values, design.values) / total - means**2)
+    spreads += list(exposure @ design.values.squared() / total - means**2)
     exits = (mass @ spells.exited) ** 2 / (people.squared_mass @ spells.exited)
     return ratio(np.abs(scores) * np.sqrt(exits) / (2 * total), np.sqrt(np.maximum(spreads, 0)))

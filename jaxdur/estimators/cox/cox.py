@@ -3,10 +3,10 @@
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.timing.rounding import warn_of_finer_times
-from jaxdur.estimators.proportional.cox_compute import fit_cox
-from jaxdur.estimators.proportional.cox_prepare import cox_data
-from jaxdur.estimators.proportional.cox_report import report_cox
-from jaxdur.estimators.proportional.settings import Cox
+from jaxdur.estimators.cox.compute import fit_cox
+from jaxdur.estimators.cox.prepare import cox_data
+from jaxdur.estimators.cox.report import report_cox
+from jaxdur.estimators.cox.settings import Cox
 
 
 def analyse(study: Study[Cox]) -> Analysis:

@@ -27,9 +27,9 @@ def check_terms(text: str, argument: str) -> list[tuple[str, str]]:
         crossed = set()
         for a, b in product(left, right):
             crossed.add(a | b)
-            if len(crossed) > limits.COVARIATES:
+            if len(crossed) > limits.TERMS:
                 raise DataError(
-                    f"The number of columns in {argument} is above the limit of {limits.COVARIATES:,}. Use fewer "
+                    f"The number of terms in {argument} is above the limit of {limits.TERMS:,}. Use fewer "
                     "interactions: a * b * c has all of them, and (a + b + c)**2 only the pairs."
                 )
         return crossed

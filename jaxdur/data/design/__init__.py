@@ -1,0 +1,1 @@
+"""The design of a regression: from a formula to columns, and from those to the ones that a model can estimate."""

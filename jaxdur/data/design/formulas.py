@@ -1,0 +1,261 @@
+"""Formulas. Formulaic parses them and chooses the contrasts. The values are computed here, so that none runs code."""
+
+import ast
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from jaxdur import limits
+from jaxdur.data.design.columns import Category, Design, Levels, Origin, listing
+from jaxdur.data.design.formula_terms import check_terms
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.expressions import Expression
+from jaxdur.data.roles import Role
+from jaxdur.data.schema import Type
+from jaxdur.data.table import Table, matching_labels, places_of_labels
+from jaxdur.errors import DataError, suggest
+
+# Up to this many, a term's dummies are written out, because their product with coefficients beats a look-up.
+MOST_WRITTEN_OUT = 8
+# Beyond this many categories, a variable with only one or two rows in each is taken for an identifier.
+_MANY_CATEGORIES = 500
+# A term's variables, each with whether its base category is left out.
+_Coding = list[tuple[str, bool]]
+
+
+@dataclass(frozen=True)
+class _Variable:
+    label: str
+    expression: Expression
+    categorical: bool = False
+    base: str | float | None = None
+
+
+class Covariates:
+    """The right-hand side of a formula."""
+
+    def __init__(self, text: str, argument: str) -> None:
+        self.argument = argument
+        # Formulaic would reprint a function's argument as Python, in which ^ binds loosely, and drop its brackets.
+        text = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda m: m[1] or "**", text.strip().removeprefix("~"))
+        try:
+            self._nestings = check_terms(text, argument)
+            parsed = Formula(text)
+        except DataError:
+            raise
+        except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:
+            reason = str(error).splitlines()[0].rstrip(".")
+            raise DataError(
+                f"{argument}: cannot read {text!r} ({reason}). Write it as in 'log(age) + C(region)'."
+            ) from None
+        if not isinstance(parsed, SimpleFormula):
+            raise DataError(f"{argument}: {text!r} must be a right-hand side only, as in 'log(age) + C(region)'.")
+        self._terms = [[f for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL] for term in parsed]
+        self._terms = [term for term in self._terms if term]
+        self._variables = {f.expr: self._variable(f) for term in self._terms for f in term}
+        self.uses = [
+            use
+            for each in self._variables.values()
+            for use in each.expression.uses(
+                Role.CODE if each.categorical and each.expression.is_column else Role.COVARIATE
+            )
+        ]
+
+    def levels(self, table: Table) -> Levels:
+        """The categories that occur in the table."""
+        coded = (each for each in self._variables.values() if self._is_coded(each, table))
+        return {each.label: self._found(each, table, None)[1].levels for each in coded}
+
+    def design(self, table: Table, counts: np.ndarray, usual: Levels | None = None) -> Design:
+        """If the table is one group of a sample, `usual` are the `levels` of the whole."""
+        values, categories = dict[str, np.ndarray](), dict[str, Category]()
+        for label, variable in self._variables.items():
+            if self._is_coded(variable, table) if usual is None else label in usual:
+                values[label], category = self._found(variable, table, None if usual is None else usual[label])
+                self._check_number_of_categories(label, len(category.levels), len(table))
+                categories[label] = category._replace(sizes=np.bincount(values[label], counts))
+            else:
+                values[label] = self._numbers(variable, table)
+        for outer, inner in self._nestings:
+            if outer in values and outer not in categories and len(pd.unique(values[outer])) > 2:
+                raise DataError(
+                    f"{self.argument}: '/' nests {inner} in {outer}. For their ratio, write I({outer} / {inner})."
+                )
+        levels = {label: each.levels for label, each in categories.items()}
+        return Design(*self._columns(values, levels, len(table)), counts, categories)
+
+    def matrix(self, table: Table, known: Levels) -> Matrix:
+        """New rows in the columns of a fitted model, whose categories are `known`."""
+        values = {
+            label: self._among(variable, table, known[label]) if label in known else self._numbers(variable, table)
+            for label, variable in self._variables.items()
+        }
+        return self._columns(values, known, len(table))[1]
+
+    def _check_number_of_categories(self, label: str, categories: int, rows: int) -> None:
+        cure = "Is it an identifier or a continuous variable? Leave it out, or group it."
+        limits.require(categories, limits.CATEGORIES, f"The number of categories in {label}", cure)
+        if categories > max(_MANY_CATEGORIES, rows / 2):
+            raise DataError(f"The number of categories in {label} is {categories:,}, in only {rows:,} rows. {cure}")
+
+    def _codings(self, levels: Levels) -> list[tuple[str, _Coding]]:
+        """Each block of columns with its term. Formulaic decides which bases to leave out, from two made-up rows."""
+        terms = [Term([Factor(factor.expr, eval_method="lookup") for factor in term]) for term in self._terms]
+        if not levels:
+            return [(":".join(f.expr for f in term), [(f.expr, False) for f in term]) for term in self._terms]
+        frame = pd.DataFrame({name: pd.Categorical([0, 1]) if name in levels else [0, 1] for name in self._variables})
+        formula = SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
+        structure = formula.get_model_matrix(frame, output="numpy", context={}).model_spec.structure
+        return [
+            (":".join(f.expr for f in each.term.factors), [(f.factor.expr, f.reduced) for f in scoped.factors])
+            for each in structure[1:]
+            for scoped in each.scoped_terms
+        ]
+
+    def _columns(self, values: dict[str, np.ndarray], levels: Levels, rows: int) -> tuple[list[Origin], Matrix]:
+        codings = self._codings(levels)
+        widths = [prod(len(levels[name]) - base for name, base in own if name in levels) for _, own in codings]
+        cure = "Use fewer categories or interactions."
+        limits.require(sum(widths), limits.COLUMNS, f"The number of columns in {self.argument}", cure)
+        held = sum(width if width <= MOST_WRITTEN_OUT else 2 for width in widths)
+        limits.require(held * rows, limits.WORKING_VALUES, f"Rows × terms in {self.argument}", cure)
+        origins, blocks = list[Origin](), [Matrix.of(np.empty((rows, 0)))]
+        for (term, coding), width in zip(codings, widths, strict=True):
+            if width:
+                origins += _origins(term, coding, levels)
+                blocks.append(_block(coding, values, levels, width))
+            elif len(coding) == 1:  # A single category is a column of zeros, so that it is listed as left out.
+                origins.append(Origin(term, term, generated=True))
+                blocks.append(Matrix.of(np.zeros((rows, 1))))
+        return origins, Matrix.beside(*blocks)
+
+    def _variable(self, factor: Factor) -> _Variable:
+        text = factor.expr
+        if factor.eval_method == Factor.EvalMethod.LOOKUP:
+            return _Variable(text, Expression(f"`{text}`", self.argument))
+        if text.startswith("I(") and text.endswith(")"):
+            return _Variable(text, Expression(text[1:], self.argument))
+        if match := re.fullmatch(r"C\((.+?)(?:, *base=('[^']*'|-?[\d.]+))?\)", text):
+            base = match[2] and ast.literal_eval(match[2])
+            return _Variable(text, Expression(match[1], self.argument), True, base)
+        return _Variable(text, Expression(text, self.argument))
+
+    def _is_coded(self, variable: _Variable, table: Table) -> bool:
+        expression = variable.expression
+        if not expression.columns:
+            raise DataError(f"{self.argument}: {variable.label!r} uses no column. Leave it out.")
+        return variable.categorical or (expression.is_column and _holds_categories(table, expression.columns[0]))
+
+    def _numbers(self, variable: _Variable, table: Table) -> np.ndarray:
+        expression, first = variable.expression, variable.expression.columns[0]
+        if expression.is_column:
+            return table.numbers(first)
+        numbers = expression.numbers(table)
+        cure = "Change the formula, or leave such rows out with where."
+        table.reject(first, ~np.isfinite(numbers), f"gives no finite {variable.label}", cure)
+        return numbers
+
+    def _codes(self, variable: _Variable, table: Table) -> tuple[np.ndarray, Sequence[object]]:
+        expression = variable.expression
+        if expression.is_column:
+            codes, levels = table.levels(expression.columns[0])
+        else:
+            codes, levels = pd.factorize(expression.values(table), sort=True)
+        if (codes < 0).any():
+            raise DataError(f"{self.argument}: {variable.label} is undefined in some rows. Leave them out with where.")
+        return codes, levels
+
+    def _among(self, variable: _Variable, table: Table, known: list[str]) -> np.ndarray:
+        codes, levels = self._codes(variable, table)
+        places = places_of_labels(known, (_name(level) if isinstance(level, float) else level for level in levels))
+        for level in (level for level, place in zip(levels, places, strict=True) if place is None):
+            raise DataError(f"The model has no category {level!r} of {variable.label}. {suggest(str(level), known)}")
+        return np.array(places)[codes]
+
+    def _found(self, variable: _Variable, table: Table, usual: list[str] | None) -> tuple[np.ndarray, Category]:
+        """Each row's number among the categories that occur, with the base first."""
+        codes, levels = self._codes(variable, table)
+        names, expression = list(map(_name, levels)), variable.expression
+        if usual is not None:
+            base = names.index(usual[0]) if usual[0] in names else 0
+        elif len(levels) < 2:
+            raise DataError(f"{self.argument}: {variable.label!r} is constant. Leave it out.")
+        else:
+            base = 0 if variable.base is None else self._base(variable, table, codes, names)
+        order = np.append(base, np.delete(np.arange(len(names)), base))
+        names = [names[k] for k in order]
+        column = expression.columns[0]
+        quoted = expression.is_column and _is_compared_with_text(table, column)
+        category = Category(
+            levels=names,
+            sizes=np.ones(len(names)),
+            expression=(column if column.isidentifier() else f"`{column}`")
+            if expression.is_column
+            else f"({expression.text})",
+            literals=list(map(repr, names)) if quoted else names,
+            usual_base=(usual or names)[0],
+        )
+        return np.argsort(order)[codes], category
+
+    def _base(self, variable: _Variable, table: Table, codes: np.ndarray, names: list[str]) -> int:
+        """It may be given by its label or by its code."""
+        assert variable.base is not None
+        if spelled := matching_labels(names, variable.base):
+            return spelled[0]
+        expression = variable.expression
+        if expression.is_column and (rows := table.equals_any(expression.columns[0], [variable.base])).any():
+            return int(codes[rows][0])
+        raise DataError(f"{self.argument}: the base of {variable.label} is none of {listing(names)}.")
+
+
+def _name(level: object) -> str:
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def _origins(term: str, coding: _Coding, levels: Levels) -> list[Origin]:
+    """Named and ordered as by Formulaic, in which the first variable changes fastest."""
+    parts = [
+        [f"{name}[{'T.' * base}{level}]" for level in levels[name][base:]] if name in levels else [name]
+        for name, base in coding
+    ]
+    names = [":".join(reversed(each)) for each in product(*reversed(parts))]
+    variable, base = coding[0]
+    if len(coding) == 1 and variable in levels:
+        return [Origin(name, variable, 1, True, level) for level, name in enumerate(names, base)]
+    return [Origin(name, term, len(coding), any(name in levels for name, _ in coding)) for name in names]
+
+
+def _block(coding: _Coding, values: dict[str, np.ndarray], levels: Levels, width: int) -> Matrix:
+    if len(coding) == 1 and coding[0][0] not in levels:
+        return Matrix.of(values[coding[0][0]][:, None])
+    rows = len(values[coding[0][0]])
+    codes, amounts, stride = np.zeros(rows, np.intp), np.ones(rows), 1
+    for name, base in coding:
+        if name in levels:
+            codes = np.where((codes < 0) | (values[name] < base), -1, codes + stride * (values[name] - base))
+            stride *= len(levels[name]) - base
+        else:
+            amounts = amounts * values[name]
+    block = Matrix.coded(codes, amounts, width)
+    return Matrix.of(block.expanded()) if width <= MOST_WRITTEN_OUT else block
+
+
+def _is_compared_with_text(table: Table, name: str) -> bool:
+    return table.type_of(name) in (Type.LABEL, Type.DATE) or bool(table.columns[name].value_labels)
+
+
+def _holds_categories(table: Table, name: str) -> bool:
+    """Codes that all have value labels are categories too, unless they are a dummy's."""
+    column = table.columns[name]
+    if column.type is Type.NUMBER and column.value_labels:
+        codes = set(table.values(name).unique())
+        return not codes <= {0, 1} and codes <= column.value_labels.keys()
+    return column.type is Type.LABEL or (column.type in (Type.FLAG, Type.DATE) and column.labels is not None)

@@ -1,0 +1,110 @@
+"""How many independent units each coefficient of a regression rests on.
+
+A coefficient fits the few units that decide it, so their residuals vanish. Robust and bootstrap errors are made of
+those residuals, and are then far too small.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from jaxdur.data.design.columns import Design
+from jaxdur.data.design.matrix import Matrix, grouping
+from jaxdur.engine.design import FEW_CLUSTERS, few_clusters
+from jaxdur.engine.problem import People
+from jaxdur.engine.threads import in_parallel
+from jaxdur.estimators.common.regression.newton import Curvature
+from jaxdur.estimators.common.risk_sets import RiskSets
+from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.treatments import Treatment
+
+_FEW_UNITS = 10
+_NAMED = 4
+_BLOCK = 2**22  # values
+
+
+def warn_of_thin_support(
+    study: Study[Settings], design: Design, treatments: Sequence[Treatment], robust: bool | None = None
+) -> None:
+    """`robust` says whether the analytic errors are made of residuals. By default that depends on the sampling."""
+    if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)) or few_clusters(study.people):
+        return
+    if study.analytic and not (study.robust if robust is None else robust):
+        return
+    names = [each.column for each in treatments] + design.names
+    if not names or not study.spells.exited.any():
+        return
+    expected, treated = _expected_exits(study, treatments)
+    units = effective_units(Matrix.beside(treated, design.values), expected, study.people)
+    if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
+        listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
+        unit = "clusters" if study.clustered and study.people.copies is None else "people"
+        study.warn(
+            f"Some coefficients rest on few {unit}, in effect: {listed}{f' and {len(thin) - 3} more' * (len(thin) > 3)}"
+            f". Their {'robust' if study.analytic else 'bootstrap'} errors are too small, and with one or two {unit} "
+            "they mean nothing. If you need these coefficients, merge rare categories, take a common category as the "
+            "reference, or transform a covariate with outliers."
+        )
+
+
+def _compared_rows(people: People, design: Design, treatments: Sequence[Treatment]) -> Iterator[tuple[str, np.ndarray]]:
+    """The rows on either side of each treatment and each dummy. Of many categories, those in the fewest clusters."""
+    assert people.cluster is not None
+    values, sides = design.values, [(each.column, np.isfinite(each.start)) for each in treatments]
+    for place, column in zip(values.places, map(np.ascontiguousarray, values.dense.T), strict=True):
+        if ((high := column == column.max()) | (column == column.min())).all():
+            sides.append((design.names[place], high))
+    for name, rows in sides:
+        yield f"those with {name!r}", rows
+        yield f"those without {name!r}", ~rows
+    for codes, present in zip(values.codes.T, values.amounts.T != 0, strict=True):
+        mass = people.mass * present
+        squares = sparse.csr_array((mass, (codes, people.cluster)), (values.width, people.cluster.max() + 1)) ** 2
+        totals, sizes = (np.bincount(codes, each, values.width) for each in (mass, people.count * present))
+        columns = np.flatnonzero(totals)
+        # Clusters for each person, up to the number of people beyond which only the clusters count.
+        spread = totals[columns] ** 2 / squares.sum(axis=1)[columns] / np.minimum(sizes[columns], FEW_CLUSTERS)
+        for column in columns[np.argsort(spread, kind="stable")[:_NAMED]]:
+            yield f"those with {design.names[column]!r}", present & (codes == column)
+
+
+def _expected_exits(study: Study[Settings], treatments: Sequence[Treatment]) -> tuple[np.ndarray, np.ndarray]:
+    """Of each row if all had one hazard, and [rows, treatments]: the share of them under each treatment."""
+    sets = RiskSets.of(study.spells, study.people)
+    cumulative = np.cumsum(sets.increments)
+    low, high = 0.0 if sets.entered is None else cumulative[sets.entered], cumulative[sets.last]
+    treated = np.zeros((len(high), len(treatments)))
+    for share, each in zip(treated.T, treatments, strict=True):
+        begins, ends = (cumulative[sets.slot(edge)] for edge in (np.where(each.start > 0, each.start, -1), each.until))
+        np.divide(np.clip(ends, low, high) - np.clip(begins, low, high), high - low, out=share, where=high > low)
+    return high - low, treated.clip(0)
+
+
+def effective_units(values: Matrix, information: np.ndarray, people: People) -> np.ndarray:
+    """For each coefficient of a weighted linear model with a constant: one over the sum of the units' squared shares in
+    its variance. `information` is that of one person in each row.
+    """
+    shares = people.mass * information / (people.mass @ information)
+    values = replace(values, dense=values.dense - shares @ values.dense)
+    mean, gram = shares @ values, values.gram(shares)
+    solve = Curvature(gram - np.outer(mean, mean), np.sqrt(np.maximum(np.diag(gram), 1e-100)) / 100).inverse
+    variance = people.squared_mass * information
+    # A row, or a person's rows, stand for as many independent people as their count.
+    alone = 1 / np.sqrt(people.count) if people.cluster is None or people.copies is not None else np.ones(len(shares))
+    unit = np.arange(len(shares)) if people.cluster is None else people.cluster
+    to_units = grouping(unit, alone * variance, unit.max() + 1)
+
+    def of_columns(columns: slice) -> np.ndarray:
+        parts = values @ solve[:, columns]
+        parts -= mean @ solve[:, columns]
+        parts *= parts
+        by_unit = to_units @ parts
+        squares = np.einsum("ij,ij->j", by_unit, by_unit)
+        return np.divide((variance @ parts) ** 2, squares, out=np.full(len(squares), np.inf), where=squares > 0)
+
+    step = max(_BLOCK // len(values), 4)
+    runs = (slice(first, first + step) for first in range(0, values.width, step))
+    return np.concatenate(list(in_parallel(of_columns, runs, len(values))))

@@ -1,0 +1,35 @@
+"""Whether replicates must be probed for coefficients that they cannot estimate, which takes a second search.
+
+A replicate misses each unit with a chance of 37%. So it can lose a direction only if few units bear on that direction.
+"""
+
+import numpy as np
+
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.design.regressors import dependent_within
+from jaxdur.engine.problem import Cells, People
+
+# Fewer than one replicate in 100,000 misses all of this many units.
+_ENOUGH_UNITS = 12
+
+
+def rests_on_few_units(
+    people: People, cells: Cells, values: Matrix, exits: np.ndarray, leverage: np.ndarray, group: np.ndarray
+) -> bool:
+    """The arrays are by cell. `leverage` is the most information in any direction that a cell has per unit of weight.
+
+    `values` are the regressors at the `exits`, beside which the model has a constant for each `group`.
+    """
+    heaviest = np.zeros(cells.size + 1)
+    np.maximum.at(heaviest, cells.index, people.weight[:, None])
+    if (leverage * heaviest[:-1]).max() * _ENOUGH_UNITS > 1:
+        return True
+    if people.cluster is None or people.copies is not None:
+        return False
+    # If the exits of each of a dozen sets of clusters span all directions, at least a dozen clusters bear on each.
+    for number in range(_ENOUGH_UNITS):
+        weights = cells.totals(people.mass * (people.cluster % _ENOUGH_UNITS == number)) * exits
+        rows = np.flatnonzero(weights)
+        if not len(rows) or dependent_within(values[rows], weights[rows], group[rows], np.arange(values.width)):
+            return True
+    return False

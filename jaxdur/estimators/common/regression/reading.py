@@ -1,0 +1,17 @@
+"""How a study read its data, which a fitted model keeps so that it can read profiles alike."""
+
+from typing import Any
+
+from jaxdur.data.time.dates import Calendar
+from jaxdur.estimators.common.settings import Settings, Treatments
+from jaxdur.estimators.common.study import Study
+from jaxdur.results.prediction.profiles import Reading
+
+
+def reading_of(study: Study[Settings]) -> dict[str, Any]:
+    table, args, grain = study.table if study.whole is None else study.whole.table, study.args, None
+    if args.origin is not None and isinstance(args, Treatments) and (args.treated_at or args.treated_until):
+        ends = table.former_dates(args.time)
+        grain = Calendar.of(table.unit, table.dates(args.origin), *([] if ends is None else [ends])).grain
+    labels = {name: dict(each.value_labels) for name, each in table.columns.items() if each.value_labels}
+    return vars(Reading(clock=study.clock.recorded(), grain=grain, value_labels=labels))

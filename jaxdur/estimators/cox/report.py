@@ -1,0 +1,148 @@
+"""A fitted Cox model as rows, warnings, and the model that predictions need."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxdur.core.maximise import Status
+from jaxdur.data.design.columns import NOTICEABLE
+from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
+from jaxdur.engine.problem import Sample
+from jaxdur.estimators.common.analysis import Block, Fit
+from jaxdur.estimators.common.hypotheses import test_table
+from jaxdur.estimators.common.regression.cautions import report_left_out
+from jaxdur.estimators.common.regression.reading import reading_of
+from jaxdur.estimators.common.risk_sets import Stacked, ratio
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.rounding import leaving_in_a_step
+from jaxdur.estimators.cox.baseline import baseline_of
+from jaxdur.estimators.cox.compute import CoxFit
+from jaxdur.estimators.cox.likelihood import Partial
+from jaxdur.estimators.cox.programs import cox_part
+from jaxdur.estimators.cox.proportionality import proportionality_tests
+from jaxdur.estimators.cox.residuals import Residuals
+from jaxdur.estimators.cox.settings import Cox
+from jaxdur.results.prediction.cox_model import CoxModel
+from jaxdur.results.prediction.profiles import Relation
+
+_NOTABLE = 0.001
+# As a share of a coefficient, and in its standard errors.
+_HARMLESS_LOSS = 0.01
+_HARMLESS_BIAS = 0.4
+_HARMLESS_GAP = 0.005  # the share that leaves in it at the average rate
+
+
+def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
+    partial, data, basis = fit.partial, fit.partial.data, fit.partial.data.regressors.basis
+    estimate, covariance = basis @ partial.parameters, basis @ fit.covariance @ basis.T
+    estimate = np.where(fit.infinite, np.copysign(np.inf, estimate), estimate)
+    errors = np.where(fit.infinite, np.nan, np.sqrt(np.maximum(np.diag(covariance), 0)))
+    blocks = [Block(name, estimate[k : k + 1], errors[k : k + 1]) for k, name in enumerate(data.names)]
+    converged = fit.status is Status.MAXIMUM
+    facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
+    facts |= {"recurrent": True} if study.recurrent else {}
+    tests = proportionality_tests(study, fit) if converged else []
+    if tests and tests[-1].p_value < _NOTABLE:
+        worst = data.names[int(np.nanargmax([test.statistic for test in tests[:-1]]))]
+        study.warn(
+            f"The hazards are not proportional (p = {tests[-1].p_value:.2g}), least of all for {worst!r}, so "
+            "coefficients are averages over time. Give that term an effect for each period, with start–stop rows. A "
+            "covariate that only adjusts can instead go in stratify, cut into a few categories if it is continuous."
+        )
+    if converged:
+        _warn_of_ties(study, partial, estimate, errors)
+    strata = study.strata(study.args.stratify)
+    tables = {"tests": test_table(tests)} | report_left_out(study, data.regressors.left_out, "covariates")
+    # Clusters may reach across groups, whose estimates then covary.
+    shared = study.robust and study.clustered and study.analytic and bool(study.label)
+    return Fit(
+        blocks=blocks,
+        sample=Sample(study.people, [] if study.analytic else [cox_part(study, fit)]),
+        facts=facts,
+        tables=tables | _gaps(study, strata),
+        influence=_influence(study, fit) if shared else covariance,
+        model=vars(_model(study, fit, strata)),
+    )
+
+
+def _influence(study: Study[Cox], fit: CoxFit) -> Influence:
+    data = fit.partial.data
+    solved = fit.curvature.inverse @ data.regressors.basis.T * data.scale
+
+    def select(outputs: np.ndarray) -> AtCells:
+        return Residuals(fit.partial, 1.0, sparse.eye_array(data.cells.size, format="csr")).at_units(solved[:, outputs])
+
+    return Influence(study.people, [Slopes(data.cells, len(solved), select)])
+
+
+def _model(study: Study[Cox], fit: CoxFit, strata: np.ndarray | None) -> CoxModel:
+    found, (labels, last_times) = fit.partial.data.regressors, _strata(study, strata)
+    return CoxModel(
+        levels=found.whole.levels,
+        columns=found.kept,
+        relations=[vars(each) for each in _relations(fit)],
+        reading=reading_of(study),
+        last_time=last_times,
+        parameters=fit.partial.parameters,
+        covariance=fit.covariance,
+        places=found.values.positions,
+        basis=found.basis,
+        strata=labels,
+        **baseline_of(fit, len(labels))._asdict(),
+    )
+
+
+def _relations(fit: CoxFit) -> list[Relation]:
+    """Profiles must keep to the values that these have among the exits of some block of their stratum."""
+    data, weights = fit.partial.data, {}
+    found, cells = data.regressors, fit.partial.ties.exit_cells
+    if found.relation.any():
+        weights[False] = found.relation
+    if fit.infinite.any():
+        moves, weights[True] = np.abs(found.terms.moves(fit.drift[:, None])[:, 0]), np.zeros(len(found.relation))
+        weights[True][found.kept] = found.basis @ fit.drift * (moves > NOTICEABLE * moves.max()) / moves.max()
+    relations = []
+    for infinite, own in weights.items():
+        exits = pd.DataFrame({"stratum": data.stratum[data.last[cells]], "value": found.whole.values[cells] @ own})
+        usual = exits.groupby(data.covering.block[data.last[cells]]).quantile(0.5, interpolation="lower")
+        relations.append(Relation.of(own, usual.value.to_numpy(), usual.stratum.to_numpy(), infinite))
+    return relations
+
+
+def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, errors: np.ndarray) -> None:
+    """Both rules for ties shrink the coefficients of durations that were recorded in intervals.
+
+    With z an exit's integrated hazard over its own interval, the loss is about z / 2 by Breslow's rule, and z² / 12 by
+    Efron's.
+    """
+    data, efron = partial.data, study.args.ties == "efron"
+    tied = np.bincount(data.last, data.people * data.exited, len(data.times))
+    z = (partial.first[0] * ratio(tied - 1, tied) @ partial.exit_risks)[data.exited]
+    lost = np.average(np.minimum(z**2 / 12 if efron else z / 2, 0.5), weights=data.weights[data.exited])
+    if lost > _HARMLESS_LOSS and (lost * np.abs(estimate) > _HARMLESS_BIAS * errors).any():
+        cure = "Use mph with grouped and a cut at each step" + ("." if efron else ", or ties='efron'.")
+        study.warn(
+            f"Exits are heavily tied. If they were recorded in intervals, ties={study.args.ties!r} pulls the "
+            f"coefficients towards zero, by roughly {lost:.0%}, so their intervals may miss the truth. {cure}"
+        )
+
+
+def _strata(study: Study[Cox], strata: np.ndarray | None) -> tuple[list[list[str]], list[float]]:
+    """Each one's labels, and its last time at risk."""
+    if strata is None:
+        return [[]], [float(study.spells.time.max())]
+    rows = np.unique(strata, return_index=True)[1]
+    labels = zip(*(map(str, study.table.labelled(name).iloc[rows]) for name in study.args.stratify or []), strict=True)
+    return list(map(list, labels)), pd.Series(study.spells.time).groupby(strata).max().tolist()
+
+
+def _gaps(study: Study[Cox], strata: np.ndarray | None) -> dict[str, pd.DataFrame]:
+    """The stretches with nobody at risk, in which the baseline misses the exits. Coefficients do not need them."""
+    if (spells := study.spells).entry is None:
+        return {}
+    stacked = Stacked.of(spells, np.zeros(len(spells.time), int) if strata is None else strata)
+    places = stacked.spells.gaps()
+    (before, stratum), (low, high) = stacked.stratum_and_time(places[places[:, 1] % stacked.span > 0].T)
+    gaps = pd.DataFrame({"stratum": stratum, "low": np.where((before == stratum) & (low < high), low, 0), "high": high})
+    gaps = gaps[leaving_in_a_step(study, 1) * (gaps.high - gaps.low) > _HARMLESS_GAP].reset_index(drop=True)
+    return {"gaps": gaps} if len(gaps) else {}

@@ -1,0 +1,229 @@
+"""Covariate profiles, read as the data of the fit were."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.data.cells import spelled
+from jaxdur.data.design.columns import Levels
+from jaxdur.data.design.formulas import Covariates
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.design.regressors import RELATION_TOLERANCE
+from jaxdur.data.loading import load_table
+from jaxdur.data.roles import Role, roles_by_column
+from jaxdur.data.schema import Column, Schema, Type, named_codes
+from jaxdur.data.source import Request
+from jaxdur.data.table import Table, places_of_labels
+from jaxdur.data.time.clock import Clock
+from jaxdur.data.time.dates import Calendar
+from jaxdur.engine.problem import distinct_rows
+from jaxdur.errors import DataError, suggest
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The fit's `Clock` as it recorded itself, the grain of its `Calendar`, and the value labels of its columns."""
+
+    clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
+    grain: Any = None
+    value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Relation:
+    """A combination of the treatments and columns that a model knows only at some `values` in each `stratum`.
+
+    Elsewhere a prediction would need a coefficient that was left out, or one that is `infinite`.
+    """
+
+    weights: np.ndarray
+    known: pd.DataFrame
+    infinite: bool
+
+    @classmethod
+    def of(
+        cls, weights: np.ndarray, values: np.ndarray, stratum: np.ndarray | int, infinite: bool = False
+    ) -> "Relation":
+        known = pd.DataFrame({"value": values, "stratum": stratum}).astype({"stratum": np.int64})
+        return cls(weights, known.sort_values("value", ignore_index=True), infinite)
+
+    def is_broken_by(self, profiles: "Profiles") -> np.ndarray:
+        paths, broken = profiles.paths, np.zeros(len(profiles.path), bool)
+        of_treatments, of_columns = np.split(self.weights, [paths.treated.shape[2]])
+        stratum, own = paths.stratum[profiles.path].astype(np.int64), profiles.columns @ of_columns
+        for treated, lasts in zip(
+            paths.treated.swapaxes(0, 1), (paths.edges[:, 1:] > paths.edges[:, :-1]).T, strict=True
+        ):
+            asked = pd.DataFrame({"value": own + (treated @ of_treatments)[profiles.path], "stratum": stratum})
+            asked = asked.sort_values("value").reset_index()
+            known = self.known.assign(nearest=self.known.value)
+            found = pd.merge_asof(asked, known, on="value", by="stratum", direction="nearest")
+            apart = found["index"][(found.value - found.nearest).abs() > RELATION_TOLERANCE].to_numpy()
+            broken[apart] |= lasts[profiles.path[apart]]
+        return broken
+
+
+class Paths(NamedTuple):
+    """The distinct courses of treatment within strata, in order of stratum. An episode lies between two `edges`."""
+
+    edges: np.ndarray  # [paths, episodes + 1]
+    treated: np.ndarray  # [paths, episodes, treatments]
+    stratum: np.ndarray
+
+
+class Profiles(NamedTuple):
+    columns: Matrix  # all of the formula's
+    path: np.ndarray
+    paths: Paths
+
+
+class Curves(NamedTuple):
+    """Each is [estimates and errors, profiles, times]."""
+
+    cumulative_hazard: np.ndarray
+    hazard: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """What any stored model says of its `columns`: the numbers of those that have a coefficient, by default all."""
+
+    levels: Levels
+    columns: np.ndarray | None = None
+    relations: Sequence[dict[str, Any]] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
+
+
+def _moments(arguments: Mapping[str, Any]) -> list[str]:
+    until = arguments["treated_until"]
+    return [*(arguments["treated_at"] or []), *([until] if isinstance(until, str) else [])]
+
+
+def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Table:
+    moments = _moments(arguments)
+    uses = Covariates(arguments["covariates"] or "1", "covariates").uses + [(name, Role.DURATION) for name in moments]
+    uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
+    uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
+    labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
+    uses = [(name, Role.LABEL if name in labelled else role) for name, role in uses]
+    profiles = _as_frame(profiles)
+    if not uses:
+        profiles, uses = pd.DataFrame({"any": [0]}), [("any", Role.NUMBER)]
+    if profiles is None:
+        raise DataError(f"predict needs profiles, with the columns {', '.join(roles_by_column(uses))}.")
+    if isinstance(profiles, pd.DataFrame) and (absent := [name for name in moments if name not in profiles]):
+        raise DataError(f"profiles needs the column {absent[0]!r}, as a duration. None there means never.")
+    table = _loaded(profiles, uses, arguments)
+    if dated := [name for name in moments if table.type_of(name) is Type.DATE]:
+        table = _counted_from_dates(profiles, uses, arguments, dated, reading)
+    coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
+    return replace(table, columns={**table.columns, **coded})
+
+
+def _as_frame(profiles: object) -> object:
+    if isinstance(profiles, Mapping | pd.Series):
+        lists = any(np.ndim(value) for _, value in profiles.items())
+        profiles = dict(profiles) if lists else [dict(profiles)]
+    if not isinstance(profiles, dict | list):
+        return profiles
+    try:
+        return pd.DataFrame(profiles)
+    except ValueError:
+        raise DataError("profiles must give each column one value, or as many as the others.") from None
+
+
+def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any]) -> Table:
+    roles, moments = roles_by_column(uses), _moments(arguments)
+    schema = Schema(
+        roles=roles,
+        may_be_empty=[*moments, arguments.get("origin") or ""],
+        dated=arguments.get("origin") is not None,
+        unit=arguments["unit"],
+        date_format=arguments.get("date_format"),
+        decimal=arguments.get("decimal"),
+    )
+    request = Request([], encoding=arguments.get("encoding"), delimiter=arguments.get("delimiter"))
+    cures = dict.fromkeys(
+        roles, "A profile needs a value in each column of the model: fill it in, or leave the row out."
+    )
+    return load_table(profiles, request, schema, None, "error", cures).table
+
+
+def _counted_from_dates(
+    profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any], dated: list[str], reading: Reading
+) -> Table:
+    origin = arguments.get("origin")
+    if origin is None or (isinstance(profiles, pd.DataFrame) and origin not in profiles):
+        other = "" if origin is None else f", or add the column {origin!r} from which they are counted"
+        raise DataError(f"Column {dated[0]!r} of the profiles holds dates. Give durations there{other}.")
+    table, durations = _loaded(profiles, [*uses, (origin, Role.ORIGIN)], arguments), {}
+    start, calendar = table.dates(origin), Calendar(table.unit, reading.grain)
+    for name in dated:
+        never = (dates := table.dates(name)).is_open | table.is_missing(name)
+        table.reject(origin, (table.is_missing(origin) | start.is_open) & ~never, "is missing", "Fill it in.")
+        durations[name] = np.where(never, np.nan, calendar.between(start, dates))
+        table.reject(name, durations[name] < 0, f"is before {origin!r}", "Correct the dates.")
+    return table.with_numbers(**durations)
+
+
+def _as_codes(table: Table, name: str, value_labels: Mapping[float | str, str]) -> Column:
+    """A column that had value labels in the data, from either its labels or its codes."""
+    codes, given = pd.factorize(table.labelled(name))
+    known, numeric = list(value_labels), not any(isinstance(code, str) for code in value_labels)
+    spellings = {f"{label} ({code})": code for code, label in value_labels.items()}
+    spellings |= {f"{label} ({spelled(code)})": code for code, label in value_labels.items()}
+    spellings |= {label: code for code, label in value_labels.items()}
+    values = [spellings.get(each, each) if isinstance(each, str) else each for each in given]
+    if numeric:
+        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(float)
+        for value in np.array(values, object)[np.isnan(numbers)]:
+            raise DataError(f"Column {name!r} has no label {value!r}. {suggest(str(value), value_labels.values())}")
+        values = numbers.tolist()
+    # All codes are named together, because two that share a label are told apart by their codes.
+    everything = pd.Series([*values, *known])
+    names = named_codes(everything, value_labels).take(codes).reset_index(drop=True)
+    own = everything.take(codes).reset_index(drop=True)
+    return Column(Type.NUMBER if numeric else Type.LABEL, own, names, value_labels=value_labels)
+
+
+def profiles_of(
+    table: Table, arguments: Mapping[str, Any], model: Fitted, stratum: np.ndarray, clock: Clock, exits: np.ndarray
+) -> Profiles:
+    """`exits` are the times that the `clock` was set by."""
+    columns, until = (
+        Covariates(arguments["covariates"] or "1", "covariates").matrix(table, model.levels),
+        arguments["treated_until"],
+    )
+    starts = [np.where(table.flags(name), 0, np.inf) for name in arguments["treated"] or []]
+    starts += [clock.place(table.durations(name, never=True), exits) for name in arguments["treated_at"] or []]
+    end = table.durations(until, never=True) if isinstance(until, str) else np.full(len(table), until or np.inf, float)
+    end = clock.place(end, exits)
+    path, example = distinct_rows([stratum, *starts, end], len(table))
+    own, end = np.array(starts).reshape(len(starts), len(table)).T[example], end[example, None]
+    inner = [each for each in (*own.T, end[:, 0]) if ((each > 0) & (each < np.inf)).any()]
+    edges = np.sort(np.column_stack([np.zeros(len(example)), *inner, np.full(len(example), np.inf)]), axis=1)
+    treated = (own[:, None] <= edges[:, :-1, None]) & (edges[:, :-1] < end)[..., None]
+    return Profiles(columns, path, Paths(edges, treated, stratum[example]))
+
+
+def strata_of(table: Table, columns: Sequence[str], known: list[list[str]]) -> np.ndarray:
+    """Each profile's number among the `known` labels of the strata."""
+    if not columns:
+        return np.zeros(len(table), int)
+    labels, numbers = [], {tuple(each): number for number, each in enumerate(known)}
+    for name, spellings in zip(columns, zip(*known, strict=True), strict=True):
+        (codes, levels), distinct = table.levels(name), list(dict.fromkeys(spellings))
+        labels.append((codes, _as_spelled(levels, distinct)))
+    which, example = distinct_rows([codes for codes, _ in labels], len(table))
+    asked = [tuple(spelt[codes[row]] for codes, spelt in labels) for row in example]
+    for name in (", ".join(each) for each in asked if each not in numbers):
+        raise DataError(f"The model has no stratum {name!r}. {suggest(name, map(', '.join, known))}")
+    return np.array([numbers[each] for each in asked])[which]
+
+
+def _as_spelled(levels: Sequence[object], known: list[str]) -> list[str]:
+    places = places_of_labels(known, levels)
+    return [str(level) if place is None else known[place] for level, place in zip(levels, places, strict=True)]
