@@ -59,7 +59,7 @@ def _differentiate(
     return accumulate_in_place(primals[0], combine, reverse), jax.jvp(builtin, primals, tangents)[1]
 
 
-def within_runs(values: Array, carried: Array, reverse: bool = False, largest: bool = False) -> Array:
+def within_runs(values: Array, carried: AnyArray, reverse: bool = False, largest: bool = False) -> Array:
     """A running sum that is multiplied by `carried[k]` as it passes between k and k + 1. Zero starts it anew.
 
     With `largest` it is a running maximum, which any other factor leaves as it is.

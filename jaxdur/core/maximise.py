@@ -82,18 +82,18 @@ def maximise(
         return Refitted(*_climb(objective, start, inverse_information, tolerance, iterations, at_start))
     root, tolerance = jnp.asarray(probe.root), min(tolerance, _PROBE_TOLERANCE)
 
-    def search(point: Array, inverse: Array) -> tuple[Array, tuple[Array, Array]]:
+    def search(point: Array, inverse: Array) -> tuple[Array, Refitted]:
         found, converged = _climb(objective, point, inverse, tolerance, iterations, None)
         # Going as far again leads further out along an infinite direction. One that no drawn row informs has not
         # moved at all, so every direction also gets a push of about a standard error, which differs by replicate.
         moved = jnp.where(root.any(axis=1)[:, None], found - start, 0)
         phase = 1 + jnp.abs(moved).sum(axis=0)
         push = 2**0.5 * jnp.cos(jnp.arange(1, len(found) + 1, dtype=found.dtype)[:, None] * phase)
-        return found + moved + root @ push, (found, converged)
+        return found + moved + root @ push, Refitted(found, converged)
 
     # As a loop, both searches share one compiled likelihood.
-    _, (found, converged) = lax.scan(search, start, jnp.stack([inverse_information, root @ root.T]))
-    return Refitted(found[0], converged.all(axis=0), found[1])
+    _, ends = lax.scan(search, start, jnp.stack([inverse_information, root @ root.T]))
+    return Refitted(ends.parameters[0], ends.converged.all(axis=0), ends.parameters[1])
 
 
 class _Whole(NamedTuple):

@@ -4,7 +4,7 @@ Arrays are [periods followed, rows, replicates], from the start period on. These
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Annotated, NamedTuple
 
@@ -76,7 +76,7 @@ def weight_factors(
     period: AnyArray,
     versus: AnyArray | int,
     index: AnyArray,
-    censoring: list[AnyArray],
+    censoring: Sequence[AnyArray],
     own_start: AnyArray,
 ) -> tuple[AnyArray | None, AnyArray]:
     """What `period` multiplies the weights by: of the treated (None without a model of censoring) and of the controls.

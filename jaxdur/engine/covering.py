@@ -1,13 +1,13 @@
 """Sums between rows and the slots of time that they cover, which keep their digits.
 
-Row i covers the slots after `entered[i]`, through `last[i]`. Two sums are needed: for each slot over the rows that cover
-it, and for each row over its slots. A running sum that adds entries and subtracts exits gives both, but cancels: one
-large value spoils slots that it does not cover. So nothing is subtracted here.
+Row i covers the slots after `entered[i]`, through `last[i]`. Two sums are needed: for each slot over the rows that
+cover it, and for each row over its slots. A running sum that adds entries and subtracts exits gives both, but cancels:
+one large value spoils slots that it does not cover. So nothing is subtracted here.
 
-Slots that no row links lie in different *blocks*, as strata do. A row that covers its block from the beginning adds to a
-running sum from the block's end. Any other row is cut in two at its *anchor*, the slot in it whose number has the most
-factors of two. Each half adds to a running sum towards that anchor, which the rows of that anchor share. All running
-sums lie end to end, as *runs* of *positions*. The first positions are the slots themselves.
+Slots that no row links lie in different *blocks*, as strata do. A row that covers its block from the beginning adds to
+a running sum from the block's end. Any other row is cut in two at its *anchor*, the slot in it whose number has the
+most factors of two. Each half adds to a running sum towards that anchor, which the rows of that anchor share. All
+running sums lie end to end, as *runs* of *positions*. The first positions are the slots themselves.
 
 `jaxdur.core.cox` reads the same layout on a device.
 """

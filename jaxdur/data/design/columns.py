@@ -101,7 +101,7 @@ class Design:
         for term in dict.fromkeys(self.origins[k].term for k in main):
             category, own = self.categories[term], [k for k in main if self.origins[k].term == term]
             by_level = np.zeros(len(category.levels))
-            by_level[[self.origins[k].level for k in own]] = moves[own]
+            by_level[np.array([self.origins[k].level for k in own])] = moves[own]
             by_level -= np.quantile(by_level, 0.5, weights=category.sizes, method="inverted_cdf")
             if len(apart := np.flatnonzero((side * by_level if side else np.abs(by_level)) > least)):
                 levels = listing([repr(category.levels[k]) + " (the base)" * int(k == 0) for k in apart])

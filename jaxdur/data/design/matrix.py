@@ -71,7 +71,7 @@ class Matrix(CodedMatrix[np.ndarray]):
         """With rows of zeros up to that many."""
         more = ((0, length - len(self)), (0, 0))
         dense, codes, amounts = (np.pad(each, more) for each in (self.dense, self.codes, self.amounts))
-        return replace(self, dense=dense, codes=codes, amounts=amounts)
+        return Matrix(dense, codes, amounts, self.places, self.width)
 
     def expanded(self) -> np.ndarray:
         if self.is_dense:

@@ -166,7 +166,7 @@ def priority(origins: list[Origin]) -> np.ndarray:
 
     A town's size thus gives an error beside the towns' dummies, and does not take the place of one of them.
     """
-    return np.lexsort([[not each.generated for each in origins], [each.degree for each in origins]]).astype(np.intp)
+    return np.argsort([2 * each.degree + (not each.generated) for each in origins], kind="stable")
 
 
 def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressors | list[Aliased]:
@@ -180,7 +180,7 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     size = np.sqrt(np.diag(second)) * 1e5
     size[places] = np.abs(centres).max(axis=0)
     if len(constant := np.flatnonzero(scale <= 1e-12 * size)):
-        return [Aliased(k, np.eye(1, width, k)[0], np.empty(0, int)) for k in constant]
+        return [Aliased(k, np.eye(1, width, k)[0], np.empty(0, int)) for k in constant.tolist()]
     basis, order = np.diag(1 / scale), priority(design.origins)
     correlation = second[np.ix_(places, places)] / np.outer(scale[places], scale[places])
     mixing = np.eye(len(places))

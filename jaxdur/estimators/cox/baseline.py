@@ -94,8 +94,8 @@ class _Clipped(Partial):
 def _robust_increments(partial: Partial, links: sparse.csr_array, scale: np.ndarray) -> np.ndarray:
     """How much each slot adds to the sum of the units' squared influences on the cumulative hazard.
 
-    A unit's time is cut into *stretches*, wherever one of its cells enters or leaves. Within one its risk b is fixed, so
-    its influence falls by b · n in each slot, where n is the slot's variance, and may jump at an exit in the last.
+    A unit's time is cut into *stretches*, wherever one of its cells enters or leaves. Within one its risk b is fixed,
+    so its influence falls by b · n in each slot, where n is the slot's variance, and may jump at an exit in the last.
     """
     clipped, data, link = _Clipped(partial.data, partial.ties, partial.parameters), partial.data, links.tocoo()
     live, slots = data.last[link.col] > 0, len(data.times)

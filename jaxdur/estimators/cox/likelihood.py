@@ -69,11 +69,11 @@ class Partial:
 
     @cached
     def sums(self) -> Sums:
-        data = self.data
-        if data.covering.subtracts and not needs_rescaling(self.index):
-            if self.lost_digits(quick := Sums(data.covering, self.index)) < _MOST_LOST:
-                return quick
-        return Sums(data.covering.exact, self.index)
+        layout = self.data.covering
+        may_subtract = layout.subtracts and not needs_rescaling(self.index)
+        if may_subtract and self.lost_digits(quick := Sums(layout, self.index)) < _MOST_LOST:
+            return quick
+        return Sums(layout.exact, self.index)
 
     def lost_digits(self, sums: Sums) -> float:
         """The largest factor by which what a risk set's running sum has passed through exceeds the set itself."""
@@ -108,7 +108,7 @@ class Partial:
 
     @cached
     def informative(self) -> np.ndarray:
-        """False where one exit has all of its slot's risk. Its terms cancel, and a far value would leave their noise."""
+        """False where one exit has all of its slot's risk. Its terms cancel, but a far value would leave noise."""
         at_risk, exiting = self._totals
         return (np.diff(self.exit_risks.indptr) > 1) | (exiting < at_risk * (1 - 1e-14))
 
@@ -173,7 +173,7 @@ class Moments:
         self.sums, weighted = partial.sums, sparse.diags_array(partial.data.weights)
         totals = [partial.data.design.combined(each @ weighted) for each in (self.sums.entries, partial.exit_risks)]
         is_small = np.prod(totals[0].shape) <= _BLOCK_VALUES
-        self._totals = [as_array(each) if is_small or not sparse.issparse(each) else each.tocsc() for each in totals]
+        self._totals = [as_array(each) if is_small or isinstance(each, np.ndarray) else each.tocsc() for each in totals]
 
     def of(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         entering, exiting = (taken(each, columns) for each in self._totals)

@@ -1,8 +1,8 @@
 """The score residuals of Lin and Wei (1989), from which robust errors are made.
 
-A cell's residual is its score per unit of weight: x times its martingale residual, less the risk set's mean at its exit,
-plus its expected exits in each slot times the mean there. With many columns, all of them would not fit in memory. So
-they are given by their products with a few combinations of the columns, and by those of their transpose.
+A cell's residual is its score per unit of weight: x times its martingale residual, less the risk set's mean at its
+exit, plus its expected exits in each slot times the mean there. With many columns, all of them would not fit in memory.
+So they are given by their products with a few combinations of the columns, and by those of their transpose.
 """
 
 import numpy as np

@@ -227,7 +227,8 @@ def frailty_test(fitted: Proportional) -> tuple[Test, float]:
     """
     found, people, person = fitted.maximum, fitted.study.people, fitted.study.spells.person
     terms, scores = PlainLikelihood(fitted.model, fitted.sample).frailty_terms(found.parameters), found.scores
-    unit, mass, counted = fitted.cell, fitted.cells.totals(people.mass), np.ones(len(fitted.cell))
+    unit, mass = fitted.cell, fitted.cells.totals(people.mass)
+    counted: np.ndarray = np.ones(len(unit))
     links = sparse.eye_array(len(mass), format="csr")
     if person is None:
         gram = scores.gram(mass)

@@ -44,7 +44,8 @@ def no_finite_maximum(model: Model, found: Regressors, names: list[str], plain: 
     if not moved and not culprits.named:
         moved = [k for k in range(slopes, len(names)) if abs(direction[k]) > NOTICEABLE]
     named = [listing([repr(names[k]) for k in moved]), culprits.named]
+    cure = culprits.cure or "Leave out or merge the treatment or piece."
     return (
         f"The likelihood has no finite maximum in {' and '.join(filter(None, named))}. That happens where none of the "
-        f"spells concerned exit, or all of them do at once. {culprits.cure or 'Leave out or merge the treatment or piece.'}"
+        f"spells concerned exit, or all of them do at once. {cure}"
     )

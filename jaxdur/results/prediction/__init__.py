@@ -82,7 +82,7 @@ def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves) -> _Ca
             cause = (
                 "It needs a coefficient that is infinite, as for a category without exits"
                 if relation.infinite
-                else "The data had no such combination of values, so it needs a column that diagnostics['aliased'] lists"
+                else "No row had this combination of values, so it needs a column in diagnostics['aliased']"
             )
             text = f"{cause}. Predictions are therefore missing for {plural(broken.sum(), 'profile')} in all."
             cautions["infinite" if relation.infinite else "aliased"] = int(broken.argmax()), text
@@ -99,15 +99,13 @@ def _gap_cautions(
     for kind, some in (("late", own[own.low == 0]), ("gap", own[own.low > 0])):
         for number in np.flatnonzero(np.isin(stratum, some.stratum))[:1]:
             low, high = some.loc[some.stratum == stratum[number], ["low", "high"]].to_numpy()[0]
-            cautions[kind] = (
-                int(number),
-                (
-                    f"Nobody is at risk from {low:g} until later spells enter at {high:g}. The baseline misses the exits "
-                    f"in that time, so survival beyond {low:g} is too high. Predict up to there, or use mph."
-                    if low
-                    else f"Nobody enters before {high:g}, so the curves are those of people who last until then."
-                ),
+            text = (
+                f"Nobody is at risk from {low:g} until later spells enter at {high:g}. The baseline misses the exits "
+                f"in that time, so survival beyond {low:g} is too high. Predict up to there, or use mph."
+                if low
+                else f"Nobody enters before {high:g}, so the curves are those of people who last until then."
             )
+            cautions[kind] = int(number), text
     return cautions
 
 
@@ -129,7 +127,7 @@ def _average_caution(hazard: np.ndarray, recent: np.ndarray, times: np.ndarray) 
 def _times(at: object, last: float) -> np.ndarray:
     if at is None:
         return np.linspace(0, last, _DEFAULT_TIMES + 1)[1:]
-    if isinstance(at, Sized) and getattr(at, "ndim", 1):
+    if isinstance(at, Sized) and getattr(at, "ndim", None) != 0:
         length = (at.stop - at.start) // at.step if isinstance(at, range) else len(at)
         limits.require(length, limits.GRID_POINTS, "The length of at", "Use a coarser grid.")
     given = np.asarray(at)

@@ -32,11 +32,8 @@ class MixedModel(Fitted):
         The covariates act through their index, which stands in for them among the parameters of the derivatives.
         """
         values = profiles.columns if self.columns is None else profiles.columns.select(self.columns)
-        parameters, covariance, effects = (
-            np.array(self.parameters),
-            np.array(self.covariance),
-            profiles.paths.treated.shape[2],
-        )
+        parameters, covariance, paths = np.array(self.parameters), np.array(self.covariance), profiles.paths
+        effects = paths.treated.shape[2]
         slopes = np.arange(effects, effects + values.width)
         others = np.delete(np.arange(len(parameters)), slopes)
         index, spread = values @ parameters[slopes], values.quadratic(covariance[np.ix_(slopes, slopes)])
@@ -45,11 +42,9 @@ class MixedModel(Fitted):
         for rows in (slice(first, first + size) for first in range(0, len(values), size)):
             used, which = np.unique(profiles.path[rows], return_inverse=True)
             with np.errstate(all="ignore"):
-                by_path = self._given_frailty(
-                    profiles.paths.edges[used], profiles.paths.treated[used], at, stepped[:-1]
-                )
+                total, rate = self._given_frailty(paths.edges[used], paths.treated[used], at, stepped[:-1])
                 risk = np.exp(index[rows])[:, None, None] * np.exp(stepped[-1])
-                moved = self._averaged(*(each[which] * risk for each in by_path), stepped[:-1])
+                moved = self._averaged(total[which] * risk, rate[which] * risk, stepped[:-1])
                 of_others, of_index = (jacobian := slopes_of(moved))[..., :-1], jacobian[..., -1]
                 crossed = values[rows] @ covariance[np.ix_(slopes, others)]
                 with_others = (

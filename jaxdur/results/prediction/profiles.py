@@ -193,10 +193,8 @@ def profiles_of(
     table: Table, arguments: Mapping[str, Any], model: Fitted, stratum: np.ndarray, clock: Clock, exits: np.ndarray
 ) -> Profiles:
     """`exits` are the times that the `clock` was set by."""
-    columns, until = (
-        Covariates(arguments["covariates"] or "1", "covariates").matrix(table, model.levels),
-        arguments["treated_until"],
-    )
+    columns = Covariates(arguments["covariates"] or "1", "covariates").matrix(table, model.levels)
+    until = arguments["treated_until"]
     starts = [np.where(table.flags(name), 0, np.inf) for name in arguments["treated"] or []]
     starts += [clock.place(table.durations(name, never=True), exits) for name in arguments["treated_at"] or []]
     end = table.durations(until, never=True) if isinstance(until, str) else np.full(len(table), until or np.inf, float)
