@@ -107,7 +107,16 @@ def workloads_against(commit: str, stack: ExitStack) -> dict[str, Workload]:
         for measure, before, after in zip(("time", "memory"), small, large, strict=True):
             yield Row(f"{APPLICATION}, at ten times the spells", f"× the {measure}", after / before, 12, False)
 
+    def towns() -> Iterator[Row]:
+        for name, rounds, target, gigabytes in (("cox", 3, 15, 0.8), ("dynamic_ipw", 1, 4, 1.5)):
+            with started(ROOT, f"{name}, towns") as ours, started(other, f"{name}, towns") as theirs:
+                turns = np.array([(*ours(), *theirs()) for _ in range(rounds)])
+            title = f"{name}, 300,000 spells, 10 covariates, 290 towns, whole call"
+            yield row(title, *np.median(turns[:, ::2], axis=0), target)
+            yield Row(title, "GB at the peak", turns[-1, 1], gigabytes, False, {"baseline_gigabytes": turns[-1, 3]})
+
     listed = (
+        towns,
         replicates,
         rank_replicates,
         ranks_at_a_million,

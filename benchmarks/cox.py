@@ -1,17 +1,20 @@
-"""Cox's model beside R and the Rust package `survival`, and on a million start–stop rows."""
+"""Cox's model beside R and the Rust package `survival`, on a million start–stop rows, and its predictions."""
 
 import importlib
 import json
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
+import jaxdur as jd
 from benchmarks.harness import ROUNDS, Job, Row, Skipped, process, seconds, workload
 from benchmarks.peers import has_r
+from benchmarks.timed import TOWNS, register
 
 NAMES = [f"x{k}" for k in range(10)]
 # The bare fitting routine, on rows that were resampled beforehand, from the full sample's coefficients.
@@ -66,6 +69,18 @@ def cox_peers() -> Iterator[Row | Skipped]:
 
     assert_allclose(fit(data), job.estimate, atol=1e-6)
     yield job.against(name, lambda: fit(data.iloc[rng.integers(0, len(data), len(data))]), 40, "survival", 3)
+
+
+@workload
+def predictions() -> Iterator[Row]:
+    data = register(100_000)
+    for name in ("cox", "mph"):
+        for kind, formula in (("", " + ".join(NAMES)), (", 290 towns", TOWNS)):
+            fit = partial(getattr(jd, name), data, time="time", event="event", covariates=formula)
+            predict = partial(fit().predict, data, at=180)
+            ours, theirs = np.median([(seconds(predict), seconds(fit)) for _ in range(ROUNDS)], axis=0)
+            title, details = f"predict, {name}, 100,000 people{kind}", {"seconds": ours, "baseline_seconds": theirs}
+            yield Row(title, "× the time of the fit", ours / theirs, 2, False, details)
 
 
 @workload

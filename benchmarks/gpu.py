@@ -15,7 +15,8 @@ import numpy as np
 from jax.experimental import topologies
 
 from benchmarks.hlo import counts
-from jaxdur.api.driver import prepare
+from benchmarks.timed import SPELLS, TOWNS, register
+from jaxdur.api.driver import Prepared, prepare
 from jaxdur.api.registry import ESTIMATORS
 from jaxdur.engine import devices
 from jaxdur.engine.compiling import Program, full_precision
@@ -26,6 +27,7 @@ from jaxdur.jobs.throughput import WORKLOADS, prepare_workload
 SIZES = (10_000, 1_000_000)
 HOST_SPELLS = 100_000
 REPLICATES = 999
+WITH_TOWNS = {"cox": {}, "mph": {}}
 # JAX takes three quarters of a card's memory, and chunks may have half of that.
 CHUNKS_SHARE = 0.75 * 0.5
 
@@ -157,6 +159,15 @@ def host_and_whole(name: str) -> tuple[float, float]:
         return min(call(outputs)[0] for _ in range(2)), whole
 
 
+def _workloads(name: str) -> dict[str, Callable[[int], Prepared]]:
+    def with_towns(spells: int) -> Prepared:
+        arguments = {**SPELLS, "covariates": TOWNS, "bootstrap": REPLICATES, **WITH_TOWNS[name]}
+        return prepare(ESTIMATORS[name], register(spells), arguments)
+
+    plain = {f"`{name}`": lambda spells: prepare_workload(name, spells, REPLICATES)}
+    return plain | ({f"`{name}`, 290 towns": with_towns} if name in WITH_TOWNS else {})
+
+
 def report(names: list[str]) -> None:
     jax.config.update("jax_platforms", "cpu")
     try:
@@ -166,11 +177,12 @@ def report(names: list[str]) -> None:
     header = "Estimator, Spells, Card, Chunk, Launches, Conditionals, Solvers, Launches a step, Waits a step, Peak GB"
     print(f"| {header.replace(', ', ' | ')} | Guess ÷ compiler |\n" + "|---" * 11 + "|")
     for name in names or WORKLOADS:
-        for spells in SIZES:
-            plan = prepare_workload(name, spells, REPLICATES).plan()
-            for card in CARDS:
-                cells = [f"`{name}`", f"{spells:,}", card.name, *one_chunk(plan, card)]
-                print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        for title, prepared in _workloads(name).items():
+            for spells in SIZES:
+                plan = prepared(spells).plan()
+                for card in CARDS:
+                    cells = [title, f"{spells:,}", card.name, *one_chunk(plan, card)]
+                    print(f"| {' | '.join(map(str, cells))} |", flush=True)
     print(f"\n| Estimator | On the host | Whole call on this CPU | Share |\n{'|---' * 4}|")
     for name in names or WORKLOADS:
         host, whole = host_and_whole(name)

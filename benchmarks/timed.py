@@ -27,6 +27,7 @@ SPELLS = {"time": "time", "event": "event"}
 BONUS = {"covariates": "x", "treated": "treated", **SPELLS}
 ILLINOIS = {"time": "weeks", "event": "found_job", "assigned": "assigned", "treated": "treated", "censor_at": 26}
 APPLICATION = {"treated_at": "treated_at", "starts": range(4, 10), "horizon": 15, **SPELLS}
+TOWNS = " + ".join([*(f"x{k}" for k in range(10)), "C(town)"])
 
 Round = Callable[[], float]
 
@@ -92,6 +93,29 @@ def at_a_million(name: str, **more: object) -> Round:
     return partial(timed, partial(call, jd.simulate.BonusExperiment().sample(10**6)))
 
 
+def register(spells: int, towns: int = 290) -> pd.DataFrame:
+    """Whole days over two years, ten continuous covariates, towns of unequal size, and a later programme."""
+    rng = np.random.default_rng(0)
+    x, sizes = rng.normal(size=(spells, 10)), rng.lognormal(0, 0.5, towns)
+    town = rng.choice(towns, spells, p=sizes / sizes.sum())
+    index = x @ np.linspace(-0.3, 0.3, 10) + rng.normal(0, 0.2, towns)[town]
+    exits, limit = np.ceil(rng.exponential(250 * np.exp(-index))), rng.integers(365, 731, spells)
+    time, start = np.minimum(exits, limit), np.ceil(rng.exponential(600 * np.exp(-0.3 * x[:, 0])))
+    columns = {
+        "time": time,
+        "event": 1 * (exits <= limit),
+        "town": town,
+        "start": np.where(start < time, start, np.nan),
+    }
+    return pd.DataFrame(columns | {f"x{k}": values for k, values in enumerate(x.T)})
+
+
+def with_towns(name: str, **more: object) -> Round:
+    call = partial(getattr(jd, name), **SPELLS, covariates=TOWNS, bootstrap=0, **more)
+    call(register(5000, 2))
+    return partial(timed, partial(call, register(300_000)))
+
+
 def curve(count: int, at: np.ndarray | None, **design: float) -> Round:
     data = jd.simulate.Register(**design).sample(100_000)
     return replicate("kaplan_meier", data, count, time="days", event="found_job", at=at)
@@ -131,6 +155,8 @@ SETUPS: dict[str, Callable[[], Round]] = {
     "days": partial(curve, 50_000, None),
     "iv_rank, million": partial(at_a_million, "iv_rank"),
     "two_stage_rank, million": partial(at_a_million, "two_stage_rank", cuts=[4, 11, 24]),
+    "cox, towns": partial(with_towns, "cox"),
+    "dynamic_ipw, towns": partial(with_towns, "dynamic_ipw", treated_at="start", period=30),
     **{f"first {name}": partial(first_call, name) for name in ESTIMATORS},
 }
 
