@@ -9,7 +9,8 @@ import numpy as np
 
 from benchmarks.harness import Row, alternate, workload
 from jaxdur import core
-from jaxdur.core import bandwidths, logits
+from jaxdur.core import bandwidths
+from jaxdur.core.regression import logits
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.compiling import program
 from jaxdur.engine.weights.bits import Chunk, random_bits

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdur.core.arrays import AnyArray, namespace
 from jaxdur.core.fast import exponential
-from jaxdur.core.logits import NEVER
+from jaxdur.core.regression.logits import NEVER
 
 _MOST_UNROLLED = 24
 # In the place of a period `versus`: the controls are all who wait at the start, whatever they do later.

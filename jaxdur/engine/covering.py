@@ -9,7 +9,7 @@ a running sum from the block's end. Any other row is cut in two at its *anchor*,
 most factors of two. Each half adds to a running sum towards that anchor, which the rows of that anchor share. All
 running sums lie end to end, as *runs* of *positions*. The first positions are the slots themselves.
 
-`jaxdur.core.cox` reads the same layout on a device.
+`jaxdur.core.regression.cox` reads the same layout on a device.
 """
 
 from dataclasses import dataclass, replace

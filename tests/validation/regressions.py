@@ -268,7 +268,6 @@ IV_RANK = Estimator(
     apart=[
         *_TRIAL_APART,
         refused("treatment=share", "effect_cuts=yes", "treated_share", "effect_cuts"),
-        refused("region=yes", "stratify=yes", "stratify", "covariates"),
     ],
     # Assignment and the hazard both depend on the region, so without strata the arms differ even with no effect.
     nulls=lambda call: "intention to treat" * (call.choice["region"] == "no"),

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxdur.core.arrays import AnyArray, namespace
-from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import exp, expm1
 from jaxdur.core.fast.platforms import each
-from jaxdur.core.logits import BLOCK_ROWS, Cut, over_blocks
-from jaxdur.core.maximise import maximise, tolerance_for
+from jaxdur.core.regression.design import AnyMatrix, design_sums, linear_index
+from jaxdur.core.regression.logits import BLOCK_ROWS, Cut, over_blocks
+from jaxdur.core.regression.maximise import maximise, tolerance_for
 
 HIGHEST_INDEX = 40.0
 _TOLERANCE = 1e-3

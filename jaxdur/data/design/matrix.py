@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import CodedMatrix
+from jaxdur.core.regression.design import CodedMatrix
 
 _BLOCK_VALUES = 2**16  # so that a block of rows stays in the cache
 

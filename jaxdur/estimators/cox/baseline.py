@@ -12,7 +12,7 @@ from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.cox.compute import CoxFit
 from jaxdur.estimators.cox.likelihood import Partial, by_columns
-from jaxdur.results.prediction.cox_model import Baseline
+from jaxdur.results.prediction.cox_model import Baseline, level_of
 
 # Beyond this many steps × columns, neighbouring steps share their mean covariates.
 MOST_STORED_MEANS = 2**22
@@ -31,7 +31,8 @@ def baseline_of(fit: CoxFit, strata: int) -> Baseline:
     of_block[block[1:]] = data.stratum[1:]
     offsets = (found.centres - centres[of_block]) @ found.basis[np.ix_(places, places)]
     offset = (offsets @ partial.parameters[places])[block]
-    scale = np.exp(np.clip(-offset - partial.sums.shift, -2 * _LARGEST_INDEX, 2 * _LARGEST_INDEX))
+    logs = -offset - partial.sums.shift
+    level, scale = level_of(logs), np.exp(np.clip(logs, -2 * _LARGEST_INDEX, 2 * _LARGEST_INDEX))
     hazard, independent = partial.first[0] * scale, partial.second[0] * scale**2
     run, width = _runs(partial), len(partial.parameters)
     averaging = grouping(run, ratio(scale, np.bincount(run, hazard)[run]), run[-1] + 1)
@@ -55,8 +56,9 @@ def baseline_of(fit: CoxFit, strata: int) -> Baseline:
         within = np.append(False, np.diff(data.stratum[1:], append=-1) == 0)
         robust = _robust_increments(partial, fit.links, np.exp(np.clip(-offset, -_LARGEST_INDEX, _LARGEST_INDEX)))
         growth = ratio(np.maximum(running_sums(robust, within), 0), running_sums(independent, within))
-    steps = {"stratum": data.stratum, "time": data.times, "hazard": hazard, "variance": independent}
-    table = pd.DataFrame(steps | {"growth": growth, "run": run})[1:].reset_index(drop=True)
+    steps = {"stratum": data.stratum, "time": data.times, "level": level, "growth": growth, "run": run}
+    steps |= {"hazard": partial.first[0] * (rest := np.exp(logs - level)), "variance": partial.second[0] * rest**2}
+    table = pd.DataFrame(steps)[1:].reset_index(drop=True)
     return Baseline(steps=table, centres=centres, means=means, covariances=covariances)
 
 

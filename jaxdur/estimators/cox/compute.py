@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jaxdur.core.maximise import Status
+from jaxdur.core.regression.maximise import Status
 from jaxdur.engine.influence.sums import unit_links
 from jaxdur.estimators.common.regression.newton import Curvature, newton
 from jaxdur.estimators.common.study import Study

@@ -5,7 +5,7 @@ In each slot, let R be the sum of weight × risk over those at risk, and E that 
     Σ over exits of w β′x  −  Σ over terms of v · log(R − g E).
 
 Efron's rule has a term for each of d tied exits, with g = 0, 1/d, 2/d and so on, and their mean weight for v. Breslow's
-has one, with g = 0 and their whole weight. `jaxdur.core.cox` has the same for replicates.
+has one, with g = 0 and their whole weight. `jaxdur.core.regression.cox` has the same for replicates.
 """
 
 from collections.abc import Callable

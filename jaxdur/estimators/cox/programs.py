@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdur.core import cox
-from jaxdur.core.maximise import Probe, Status, footprint, maximise, tolerance_for
+from jaxdur.core.regression import cox
+from jaxdur.core.regression.maximise import Probe, Status, footprint, maximise, tolerance_for
 from jaxdur.engine.covering import Covering
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad

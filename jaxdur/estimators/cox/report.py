@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxdur.core.maximise import Status
+from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.columns import NOTICEABLE
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
 from jaxdur.engine.problem import Sample

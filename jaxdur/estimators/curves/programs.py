@@ -10,9 +10,9 @@ from jax import Array
 from jaxdur.core import survival as core
 from jaxdur.core.accumulate import take_rows
 from jaxdur.core.arrays import AnyArray, namespace
-from jaxdur.core.design import linear_index
 from jaxdur.core.fast.platforms import by_platform, each
-from jaxdur.core.logits import BLOCK_ROWS, Logits, refit_logits
+from jaxdur.core.regression.design import linear_index
+from jaxdur.core.regression.logits import BLOCK_ROWS, Logits, refit_logits
 from jaxdur.engine.plan import Links, cell_weights
 from jaxdur.engine.problem import Statistic
 from jaxdur.estimators.common.risk_sets import split_cells

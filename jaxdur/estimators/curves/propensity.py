@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from jaxdur.core import maximise
+from jaxdur.core.regression import maximise
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
 from jaxdur.data.design.regressors import regressors
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes, blocks

@@ -7,10 +7,10 @@ from statistics import NormalDist
 import numpy as np
 from scipy import sparse
 
-from jaxdur.core import maximise
 from jaxdur.core.arrays import on_host
-from jaxdur.core.maximise import Probe, Status
-from jaxdur.core.proportional import LikelihoodSample, Model, is_log_linear
+from jaxdur.core.regression import maximise
+from jaxdur.core.regression.maximise import Probe, Status
+from jaxdur.core.regression.proportional import LikelihoodSample, Model, is_log_linear
 from jaxdur.data.design.matrix import Matrix, as_array
 from jaxdur.data.design.regressors import Regressors, regressors, without_aliased
 from jaxdur.engine.influence.slopes import AtCells, Slopes, jacobian_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdur.core.proportional import LikelihoodSample, Model, Stretch
+from jaxdur.core.regression.proportional import LikelihoodSample, Model, Stretch
 from jaxdur.data.design.matrix import Matrix
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdur.core.proportional import Model
+from jaxdur.core.regression.proportional import Model
 from jaxdur.data.design.columns import NOTICEABLE, Origin, listing
 from jaxdur.data.design.regressors import Aliased, Regressors, dependent_columns, priority
 from jaxdur.errors import DataError

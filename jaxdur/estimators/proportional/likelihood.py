@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdur.core.maximise import Status
-from jaxdur.core.proportional import LikelihoodSample, Model
+from jaxdur.core.regression.maximise import Status
+from jaxdur.core.regression.proportional import LikelihoodSample, Model
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.estimators.common.regression.newton import Curvature, newton
 from jaxdur.estimators.proportional.derivatives import Derivatives, PlainLikelihood, through_index

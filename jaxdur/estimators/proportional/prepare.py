@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from jaxdur.core.proportional import Interrupted, LikelihoodSample, Points, Stretch
+from jaxdur.core.regression.proportional import Interrupted, LikelihoodSample, Points, Stretch
 from jaxdur.data.design.columns import Design
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.problem import distinct_rows

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxdur.core.accumulate import safe_ratio
 from jaxdur.core.arrays import AnyArray, xp
-from jaxdur.core.design import AnyMatrix, design_sums
-from jaxdur.core.maximise import Probe, Refitted, Status, maximise, tolerance_for
-from jaxdur.core.proportional import (
+from jaxdur.core.regression.design import AnyMatrix, design_sums
+from jaxdur.core.regression.maximise import Probe, Refitted, Status, maximise, tolerance_for
+from jaxdur.core.regression.proportional import (
     LikelihoodSample,
     Model,
     expected_scores,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdur.core.proportional import Model
 from jaxdur.core.ranks import scores as ranks
+from jaxdur.core.regression.proportional import Model
 from jaxdur.core.solvers import Solution, bisect, each_replicate, find_root
 from jaxdur.core.switching import Arms, unswitched
 from jaxdur.engine.compiling import program

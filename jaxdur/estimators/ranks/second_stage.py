@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from jaxdur.core.proportional import Model
 from jaxdur.core.ranks.scores import Weighting
+from jaxdur.core.regression.proportional import Model
 from jaxdur.core.switching import Arms
 from jaxdur.engine.plan import make_links
 from jaxdur.engine.problem import Cells, Part

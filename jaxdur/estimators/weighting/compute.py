@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
-from jaxdur.core import maximise
-from jaxdur.core.logits import BLOCK_ROWS, NEVER
+from jaxdur.core.regression import maximise
+from jaxdur.core.regression.logits import BLOCK_ROWS, NEVER
 from jaxdur.core.weighting import trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part

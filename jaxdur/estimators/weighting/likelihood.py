@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
-from jaxdur.core.maximise import Status
+from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.engine.threads import cached

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import AnyMatrix, linear_index
 from jaxdur.core.fast.platforms import each
-from jaxdur.core.logits import BLOCK_ROWS, NEVER, Logits, index_range, over_blocks, refit_logits
+from jaxdur.core.regression.design import AnyMatrix, linear_index
+from jaxdur.core.regression.logits import BLOCK_ROWS, NEVER, Logits, index_range, over_blocks, refit_logits
 from jaxdur.estimators.weighting.sums import Models, Rows
 
 # Controls whose odds add up to less than this share of the treated do not resemble them at all.

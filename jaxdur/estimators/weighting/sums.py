@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import computed_once
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import AnyMatrix, linear_index
 from jaxdur.core.fast.exponential import exp
 from jaxdur.core.fast.platforms import by_platform
 from jaxdur.core.fast.products import MOST_UNROLLED, design_sums
+from jaxdur.core.regression.design import AnyMatrix, linear_index
 
 
 class Rows(NamedTuple):

@@ -22,13 +22,15 @@ from jaxdur.engine.covering import Covering, Sums
 from jaxdur.results.prediction.profiles import Curves, Fitted, Paths, Profiles
 
 _BLOCK_VALUES = 2**22
-_LARGEST_INDEX = 300
+_LARGEST_INDEX = 100
+_LEVEL = 64
 
 
 class Baseline(NamedTuple):
     """`steps` has a row for each exit `time` of each `stratum`, at the dense columns' `centres` [strata, dense].
 
     A row holds the `hazard`'s increment, and its `variance` if spells were independent and the coefficients known.
+    The increment and its error are in units of exp(`level`), which is one unless they would overflow.
     `growth` is the factor by which the robust variance of the cumulative hazard exceeds the sum of those. The steps of
     a `run` share a row of `means`, the mean of the standardised columns over the risk set, and with robust errors one
     of `covariances`, that of the coefficients with a unit of the hazard.
@@ -38,6 +40,10 @@ class Baseline(NamedTuple):
     centres: np.ndarray
     means: np.ndarray
     covariances: np.ndarray | None
+
+
+def level_of(logs: np.ndarray) -> np.ndarray:
+    return np.round(logs / _LEVEL) * _LEVEL
 
 
 class _Parts(NamedTuple):
@@ -82,15 +88,18 @@ class CoxModel(Fitted):
         Also returns the like of it over about the last quarter of each such stretch, from an exit time on.
         """
         paths, values = profiles.paths, self._standardised(profiles)
-        risk = np.exp(np.minimum(values @ self.parameters, _LARGEST_INDEX))[:, None]
-        spread, results = values.quadratic(self.covariance)[:, None], np.empty((3, 2, len(values), len(at)))
-        order = np.argsort(profiles.path, kind="stable")
-        ordered, size = profiles.path[order], max(_BLOCK_VALUES // (paths.edges.shape[1] * len(at) * values.width), 1)
-        for first in range(0, len(paths.stratum), size):
-            rows = order[slice(*np.searchsorted(ordered, [first, first + size]))]
+        index = values @ self.parameters
+        levels = level_of(index)
+        risk, spread = np.exp(index - levels)[:, None], values.quadratic(self.covariance)[:, None]
+        # Beyond these bounds, every step is either nothing or all.
+        levels = levels.clip(-self.steps.level.max() - 8 * _LARGEST_INDEX, _LARGEST_INDEX - self.steps.level.min())
+        results = np.empty((3, 2, len(values), len(at)))
+        size = max(_BLOCK_VALUES // (paths.edges.shape[1] * len(at) * values.width), 1)
+        batches = pd.DataFrame({"first": profiles.path // size * size, "level": levels}).groupby(["first", "level"])
+        for (first, level), rows in batches.indices.items():
             own, which = values[rows], profiles.path[rows] - first
             some = Paths(*(each[first : first + size] for each in paths))
-            for result, parts in zip(results, self._parts(some, at), strict=True):
+            for result, parts in zip(results, self._parts(some, at, level), strict=True):
                 moved = parts.slopes @ self.covariance + parts.covariance
                 rest = parts.variance + np.einsum("ptk,ptk->pt", parts.slopes, moved + parts.covariance)
                 hazard = parts.hazard[which]
@@ -109,10 +118,10 @@ class CoxModel(Fitted):
         values = replace(values, dense=values.dense - centres[profiles.paths.stratum[profiles.path]])
         return Scaling(np.zeros(values.width), self.basis).applied(values)
 
-    def _parts(self, paths: Paths, at: np.ndarray) -> list[_Parts]:
-        """Of the cumulative hazard, the average hazard, and the recent one."""
+    def _parts(self, paths: Paths, at: np.ndarray, level: float) -> list[_Parts]:
+        """Of the cumulative hazard, the average hazard, and the recent one, at an index of `level`."""
         first, stop = np.searchsorted(self.steps.stratum, [paths.stratum[0], paths.stratum[-1] + 1])
-        steps, stratum = _Steps(self.steps[first:stop]), paths.stratum[:, None]
+        steps, stratum = _Steps(self.steps[first:stop], level), paths.stratum[:, None]
         since, reached = np.append(0, at[:-1]), steps.through(stratum, at)
         opened = steps.through(stratum, np.append(-1, at[:-1]))
         lately = np.maximum(steps.through(stratum, at - (at - since) / 4), opened)
@@ -159,8 +168,9 @@ class CoxModel(Fitted):
 class _Steps:
     """Those of some strata, one stratum after another."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
-        self.table = table
+    def __init__(self, table: pd.DataFrame, level: float) -> None:
+        scale = np.exp(np.minimum(table.level + level, _LARGEST_INDEX))
+        self.table = table.assign(hazard=table.hazard * scale, variance=table.variance * scale**2)
         self._times, rank = np.unique(table.time, return_inverse=True)
         self._keys = table.stratum.to_numpy(np.int64) * (len(self._times) + 1) + rank
 
@@ -186,7 +196,7 @@ def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
         "places": np.arange(len(centre)),
         "centres": np.tile(centre, (len(stored["strata"]), 1)),
         "steps": running[["stratum", "time"]].assign(
-            hazard=steps.hazard, variance=steps.independent, growth=growth, run=np.arange(len(steps))
+            level=0.0, hazard=steps.hazard, variance=steps.independent, growth=growth, run=np.arange(len(steps))
         ),
         "means": per_hazard.filter(like="drift ").to_numpy(),
         "covariances": per_hazard.filter(like="covariance ").to_numpy(),

@@ -85,7 +85,7 @@ def test_the_score_of_changing_covariates_within_strata_matches_the_twin(seed, p
     keywords = {name: name for name in ("time", "event", "entry", "id", "assigned", "treated")}
     study = open_study(data, ESTIMATORS["iv_rank"].check(keywords | {"covariates": "x", "stratify": "stratum"}))[0]
     read = read_trial(study)
-    prepared = rank_data(read, read.design().values, np.array([12.5]), np.empty(0))
+    prepared = rank_data(read, read.design().values.expanded(), np.array([12.5]), np.empty(0))
     equations, expected = Equations(prepared, prepared.weighting()), twin.score_of_rows(data, *parameters, 12.5, 40)
     assert_allclose(equations.score(np.array(parameters)), expected, atol=1e-9)
     assert_allclose(equations.contributions(np.array(parameters)) @ prepared.weights, expected, atol=1e-9)

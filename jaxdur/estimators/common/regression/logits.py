@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdur import limits
-from jaxdur.core.logits import NEVER, Logits, Risks
-from jaxdur.core.maximise import Status
+from jaxdur.core.regression.logits import NEVER, Logits, Risks
+from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.engine.threads import cached, in_parallel

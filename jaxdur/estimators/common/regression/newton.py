@@ -4,7 +4,7 @@ Towards an infinite coefficient a likelihood goes on rising, by ever less, and i
 So the search stops only when the next step is both short and gains nothing. A direction whose curvature has gone is
 *flat*: the solver holds it still, and finishes the others.
 
-`jaxdur.core.maximise` is the batched form, which refits replicates from the maximum that is found here.
+`jaxdur.core.regression.maximise` is the batched form, which refits replicates from the maximum that is found here.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from jaxdur.core.maximise import Status
+from jaxdur.core.regression.maximise import Status
 
 _MOST_STEPS = 200
 _MOST_TRIALS = 60

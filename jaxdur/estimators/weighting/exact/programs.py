@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdur.core import maximise
-from jaxdur.core.design import AnyMatrix
 from jaxdur.core.exact.rates import RateModel, refit_rates, risks_from
 from jaxdur.core.exact.weighting import ENDINGS, Grid, Rates, Span, StepTimes, arm_outputs
 from jaxdur.core.fast.platforms import by_platform, each
-from jaxdur.core.logits import BLOCK_ROWS, Cut, over_blocks
+from jaxdur.core.regression import maximise
+from jaxdur.core.regression.design import AnyMatrix
+from jaxdur.core.regression.logits import BLOCK_ROWS, Cut, over_blocks
 from jaxdur.core.weighting import WAITING, Histories, trimmed
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxdur.core.accumulate import cumulative_sum
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import AnyMatrix
 from jaxdur.core.exact import weighting as exact
 from jaxdur.core.exact.rates import risks_from
 from jaxdur.core.exact.weighting import HIGHEST_RATE, Grid, Span, StepTimes, Stint
 from jaxdur.core.fast.platforms import by_platform
 from jaxdur.core.fast.products import design_sums
+from jaxdur.core.regression.design import AnyMatrix
 from jaxdur.core.weighting import Histories
 from jaxdur.estimators.weighting.exact.rates import CENSORED_TREATED, CENSORED_WAITING, STARTING
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxdur.core.accumulate import computed_once, cumulative_sum, look_up, safe_ratio, within_runs
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import exp
+from jaxdur.core.regression.design import AnyMatrix, design_sums, linear_index
 
 # The index of a row that is not drawn.
 _ABSENT = -1e30

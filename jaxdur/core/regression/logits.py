@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.design import AnyMatrix, design_sums, linear_index
 from jaxdur.core.fast.exponential import logistic
 from jaxdur.core.fast.platforms import by_platform, each
-from jaxdur.core.maximise import maximise, tolerance_for
+from jaxdur.core.regression.design import AnyMatrix, design_sums, linear_index
+from jaxdur.core.regression.maximise import maximise, tolerance_for
 
 # An index that stands for a probability of zero.
 NEVER = -200.0

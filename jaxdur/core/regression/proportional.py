@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdur.core import design as coded
 from jaxdur.core.accumulate import computed_once, look_up
 from jaxdur.core.arrays import AnyArray
 from jaxdur.core.fast.exponential import exp, expm1, log
 from jaxdur.core.fast.products import design_sums, linear_index
+from jaxdur.core.regression import design as coded
 
 # Up to here, a product with the time spent in each piece is faster than looking the pieces up.
 _MOST_DENSE_PIECES = 12

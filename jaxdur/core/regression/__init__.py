@@ -1,0 +1,1 @@
+"""Regressions in replicates: the design, the solver, and the likelihoods."""

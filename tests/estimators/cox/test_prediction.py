@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from jaxdur.estimators.cox import baseline
+from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative
+from tests.twins import cox as twin
+
+BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
+
+
+def test_every_step_of_every_stratum_counts():
+    data = claimants(n=6000, towns=300).assign(time=lambda d: d.time - d.w / 2.1)
+    fit, people = jd.cox(data, **COLUMNS, covariates="x", stratify="town", ties="breslow"), data[:50]
+    slope, arrays = (
+        fit.tidy().estimate.to_numpy(),
+        (data[k].to_numpy() for k in ("time", "event", ["x"], "entry", "town")),
+    )
+    town, time, step = twin.breslow(slope, *arrays)[2].T
+    expected = [np.exp(step + slope * each.x)[(town == each.town) & (time <= 7)].sum() for each in people.itertuples()]
+    assert_allclose(cumulative(fit, people, 7)[:, 0], expected)
+
+
+@pytest.mark.parametrize("more", [{}, {"cluster": "office"}], ids=str)
+def test_means_that_steps_share_change_no_estimate_and_errors_hardly(monkeypatch, more):
+    data = claimants(n=3000).assign(time=lambda d: d.time - d.w / 2.1)
+    model = {**COLUMNS, "covariates": "x + C(town)", "stratify": "region", **more}
+    exact = cumulative(jd.cox(data, **model), data[:40], [1, 9, 30])
+    monkeypatch.setattr(baseline, "MOST_STORED_MEANS", 12 * 1000)
+    found = cumulative(jd.cox(data, **model), data[:40], [1, 9, 30])
+    assert_allclose(found[:, 0], exact[:, 0])
+    assert 0 < np.abs(found[:, 1] / exact[:, 1] - 1).max() < 0.01
+
+
+def test_times_are_read_on_the_clock_of_the_fit():
+    data = claimants()
+    weeks, years = (
+        jd.cox(each, **COLUMNS, covariates="x") for each in (data, data.assign(time=(data.time / 52).round(3)))
+    )
+    at = np.array([1, 2, 5, 11, data.time.max()])
+    for asked in (at / 52, (at / 52).round(3)):
+        assert_allclose(cumulative(years, {"x": 0}, asked), cumulative(weeks, {"x": 0}, at))
+
+
+@BOTH
+def test_profiles_may_be_the_dated_rows_of_the_fit(estimator):
+    data = claimants().assign(start=lambda d: np.ceil(d.w * 4).where(lambda start: (start < d.time) & (d.town < 8)))
+    began = pd.Timestamp("2019-05-06") + pd.to_timedelta(data.office, "D")
+    dated = data.assign(began=began, **{name: began + pd.to_timedelta(data[name], "D") for name in ("time", "start")})
+    model = {**COLUMNS, "covariates": "x", "treated_at": "start"}
+    fit, expected = estimator(dated, origin="began", **model), cumulative(estimator(data, **model), data[:30], [5, 20])
+    for profiles in (dated, data):
+        assert_allclose(cumulative(fit, profiles[:30], [5, 20]), expected)
+
+
+@BOTH
+def test_a_labelled_category_is_known_by_its_label_and_its_code(estimator, tmp_path):
+    data, path = claimants().astype({"region": float}), tmp_path / "claims.sav"
+    pyreadstat.write_sav(data, path, variable_value_labels={"region": {0: "west", 1: "east", 2: "north"}})
+    plain = estimator(data, **COLUMNS, covariates="C(region, base=1)")
+    for base in ("1", "'east'"):
+        fit = estimator(path, **COLUMNS, covariates=f"C(region, base={base})")
+        assert_allclose(fit.tidy()[VALUES], plain.tidy()[VALUES])
+    for region in (2, "north"):
+        assert_allclose(cumulative(fit, {"region": region}, 9), cumulative(plain, {"region": 2}, 9))
+    assert_allclose(cumulative(fit, path, 9), cumulative(plain, data, 9))
+
+
+def test_a_file_of_profiles_has_the_encoding_of_the_data(tmp_path):
+    data, path = (
+        claimants().assign(kind=lambda d: d.region.map({0: "Plzeň", 1: "Třebíč", 2: "Brno"})),
+        tmp_path / "a.csv",
+    )
+    data.to_csv(path, index=False, encoding="cp1250")
+    fit = jd.cox(path, **COLUMNS, covariates="kind", encoding="cp1250")
+    assert_allclose(cumulative(fit, path, 9), cumulative(fit, data, 9))
+
+
+@pytest.mark.parametrize(
+    ("profiles", "at", "message"),
+    [({"x": [0, None]}, 5, "fill it in, or leave the row out"), ({"x": 0}, range(10**12), "coarser grid")],
+)
+def test_what_cannot_be_predicted(profiles, at, message):
+    with pytest.raises(jd.DataError, match=message):
+        jd.cox(claimants(), **COLUMNS, covariates="x").predict(profiles, at)
