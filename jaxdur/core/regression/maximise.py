@@ -172,8 +172,12 @@ def _climb(
         inverse = inverse.plus(jnp.where(accepted, old.step, 0), _correction(inverse, old.step, change), iteration)
         step = inverse.times(gradient)
         converged = (step * gradient).sum(axis=0) < tolerance**2
-        step = step / jnp.maximum(jnp.abs(step).max(axis=0) / LONGEST_STEP, 1)
-        forward = _Ascent(old.parameters + old.step, value, gradient, step, converged)
+        # Where events are separated by a narrow margin, the way is long. So a step may double the distance so far.
+        reached = old.parameters + old.step
+        longest = jnp.maximum(jnp.abs(reached - start).max(axis=0), LONGEST_STEP)
+        forward = _Ascent(
+            reached, value, gradient, step / jnp.maximum(jnp.abs(step).max(axis=0) / longest, 1), converged
+        )
         stays = old._replace(step=jnp.where(old.converged, old.step, old.step / 4))
         return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), forward, stays), inverse, iteration + 1
 
