@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -76,7 +77,7 @@ class Matrix(CodedMatrix[np.ndarray]):
     def expanded(self) -> np.ndarray:
         if self.is_dense:
             return self.dense
-        values = self._entries().toarray()
+        values = self._entries.toarray()
         values[:, self.positions] = self.dense
         return values
 
@@ -100,15 +101,20 @@ class Matrix(CodedMatrix[np.ndarray]):
     def _entries_differ(self, other: "Matrix") -> np.ndarray:
         return (self.amounts != other.amounts) | ((self.codes != other.codes) & (self.amounts != 0))
 
+    @cached_property
     def _entries(self) -> sparse.csr_array:
         """The coded terms alone. It shares their arrays."""
         starts = np.arange(len(self) + 1, dtype=np.int32) * self.codes.shape[1]
         return sparse.csr_array((self.amounts.ravel(), self.codes.ravel(), starts), (len(self), self.width))
 
+    @cached_property
+    def _transposed_entries(self) -> sparse.csc_array:
+        return self._entries.T
+
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
         if self.is_dense:
             return self.dense @ coefficients
-        product = self._entries() @ coefficients
+        product = self._entries @ coefficients
         product += self.dense @ coefficients[self.positions]
         return product
 
@@ -118,13 +124,14 @@ class Matrix(CodedMatrix[np.ndarray]):
             return coefficients @ self.dense.T
         indices = coefficients[:, self.positions] @ self.dense.T
         for codes, amounts in zip(self.codes.T, self.amounts.T, strict=True):
-            indices += np.take(coefficients, codes, axis=1) * amounts
+            looked_up = np.take(coefficients, codes, axis=1, mode="clip")
+            indices += np.multiply(looked_up, amounts, out=looked_up)
         return indices
 
     def __rmatmul__(self, values: np.ndarray) -> np.ndarray:
         if self.is_dense:
             return values @ self.dense
-        product = (self._entries().T @ values.T).T
+        product = (self._transposed_entries @ values.T).T
         product[..., self.positions] = values @ self.dense
         return product
 
@@ -156,7 +163,7 @@ class Matrix(CodedMatrix[np.ndarray]):
         if self.is_dense:
             return of_dense
         weighted, gram = replace(self, amounts=self.amounts * weights[:, None]), np.zeros((self.width,) * 2)
-        crossed = weighted._entries().T @ self.dense
+        crossed = weighted._entries.T @ self.dense
         gram[:, self.positions], gram[self.positions] = crossed, crossed.T
         gram[np.ix_(self.positions, self.positions)] = of_dense
         for one, other in combinations_with_replacement(range(self.codes.shape[1]), 2):
@@ -175,7 +182,7 @@ class Matrix(CodedMatrix[np.ndarray]):
             dense = self.dense[rows]
             moved = dense @ with_dense[self.positions]
             if not self.is_dense:
-                moved += 2 * (self[rows]._entries() @ with_dense)
+                moved += 2 * (self[rows]._entries @ with_dense)
             values[rows] = np.einsum("ij,ij->i", moved, dense)
         for codes, amounts in zip(self.codes.T, self.amounts.T, strict=True):
             values += amounts * (square[codes[:, None], self.codes] * self.amounts).sum(axis=1)
@@ -196,7 +203,7 @@ class Matrix(CodedMatrix[np.ndarray]):
         count, width = of_dense.shape
         layout = np.tile(self.positions, count), np.arange(count + 1) * width
         placed = sparse.csr_array((of_dense.ravel(), *layout), (count, self.width))
-        return placed + sparse.csr_array(links @ self._entries())
+        return placed + sparse.csr_array(links @ self._entries)
 
     def totals(self, group: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
         """[size, columns]: the weighted sum of the rows in each group."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxdur.engine.problem import Cells, People
 
 # How many derivatives are held at once.
-BLOCK_VALUES = 2**20
+BLOCK_VALUES = 2**21
 IMAGINARY_STEP = 1e-30
 
 # From cells in ascending order to the derivatives [cells, outputs].

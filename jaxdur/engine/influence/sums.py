@@ -85,7 +85,10 @@ class _Units:
                 cells, place = np.unique(block.col, return_inverse=True)
                 compact = sparse.csc_array((block.data, (block.row, place)), shape=(len(units), len(cells)))
                 if len(cells) == len(units) == block.nnz and (block.row == place).all():  # Each unit is one cell.
-                    totals[:, columns] = at_cells(cells) * block.data[:, None]
+                    own = at_cells(cells) * block.data[:, None]
+                    if own.shape == totals.shape:
+                        return _finite(own)
+                    totals[:, columns] = own
                     continue
                 for chunk in blocks(np.arange(len(cells)), columns.stop - columns.start):
                     totals[:, columns] += compact[:, chunk[0] : chunk[-1] + 1] @ at_cells(cells[chunk])

@@ -107,8 +107,8 @@ def _regressors(design: Design, block: np.ndarray) -> Regressors:
     if not len(found.kept):
         listed = listing([repr(each.origin.name) for each in found.left_out])
         raise DataError(f"The model does not depend on {listed}: each is constant {within}. Add other covariates.")
-    found.values.dense[block == 0] = found.values.amounts[block == 0] = 0
-    return found
+    found.values.dense[block == 0] = 0
+    return replace(found, values=replace(found.values, amounts=found.values.amounts * (block > 0)[:, None]))
 
 
 def _episodes(spells: Spells, treatments: list[Treatment]) -> tuple[np.ndarray, np.ndarray, Spells]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxdur.data.design.matrix import Matrix
+from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.hypotheses import misfit_shows, whitening
 from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.weighting.covariates import ByPeriod
@@ -31,8 +32,12 @@ class ModelTests:
 
     def covariates_matter(self) -> bool:
         """In all periods alike, or in each in its own way, as when the inflow changes with the seasons."""
-        profiles = (Profile(window, np.zeros(window.covariates.width)) for _, window, _ in self._windows())
-        parts = [(each.scores.sum(axis=0), each.information) for each in profiles]
+
+        def at_zero(window: Window) -> Score:
+            profile = Profile(window, np.zeros(window.covariates.width))
+            return profile.scores.sum(axis=0), profile.information
+
+        parts = list(in_parallel(at_zero, (window for _, window, _ in self._windows()), len(self.weights.mass)))
         return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
 
     def needs(self, other: ByPeriod) -> bool:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from jaxdur.core.exact.rates import event_terms
+from jaxdur.core.exact.rates import HIGHEST_INDEX, event_terms
 from jaxdur.core.exact.weighting import ENDINGS, Rates, Span
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.running import restarted
@@ -18,8 +19,9 @@ from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.exact.rates import Rate
 from jaxdur.estimators.weighting.exact.walk import Setting, Walk
+from jaxdur.estimators.weighting.likelihood import Stays
 
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 16_384
 
 
 def walks(setting: Setting, start: int, treated: bool, cells: np.ndarray | None = None) -> Iterator[Walk]:
@@ -107,7 +109,7 @@ class ExactSlopes:
                     key = model, 0 if design.columns is None else grid.period[segment]
                     if key not in designs:
                         designs[key] = design.at(key[1], walk.cells).scaled(mass)
-                    moves[model][segment, self._rows(arm)] += values @ designs[key]
+                    moves[model][segment, self._rows(arm)][-len(values) :] += values @ designs[key]
         return moves
 
     def _in_scores(self, number: int) -> list[list[_Through]]:
@@ -143,23 +145,20 @@ class ExactSlopes:
 
     def select(self, outputs: np.ndarray) -> AtCells:
         setting, numbers = self.setting, np.unique(outputs // self.width)
-        row = np.full(len(self.arms) * self.width, -1)
-        row[(numbers[:, None] * self.width + np.arange(self.width)).ravel()] = np.arange(len(numbers) * self.width)
-
-        def chosen(each: _Through) -> _Through:
-            used = row[each.outputs] >= 0
-            return _Through(row[each.outputs[used]], each.by_slope[used], each.by_step[used])
-
-        through = [list(map(chosen, model)) for model in self._through]
+        row = np.searchsorted(numbers, outputs // self.width) * self.width + outputs % self.width
+        column = np.full(len(self.arms) * self.width, -1)
+        column[outputs] = np.arange(len(outputs))
+        models = [_Scores(rate, through, column) for rate, through in zip(setting.rates, self._through, strict=True)]
 
         def at_cells(cells: np.ndarray) -> np.ndarray:
-            slopes = np.zeros((len(numbers) * self.width, len(cells)))
-            for own, number in zip(np.split(slopes, len(numbers)), numbers, strict=True):
+            direct = np.zeros((len(numbers) * self.width, len(cells)))
+            for own, number in zip(np.split(direct, len(numbers)), numbers, strict=True):
                 self._add_direct(own, number, cells)
-            for rate, windows in zip(setting.rates, through, strict=True):
-                for window, each in enumerate(windows):
-                    _add_scores(slopes, rate, window, each, cells)
-            return slopes[row[outputs]].T * setting.data.scale
+            total = direct[row]
+            for model in models:
+                model.add(total, cells)
+            total *= setting.data.scale
+            return total.T
 
         return at_cells
 
@@ -174,24 +173,54 @@ class ExactSlopes:
                     slopes[:, places] += np.vstack([*as_starters, np.ones(len(step))]) * walk.counted
 
 
-def _add_scores(slopes: np.ndarray, rate: Rate, number: int, through: _Through, cells: np.ndarray) -> None:
-    window = rate.windows[number]
-    first, stop, happens = rate.stays.within(window.opens, window.closes, cells)
-    if not len(through.outputs) or not ((first < stop) | happens).any():
-        return
-    (risk,), integrated = rate.risks(cells, slice(number, number + 1)), np.append(0, np.cumsum(window.baseline))
-    events = np.flatnonzero(happens)
-    events = events[window.baseline[stop[events]] > 0]
-    scores = np.asarray(event_terms(window.baseline[stop[events]] * risk[events])[0])
-    residuals = -risk * (integrated[stop] - integrated[first])
-    residuals[events] += scores
-    drift = np.cumsum(np.pad(through.by_step * window.baseline, ((0, 0), (1, 0))), axis=1)
-    # Most cells stay through the whole window, and their drift is one more column of the same product.
-    whole = stop - first == len(window.baseline)
-    features = rate.design.at(window.period, cells).scaled(residuals)
-    features.dense[:, 0] = -risk * whole
-    values = features.indices(np.column_stack([drift[:, -1], through.by_slope]))
-    partly = np.flatnonzero(~whole & (first < stop))
-    values[:, partly] -= (drift[:, stop[partly]] - drift[:, first[partly]]) * risk[partly]
-    values[:, events] += through.by_step[:, stop[events]] * scores
-    slopes[through.outputs] += values
+class _Scores:
+    """The influence on some outputs through all windows of one model, as two products for a block of cells.
+
+    `column` is each output's place among those that are wanted, or −1.
+    """
+
+    def __init__(self, rate: Rate, through: list[_Through], column: np.ndarray) -> None:
+        self.rate, wanted = rate, [column[each.outputs] >= 0 for each in through]
+        self.windows = [number for number, own in enumerate(wanted) if own.any()]
+        self.moved = np.setdiff1d(column[np.concatenate([each.outputs for each in through])], -1)
+        by_slope, by_step = list[np.ndarray](), list[np.ndarray]()
+        for number in self.windows:
+            outputs, slopes, steps = (each[wanted[number]] for each in through[number])
+            drift = np.cumsum(np.pad(steps * rate.windows[number].baseline, ((0, 0), (1, 0))), axis=1)
+            # Most cells stay through the whole window, and their drift takes the place of the constant.
+            for tables, parts in ((by_slope, [drift[:, -1:], slopes]), (by_step, [drift, steps])):
+                tables.append(np.zeros((sum(each.shape[1] for each in parts), len(self.moved))))
+                tables[-1][:, np.searchsorted(self.moved, column[outputs])] = np.hstack(parts).T
+        self._tables = [np.vstack(each) for each in (by_slope, by_step) if each]
+
+    def add(self, total: np.ndarray, cells: np.ndarray) -> None:
+        """To `total` [outputs, cells]."""
+        rate, features, entries, offset = self.rate, list[Matrix](), list[tuple[np.ndarray, ...]](), 0
+        design, stays = rate.design._replace(values=rate.design.values[cells]), Stays(*(x[cells] for x in rate.stays))
+        last = stays.stop.max(initial=0)
+        for number in (number for number in self.windows if rate.windows[number].opens <= last):
+            window = rate.windows[number]
+            first, stop, happens = stays.within(window.opens, window.closes, slice(None))
+            risk = np.exp(np.minimum(design.values.indices(rate.coefficients[number, None])[0], HIGHEST_INDEX))
+            integrated, length = np.append(0, np.cumsum(window.baseline)), len(window.baseline)
+            events = np.flatnonzero(happens)
+            events = events[window.baseline[stop[events]] > 0]
+            scores = np.asarray(event_terms(window.baseline[stop[events]] * risk[events])[0])
+            residuals = -risk * (integrated[stop] - integrated[first])
+            residuals[events] += scores
+            whole = stop - first == length
+            features.append(design.at(window.period, slice(None)).scaled(residuals))
+            features[-1].dense[:, 0] = -risk * whole
+            partly = np.flatnonzero(~whole & (first < stop))
+            entries += [
+                (partly, offset + stop[partly], -risk[partly]),
+                (partly, offset + first[partly], risk[partly]),
+                (events, offset + length + 1 + stop[events], scores),
+            ]
+            offset += 2 * length + 1
+        if features:
+            (by_slope, by_step), joined = self._tables, Matrix.beside(*features)
+            rows, steps, amounts = map(np.concatenate, zip(*entries, strict=True))
+            product = joined @ by_slope[: joined.width]
+            product += sparse.csr_array((amounts, (rows, steps)), (len(cells), len(by_step))) @ by_step
+            total[self.moved] += product.T

@@ -67,14 +67,19 @@ class Rate:
 
     def risks(self, cells: slice | np.ndarray, windows: slice | np.ndarray) -> np.ndarray:
         """[windows, cells]"""
-        return np.exp(np.minimum(self.design.values[cells].indices(self.coefficients[windows]), HIGHEST_INDEX))
+        index = self.design.values[cells].indices(self.coefficients[windows])
+        return np.exp(np.minimum(index, HIGHEST_INDEX, out=index), out=index)
 
     def over_periods(self, cells: slice | np.ndarray, periods: np.ndarray) -> np.ndarray:
         """[periods, cells]: the rate integrated over each."""
+        windows, totals = self.totals(periods)
+        return totals @ self.risks(cells, windows)
+
+    def totals(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The windows of these periods, and their integrated baselines in each, [periods, windows]."""
         own = np.array([each.period for each in self.windows])
         windows = np.flatnonzero(np.isin(own, periods))
-        totals = np.add.reduceat(self.baseline, self.opens[:-1])[windows]
-        return (own[windows] == periods[:, None]) * totals @ self.risks(cells, windows)
+        return windows, (own[windows] == periods[:, None]) * np.add.reduceat(self.baseline, self.opens[:-1])[windows]
 
     def for_replicates(self) -> RateModel:
         first, stop, happens = self.stays

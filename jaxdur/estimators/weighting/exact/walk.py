@@ -96,9 +96,15 @@ class Walk:
         return self.span.grid.period[self.segments, None]
 
     @cached
+    def _starting_risks(self) -> np.ndarray:
+        """[windows of the periods followed, cells]"""
+        rate = self.setting.rates[STARTING]
+        return rate.risks(self.cells, rate.totals(self.setting.data.followed(self.start))[0])
+
+    @cached
     def rate_by_period(self) -> np.ndarray:
         """[periods followed, cells], of starting."""
-        return self.setting.rates[STARTING].over_periods(self.cells, self.setting.data.followed(self.start))
+        return self.setting.rates[STARTING].totals(self.setting.data.followed(self.start))[1] @ self._starting_risks
 
     @cached
     def kept(self) -> np.ndarray:
@@ -115,7 +121,10 @@ class Walk:
     def _integrated(self, model: int) -> np.ndarray:
         segments = self.setting.segments
         windows = segments.window[model][self.segments]
-        risks = self.setting.rates[model].risks(self.cells, slice(windows[0], windows[-1] + 1))
+        if model == STARTING:
+            risks = self._starting_risks
+        else:
+            risks = self.setting.rates[model].risks(self.cells, slice(windows[0], windows[-1] + 1))
         return np.minimum(risks[windows - windows[0]] * segments.baseline[model][self.segments, None], HIGHEST_RATE)
 
     @cached
@@ -245,14 +254,19 @@ class Walk:
         return slopes
 
     def rate_slopes(self, slopes: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-        """For each model and segment, the outputs' derivative [outputs, cells] in the log of each cell's rate."""
+        """For each model and segment, the outputs' derivative [outputs, cells] in the log of each cell's rate.
+
+        The first outputs, survival before the segment's period, do not move and are left out.
+        """
         if not self.rates:
             return
         growth, node_slopes = self._moves[0], self._node_slopes()
-        onward = np.zeros((slopes.shape[1], len(self.cells)))
+        of_all = np.zeros((slopes.shape[1], len(self.cells)))
         for k in reversed(range(len(self.segments))):
+            onward = of_all[(moved := slice(self.periods[k, 0] - self.start, None))]
             for stay in self.stays:
-                onward += self._at_node(stay, slopes, k + 1) * stay.factor[min(k + 1, len(stay.factor) - 1)]
+                at_node = self._at_node(stay, slopes[:, moved], k + 1)
+                onward += np.multiply(at_node, stay.factor[min(k + 1, len(stay.factor) - 1)], out=at_node)
             for model, own in node_slopes.items():
                 yield model, int(self.segments[k]), onward * own[k]
             onward *= growth[k]
