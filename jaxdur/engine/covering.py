@@ -22,6 +22,7 @@ from scipy.linalg import lapack
 # Values are scaled by powers of e to this many, so that neither they nor their squares overflow.
 _LEVEL = 64
 _LONG_RUN = 256
+_CACHED_VALUES = 2**15
 
 
 @dataclass(frozen=True)
@@ -170,9 +171,18 @@ def running_sums(values: np.ndarray, carried: np.ndarray, reverse: bool = False)
     if len(breaks) <= max(values.size // _LONG_RUN, 1) and not carried[breaks].any():
         sums, order = np.empty(values.shape), slice(None, None, -1 if reverse else 1)
         for given, own in zip(np.split(values, breaks + 1), np.split(sums, breaks + 1), strict=True):
-            np.cumsum(given[order], axis=0, out=own[order])
+            _accumulate(given[order], own[order])
         return sums
     # The recursion is a bidiagonal system of equations, which LAPACK solves in one pass however many runs it has.
     bands = np.asfortranarray([np.ones(len(carried)), -1.0 * carried])
     solved = lapack.dtbtrs(bands, values.reshape(len(values), -1), "L", "T" if reverse else "N", "U")[0]
     return np.ascontiguousarray(solved).reshape(values.shape)
+
+
+def _accumulate(values: np.ndarray, sums: np.ndarray) -> None:
+    """NumPy goes down one column after another, which is several times as fast within the cache."""
+    size = max(_CACHED_VALUES * len(values) // max(values.size, 1), 64)
+    for first in range(0, len(values), size):
+        np.cumsum(values[first : first + size], axis=0, out=sums[first : first + size])
+        if first:
+            sums[first : first + size] += sums[first - 1]

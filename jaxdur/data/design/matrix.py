@@ -77,7 +77,7 @@ class Matrix(CodedMatrix[np.ndarray]):
     def expanded(self) -> np.ndarray:
         if self.is_dense:
             return self.dense
-        values = self._entries.toarray()
+        values = self.entries.toarray()
         values[:, self.positions] = self.dense
         return values
 
@@ -102,19 +102,19 @@ class Matrix(CodedMatrix[np.ndarray]):
         return (self.amounts != other.amounts) | ((self.codes != other.codes) & (self.amounts != 0))
 
     @cached_property
-    def _entries(self) -> sparse.csr_array:
+    def entries(self) -> sparse.csr_array:
         """The coded terms alone. It shares their arrays."""
         starts = np.arange(len(self) + 1, dtype=np.int32) * self.codes.shape[1]
         return sparse.csr_array((self.amounts.ravel(), self.codes.ravel(), starts), (len(self), self.width))
 
     @cached_property
     def _transposed_entries(self) -> sparse.csc_array:
-        return self._entries.T
+        return self.entries.T
 
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
         if self.is_dense:
             return self.dense @ coefficients
-        product = self._entries @ coefficients
+        product = self.entries @ coefficients
         product += self.dense @ coefficients[self.positions]
         return product
 
@@ -163,7 +163,7 @@ class Matrix(CodedMatrix[np.ndarray]):
         if self.is_dense:
             return of_dense
         weighted, gram = replace(self, amounts=self.amounts * weights[:, None]), np.zeros((self.width,) * 2)
-        crossed = weighted._entries.T @ self.dense
+        crossed = weighted.entries.T @ self.dense
         gram[:, self.positions], gram[self.positions] = crossed, crossed.T
         gram[np.ix_(self.positions, self.positions)] = of_dense
         for one, other in combinations_with_replacement(range(self.codes.shape[1]), 2):
@@ -182,7 +182,7 @@ class Matrix(CodedMatrix[np.ndarray]):
             dense = self.dense[rows]
             moved = dense @ with_dense[self.positions]
             if not self.is_dense:
-                moved += 2 * (self[rows]._entries @ with_dense)
+                moved += 2 * (self[rows].entries @ with_dense)
             values[rows] = np.einsum("ij,ij->i", moved, dense)
         for codes, amounts in zip(self.codes.T, self.amounts.T, strict=True):
             values += amounts * (square[codes[:, None], self.codes] * self.amounts).sum(axis=1)
@@ -203,7 +203,7 @@ class Matrix(CodedMatrix[np.ndarray]):
         count, width = of_dense.shape
         layout = np.tile(self.positions, count), np.arange(count + 1) * width
         placed = sparse.csr_array((of_dense.ravel(), *layout), (count, self.width))
-        return placed + sparse.csr_array(links @ self._entries)
+        return placed + sparse.csr_array(links @ self.entries)
 
     def totals(self, group: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
         """[size, columns]: the weighted sum of the rows in each group."""

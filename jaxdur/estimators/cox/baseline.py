@@ -11,7 +11,7 @@ from jaxdur.engine.covering import Covering, Sums, running_sums
 from jaxdur.engine.threads import cached
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.cox.compute import CoxFit
-from jaxdur.estimators.cox.likelihood import Partial, by_columns
+from jaxdur.estimators.cox.likelihood import Partial, by_columns, mixed
 from jaxdur.results.prediction.cox_model import Baseline, level_of
 
 # Beyond this many steps × columns, neighbouring steps share their mean covariates.
@@ -40,7 +40,7 @@ def baseline_of(fit: CoxFit, strata: int) -> Baseline:
 
     def means_of(columns: slice) -> np.ndarray:
         at_risk, exiting = partial.moments.of(columns)
-        return averaging @ (none * at_risk - once * exiting)
+        return averaging @ mixed(none, at_risk, once, exiting)
 
     means = by_columns(means_of, width, len(partial.sums.layout.slot))
     means[:, places] += averaging @ (partial.first[0][:, None] * offsets[block])

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxdur.data.design.matrix import as_array
+from jaxdur.data.design.matrix import Matrix, as_array
 from jaxdur.engine.covering import Sums, needs_rescaling
 from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.estimators.cox.prepare import CoxData
@@ -159,7 +159,8 @@ class Partial:
 
         def of_means(columns: slice) -> np.ndarray:
             at_risk, exiting = moments.of(columns)
-            return moments.transposed(none * at_risk - once * exiting, twice * exiting - once * at_risk)
+            on_exiting = None if exiting is None else twice * exiting - once * at_risk
+            return moments.transposed(mixed(none, at_risk, once, exiting), on_exiting)
 
         total = self.data.design.gram(self.data.weights * self.expected(factor))
         total -= by_columns(of_means, len(total), len(self.sums.layout.slot))
@@ -171,17 +172,56 @@ class Moments:
 
     def __init__(self, partial: Partial) -> None:
         self.sums, weighted = partial.sums, sparse.diags_array(partial.data.weights)
-        totals = [partial.data.design.combined(each @ weighted) for each in (self.sums.entries, partial.exit_risks)]
-        is_small = np.prod(totals[0].shape) <= _BLOCK_VALUES
-        self._totals = [as_array(each) if is_small or isinstance(each, np.ndarray) else each.tocsc() for each in totals]
+        self._entering = _Totals(partial.data.design, self.sums.entries @ weighted)
+        # Only Efron's rule for tied exits needs E.
+        self._exiting = _Totals(partial.data.design, partial.exit_risks @ weighted) if partial.ties.gone.any() else None
 
-    def of(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        entering, exiting = (taken(each, columns) for each in self._totals)
-        return self.sums.from_positions(entering), exiting
+    def of(self, columns: Columns) -> tuple[np.ndarray, np.ndarray | None]:
+        at_risk = self.sums.from_positions(self._entering.of(columns))
+        return at_risk, None if self._exiting is None else self._exiting.of(columns)
 
-    def transposed(self, on_at_risk: np.ndarray, on_exiting: np.ndarray) -> np.ndarray:
+    def transposed(self, on_at_risk: np.ndarray, on_exiting: np.ndarray | None) -> np.ndarray:
         """[all columns, any]: the sum over slots of both moments, times these values."""
-        return self._totals[0].T @ self.sums.to_positions(on_at_risk) + self._totals[1].T @ on_exiting
+        total = self._entering.transposed(self.sums.to_positions(on_at_risk))
+        return total if self._exiting is None or on_exiting is None else total + self._exiting.transposed(on_exiting)
+
+
+class _Totals:
+    """`links @ design`, with its coded columns apart and sparse unless it is small."""
+
+    def __init__(self, design: Matrix, links: sparse.sparray) -> None:
+        self._places, self._dense, self._coded = design.positions, links @ design.dense, None
+        if design.is_dense:
+            return
+        if links.shape[0] * design.width > _BLOCK_VALUES:
+            self._coded = sparse.csc_array(links @ design.entries)
+            return
+        link = links.tocoo()
+        coded = Matrix(np.empty((len(design), 0)), design.codes, design.amounts, (), design.width)
+        dense, self._dense = self._dense, coded[link.col].totals(link.row, link.data, links.shape[0])
+        self._dense[:, self._places] = dense
+
+    def of(self, columns: Columns) -> np.ndarray:
+        if self._coded is None:
+            return taken(self._dense, columns)
+        if not isinstance(columns, slice):
+            return self._coded @ columns + self._dense @ columns[self._places]
+        values = self._coded[:, columns].toarray(order="C")
+        inside = (self._places >= columns.start) & (self._places < columns.stop)
+        values[:, self._places[inside] - columns.start] = self._dense[:, inside]
+        return values
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        if self._coded is None:
+            return self._dense.T @ values
+        total = self._coded.T @ values
+        total[self._places] = self._dense.T @ values
+        return total
+
+
+def mixed(one: np.ndarray, at_risk: np.ndarray, other: np.ndarray, exiting: np.ndarray | None) -> np.ndarray:
+    """Of the `Moments`: `one` times the first, less the `other` times the second."""
+    return one * at_risk if exiting is None else one * at_risk - other * exiting
 
 
 def taken(matrix: np.ndarray | sparse.sparray, columns: Columns) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxdur.engine.influence.slopes import AtCells
 from jaxdur.estimators.common.risk_sets import ratio
-from jaxdur.estimators.cox.likelihood import Columns, Partial, taken
+from jaxdur.estimators.cox.likelihood import Columns, Partial, mixed, taken
 
 
 class Residuals:
@@ -21,7 +21,8 @@ class Residuals:
         own = partial.data.design.scaled(partial.martingale(factor)).combined(links)
         self._own = own if isinstance(own, np.ndarray) else own.tocsc()
         exits = partial.at_exits(np.ones(len(partial.ties.exit_cells)))
-        self._links = [sparse.csr_array(links @ each.T) for each in (partial.sums.entries, exits, partial.exit_risks)]
+        parts = [partial.sums.entries, exits, *[partial.exit_risks] * bool(partial.ties.gone.any())]
+        self._links = [sparse.csr_array(links @ each.T) for each in parts]
         factor = factor * partial.informative
         self._first = ratio(factor * partial.first, partial.ties.exits)[..., None]
         self._second = (factor * partial.second)[..., None]
@@ -34,8 +35,9 @@ class Residuals:
     def _tables(self, columns: Columns) -> list[np.ndarray]:
         (whole, spared), (none, once, twice) = self._first, self._second
         at_risk, exiting = self._partial.moments.of(columns)
-        while_at_risk = self._partial.sums.to_positions(none * at_risk - once * exiting)
-        return [while_at_risk, spared * exiting - whole * at_risk, twice * exiting - once * at_risk]
+        while_at_risk = self._partial.sums.to_positions(mixed(none, at_risk, once, exiting))
+        tables = [while_at_risk, mixed(-whole, at_risk, -spared, exiting)]
+        return tables if exiting is None else [*tables, twice * exiting - once * at_risk]
 
     def times(self, columns: Columns) -> np.ndarray:
         """[units, columns]"""
@@ -54,8 +56,10 @@ class Residuals:
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """[all columns, any]: the sum over units of their residuals times their `values`."""
         (whole, spared), (none, once, twice) = self._first, self._second
-        entering, exits, exit_risks = (links.T @ values for links in self._links)
+        entering, exits, *of_ties = (links.T @ values for links in self._links)
         at_risk = self._partial.sums.from_positions(entering)
-        on_at_risk = none * at_risk - whole * exits - once * exit_risks
-        on_exiting = spared * exits + twice * exit_risks - once * at_risk
+        on_at_risk, on_exiting = none * at_risk - whole * exits, None
+        for exit_risks in of_ties:
+            on_at_risk -= once * exit_risks
+            on_exiting = spared * exits + twice * exit_risks - once * at_risk
         return self._own.T @ values + self._partial.moments.transposed(on_at_risk, on_exiting)

@@ -11,7 +11,7 @@ from jaxdur.core.regression.maximise import Status
 from jaxdur.core.regression.proportional import LikelihoodSample, Model
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.estimators.common.regression.newton import Curvature, newton
-from jaxdur.estimators.proportional.derivatives import Derivatives, PlainLikelihood, through_index
+from jaxdur.estimators.proportional.derivatives import Derivatives, PlainLikelihood, covariates_of, through_index
 from jaxdur.estimators.proportional.programs import cell_derivatives, search_from
 
 
@@ -67,7 +67,11 @@ class _Point:
 
 
 def _with_frailty(model: Model, sample: LikelihoodSample, weights: np.ndarray, parameters: np.ndarray) -> Derivatives:
-    values, slopes, hessian = jax.device_get(cell_derivatives(model, sample, weights, parameters))
+    values, slopes, hessian, curvature = jax.device_get(cell_derivatives(model, sample, weights, parameters))
+    if curvature is not None:
+        hessian, own = hessian.copy(), slice(model.treatments, model.treatments + model.covariates)
+        with np.errstate(all="ignore"):
+            hessian[own, own] = covariates_of(sample).gram(curvature)
     values = values if np.isfinite(hessian).all() else values * np.nan
     return Derivatives(values, through_index(model, sample, slopes), lambda: -hessian)
 

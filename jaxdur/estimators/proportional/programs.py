@@ -111,33 +111,47 @@ def reported_where_finite(model: Model, arrays: Refit, found: Refitted) -> tuple
     return found.estimates(partial(reported, model, arrays.units), arrays.probe)
 
 
-@program(0)
-def cell_derivatives(
-    model: Model, sample: LikelihoodSample, weights: Array, parameters: Array
-) -> tuple[Array, Array, Array]:
-    """Each cell's value, its slopes as `through_index` takes them, and the Hessian.
+class CellDerivatives(NamedTuple):
+    """If each cell has a frailty of its own, the Hessian's block of the covariates is X′ diag(`curvature`) X.
 
-    It goes one parameter at a time and keeps no slope in a single covariate, so that memory stays linear.
+    That block is then left to the host, and `hessian` holds zeros there.
     """
+
+    values: Array
+    slopes: Array  # as `through_index` takes them
+    hessian: Array
+    curvature: Array | None
+
+
+@program(0)
+def cell_derivatives(model: Model, sample: LikelihoodSample, weights: Array, parameters: Array) -> CellDerivatives:
+    """It goes one direction at a time and keeps no slope in a single covariate, so that memory stays linear."""
     size, cells = len(parameters), len(weights)
 
-    def values_and_gradient(point: Array) -> tuple[tuple[Array, Array], Array]:
+    def values_and_gradients(point: Array, offset: Array) -> tuple[tuple[Array, Array, Array], Array]:
         values, pull_back = jax.vjp(
-            lambda p, offset: log_likelihoods(model, sample, p[:, None], offset[:, None])[:, 0], point, jnp.zeros(cells)
+            lambda p, moved: log_likelihoods(model, sample, p[:, None], moved[:, None])[:, 0], point, offset
         )
         gradient, by_index = pull_back(weights)
-        return (values, gradient), safe_ratio(by_index, weights)
+        return (values, gradient, by_index), safe_ratio(by_index, weights)
 
-    (values, _), along, by_index = jax.linearize(values_and_gradient, parameters, has_aux=True)
+    (values, _, _), along, by_index = jax.linearize(values_and_gradients, parameters, jnp.zeros(cells), has_aux=True)
 
-    def add(slopes: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, second = along(step[0])
-        return slopes.at[step[1]].set(own), second
+    def add(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        own, second, curvature = along(step[0][:size], jnp.full(cells, step[0][size]))
+        return (state[0].at[step[1]].set(own), curvature), second
 
     first, rest = model.treatments, sum(model.sizes[2:])
-    rows = np.concatenate([np.arange(first), np.full(model.covariates, first), first + 1 + np.arange(rest)])
-    slopes, hessian = lax.scan(add, jnp.zeros((first + 1 + rest, cells)), (jnp.eye(size), jnp.asarray(rows)))
-    return values, slopes.at[first].set(by_index), hessian
+    rows = np.concatenate([np.arange(first), np.full(model.covariates, first), first + 1 + np.arange(rest), [first]])
+    # The last direction moves the index of all cells alike.
+    chosen = np.arange(size) if sample.leader is not None else np.append(np.flatnonzero(rows != first), size)
+    steps = jax.nn.one_hot(chosen, size + 1), jnp.asarray(rows[chosen])
+    (slopes, curvature), hessian = lax.scan(add, (jnp.zeros((first + 1 + rest, cells)), jnp.zeros(cells)), steps)
+    slopes = slopes.at[first].set(by_index)
+    if sample.leader is not None:
+        return CellDerivatives(values, slopes, hessian, None)
+    whole = jnp.zeros((size, size)).at[chosen[:-1]].set(hessian[:-1]).at[:, chosen[:-1]].set(hessian[:-1].T)
+    return CellDerivatives(values, slopes, whole, curvature)
 
 
 @program(0)
