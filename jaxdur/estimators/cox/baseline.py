@@ -33,7 +33,7 @@ def baseline_of(fit: CoxFit, strata: int) -> Baseline:
     offset = (offsets @ partial.parameters[places])[block]
     logs = -offset - partial.sums.shift
     level, scale = level_of(logs), np.exp(np.clip(logs, -2 * _LARGEST_INDEX, 2 * _LARGEST_INDEX))
-    hazard, independent = partial.first[0] * scale, partial.second[0] * scale**2
+    hazard = partial.first[0] * scale
     run, width = _runs(partial), len(partial.parameters)
     averaging = grouping(run, ratio(scale, np.bincount(run, hazard)[run]), run[-1] + 1)
     none, once, _ = partial.second[..., None]
@@ -53,9 +53,7 @@ def baseline_of(fit: CoxFit, strata: int) -> Baseline:
             return averaging @ (exits.T @ scores - none * partial.sums.from_positions(at_risk.T @ scores))
 
         covariances = by_columns(covariances_of, width, residuals.height) @ fit.curvature.inverse
-        within = np.append(False, np.diff(data.stratum[1:], append=-1) == 0)
-        robust = _robust_increments(partial, fit.links, np.exp(np.clip(-offset, -_LARGEST_INDEX, _LARGEST_INDEX)))
-        growth = ratio(np.maximum(running_sums(robust, within), 0), running_sums(independent, within))
+        growth = _growth(partial, fit.links, -offset)
     steps = {"stratum": data.stratum, "time": data.times, "level": level, "growth": growth, "run": run}
     steps |= {"hazard": partial.first[0] * (rest := np.exp(logs - level)), "variance": partial.second[0] * rest**2}
     table = pd.DataFrame(steps)[1:].reset_index(drop=True)
@@ -93,13 +91,27 @@ class _Clipped(Partial):
         return Sums(self.data.covering.exact, self.index, rescale=False)
 
 
-def _robust_increments(partial: Partial, links: sparse.csr_array, scale: np.ndarray) -> np.ndarray:
+def _growth(partial: Partial, links: sparse.csr_array, logs: np.ndarray) -> np.ndarray:
+    """The robust variance of each cumulative hazard over the plain one, if each step is multiplied by exp(`logs`)."""
+    clipped, stratum = _Clipped(partial.data, partial.ties, partial.parameters), partial.data.stratum
+    within, growth = np.append(False, np.diff(stratum[1:], append=-1) == 0), np.zeros(len(logs))
+    # Each sum is taken relative to its largest steps. Nearly always, one level serves all.
+    highest = np.append(0, pd.Series(level_of(logs[1:])).groupby(stratum[1:]).cummax())
+    for level in np.unique(highest[1:]):
+        scale = np.exp(np.minimum(logs - level, _LARGEST_INDEX))
+        robust = np.maximum(running_sums(_robust_increments(clipped, links, scale), within), 0)
+        own = highest == level
+        growth[own] = ratio(robust[own], running_sums(clipped.second[0] * scale**2, within)[own])
+    return growth
+
+
+def _robust_increments(clipped: _Clipped, links: sparse.csr_array, scale: np.ndarray) -> np.ndarray:
     """How much each slot adds to the sum of the units' squared influences on the cumulative hazard.
 
     A unit's time is cut into *stretches*, wherever one of its cells enters or leaves. Within one its risk b is fixed,
     so its influence falls by b · n in each slot, where n is the slot's variance, and may jump at an exit in the last.
     """
-    clipped, data, link = _Clipped(partial.data, partial.ties, partial.parameters), partial.data, links.tocoo()
+    data, link = clipped.data, links.tocoo()
     live, slots = data.last[link.col] > 0, len(data.times)
     unit, cell, amount = link.row[live].astype(np.int64), link.col[live], link.data[live]
     keys = unit * slots + np.array([data.entered[cell], data.last[cell]])

@@ -198,6 +198,6 @@ def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
         "steps": running[["stratum", "time"]].assign(
             level=0.0, hazard=steps.hazard, variance=steps.independent, growth=growth, run=np.arange(len(steps))
         ),
-        "means": per_hazard.filter(like="drift ").to_numpy(),
-        "covariances": per_hazard.filter(like="covariance ").to_numpy(),
+        "means": per_hazard[[f"drift {k}" for k in range(len(centre))]].to_numpy(),
+        "covariances": per_hazard[[f"covariance {k}" for k in range(len(centre))]].to_numpy(),
     }

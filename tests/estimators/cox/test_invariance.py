@@ -25,13 +25,19 @@ def fitted(name, data, **more):
     return getattr(jd, name)(data, **COLUMNS, **rows, **{"covariates": "x + kind + C(town)"} | more)
 
 
+def changing(data):
+    """Start–stop rows that differ, and so cannot be joined again."""
+    rows = in_periods(data)
+    return rows.assign(x=rows.x + 0.1 * np.sin(rows.index))
+
+
 def assert_same_tests(one, other, rows=slice(None)):
     assert_allclose(*(each.diagnostics["tests"].statistic[rows] for each in (one, other)), rtol=1e-5, atol=1e-7)
 
 
 @given(SEEDS, st.floats(-1e4, 1e4), ERRORS, TIES, st.booleans())
 def test_a_constant_in_each_stratum(seed, step, errors, ties, split):
-    data = in_periods(claimants(seed)) if split else claimants(seed)
+    data = changing(claimants(seed)) if split else claimants(seed)
     moved = data.assign(x=data.x + step * data.region)
     one, other = (fitted("cox", each, stratify="region", ties=ties, **errors) for each in (data, moved))
     assert_allclose(other.tidy()[VALUES], one.tidy()[VALUES], rtol=1e-6, atol=1e-8)
@@ -41,7 +47,7 @@ def test_a_constant_in_each_stratum(seed, step, errors, ties, split):
 
 @given(SEEDS, st.floats(-1e3, 1e3), ERRORS, TIES)
 def test_a_constant_at_each_time(seed, step, errors, ties):
-    data = in_periods(claimants(seed))
+    data = changing(claimants(seed))
     moved = data.assign(x=data.x + step * data.period)
     one, other = (fitted("cox", each, ties=ties, **errors) for each in (data, moved))
     assert_allclose(other.tidy()[VALUES], one.tidy()[VALUES], rtol=1e-6, atol=1e-8)
@@ -105,10 +111,10 @@ def large_risk_in_one_row(rows):
     ids=["levels", "far values", "large risk"],
 )
 def test_replicates_keep_their_digits(change, precision):
-    rows = change(in_periods(claimants(3, 800)))
+    rows = change(changing(claimants(3, 800)))
     model = {**COLUMNS, "id": "person", "entry": "entry", "covariates": "x + C(town)", "stratify": "region"}
-    drawn = np.random.default_rng(0).poisson(1, rows.person.nunique())
-    exact = jd.cox(rows.assign(n=drawn[pd.factorize(rows.person)[0]]), counts="n", **model).tidy()
+    drawn = np.random.default_rng(0).poisson(1, 9002)[rows.person]
+    exact = jd.cox(rows.assign(n=drawn), counts="n", **model).tidy()
     assert (abs(at_weights("cox", rows, 1.0 * drawn, **model) - exact.estimate) < 0.01 * exact.std_error).all()
     fit, double = (jd.cox(rows, bootstrap=32, precision=each, **model) for each in (precision, "float64"))
     assert fit.diagnostics["failed_replicates"] == 0

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxdur as jd
 from jaxdur.estimators.cox import baseline
+from tests.conftest import ROOT
 from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative
 from tests.twins import cox as twin
 
@@ -32,7 +33,9 @@ def test_means_that_steps_share_change_no_estimate_and_errors_hardly(monkeypatch
     monkeypatch.setattr(baseline, "MOST_STORED_MEANS", 12 * 1000)
     found = cumulative(jd.cox(data, **model), data[:40], [1, 9, 30])
     assert_allclose(found[:, 0], exact[:, 0])
-    assert 0 < np.abs(found[:, 1] / exact[:, 1] - 1).max() < 0.01
+    # A run that a time cuts in two misplaces a step or two, which shows only among the first few dozen.
+    misses = np.abs(found[:, 1] / exact[:, 1] - 1).reshape(-1, 3).max(axis=0)
+    assert 0 < misses[0] < 0.03 and misses[1:].max() < 0.01
 
 
 def test_times_are_read_on_the_clock_of_the_fit():
@@ -86,3 +89,13 @@ def test_a_file_of_profiles_has_the_encoding_of_the_data(tmp_path):
 def test_what_cannot_be_predicted(profiles, at, message):
     with pytest.raises(jd.DataError, match=message):
         jd.cox(claimants(), **COLUMNS, covariates="x").predict(profiles, at)
+
+
+@pytest.mark.parametrize(("stored", "name"), [("models-v2/cox", "cox"), ("models-v2/mph", "mph"), ("result-v3", "cox")])
+def test_stored_models_predict_what_release_0_2_did(stored, name, tmp_path):
+    """They have categories, a treatment and clusters, and either strata or groups."""
+    folder, profiles = ROOT / "tests" / "stored", {"x": [0.5, -1], "town": [0, 7], "began": [np.nan, 1.5]}
+    jd.load(folder / f"{stored}.jaxdur").save(tmp_path / "again.jaxdur")
+    for path in (folder / f"{stored}.jaxdur", tmp_path / "again.jaxdur"):
+        found = jd.load(path).predict(profiles | {"assigned": [0, 1]}, [2, 6])
+        pd.testing.assert_frame_equal(found, pd.read_csv(folder / "models-v2" / f"{name}.csv"), check_dtype=False)

@@ -11,6 +11,8 @@ from jaxdur.engine.problem import Cells, People
 
 # Fewer than one replicate in 100,000 misses all of this many units.
 _ENOUGH_UNITS = 12
+# Units that have all the information in some direction have leverages that sum to one or more.
+_MOST_OF_A_DIRECTION = 0.8
 
 
 def rests_on_few_units(
@@ -20,9 +22,10 @@ def rests_on_few_units(
 
     `values` are the regressors at the `exits`, beside which the model has a constant for each `group`.
     """
-    heaviest = np.zeros(cells.size + 1)
-    np.maximum.at(heaviest, cells.index, people.weight[:, None])
-    if (leverage * heaviest[:-1]).max() * _ENOUGH_UNITS > 1:
+    own = np.append(leverage, 0)[cells.index].sum(axis=1) * people.weight
+    largest = np.argpartition(-own, min(_ENOUGH_UNITS, len(own) - 1))[:_ENOUGH_UNITS]
+    repeated = np.repeat(own[largest], np.minimum(people.count[largest], _ENOUGH_UNITS).astype(int))
+    if np.sort(repeated)[-_ENOUGH_UNITS:].sum() > _MOST_OF_A_DIRECTION:
         return True
     if people.cluster is None or people.copies is not None:
         return False
