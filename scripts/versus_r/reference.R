@@ -46,7 +46,8 @@ kaplan_meier <- function(case, d) {
     at <- function(fit, values, first) c(first, values)[findInterval(case$at + 1e-9, fit$time) + 1]
     if (case$competing) {
       incidence <- function(d) {
-        fit <- survfit(as.formula(paste(response(case, "factor(cause, 0:2)"), "~ 1")), d, weights = w, id = row, se.fit = FALSE)
+        formula <- as.formula(paste(response(case, "factor(cause, 0:2)"), "~ 1"))
+        fit <- survfit(formula, d, weights = w, id = row, se.fit = FALSE)
         at(fit, fit$pstate[, 2], 0)
       }
       add("incidence", incidence(own))
@@ -54,7 +55,11 @@ kaplan_meier <- function(case, d) {
       next
     }
     formula <- as.formula(paste(response(case, "cause == 1"), "~ 1"))
-    fit <- if (case$robust) survfit(formula, own, weights = w, id = row, cluster = unit, robust = TRUE) else survfit(formula, own)
+    fit <- if (case$robust) {
+      survfit(formula, own, weights = w, id = row, cluster = unit, robust = TRUE)
+    } else {
+      survfit(formula, own)
+    }
     add("survival", at(fit, fit$surv, 1))
     add("survival_errors", at(fit, if (fit$logse) fit$std.err * fit$surv else fit$std.err, 0))
     add("cumulative_hazard", at(fit, fit$cumhaz, 0))
@@ -69,7 +74,9 @@ kaplan_meier <- function(case, d) {
 cases <- fromJSON(file.path(folder, "cases.json"), simplifyDataFrame = FALSE, simplifyMatrix = FALSE)
 answers <- lapply(seq_along(cases), function(k) {
   d <- read.csv(file.path(folder, sprintf("%d.csv", k - 1)))
-  for (name in names(d)[sapply(d, is.character)]) d[[name]] <- factor(d[[name]], sort(unique(d[[name]]), method = "radix"))
+  for (name in names(d)[sapply(d, is.character)]) {
+    d[[name]] <- factor(d[[name]], sort(unique(d[[name]]), method = "radix"))
+  }
   tryCatch(get(cases[[k]]$estimator)(cases[[k]], d), error = function(e) list(error = conditionMessage(e)))
 })
 write_json(answers, file.path(folder, "answers.json"), digits = NA, na = "null")

@@ -10,9 +10,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxdur as jd
+from jaxdur.api.driver import prepare
+from jaxdur.api.registry import ESTIMATORS
 from jaxdur.engine import compiling, devices
 from jaxdur.engine.runner import Runner
 from jaxdur.jobs.throughput import WORKLOADS, prepare_workload
+from tests.estimators.cox.samples import COLUMNS, claimants
 
 SPELLS = 3600
 VARIANTS = [
@@ -35,11 +38,12 @@ OTHER_BRANCHES = [
         {"starts": [2, 3], "horizon": 4, "versus": 4, "censoring": "x1", "support": "minmax", "pooled": True},
     ),
 ]
+BRANCH_OR_HOST = r"callback|stablehlo\.(send|recv|infeed|outfeed|case|if)\b"
 
 
-def lowered(name, variant, monkeypatch):
+def lowered(prepared, monkeypatch):
     """The text of each program of a chunk, as it is lowered for CUDA."""
-    texts, prepared = [], prepare_workload(name, SPELLS, 8, **variant)
+    texts = []
 
     def lower(program, *arguments):
         with jax.enable_x64(True):
@@ -55,9 +59,9 @@ def lowered(name, variant, monkeypatch):
 
 @pytest.mark.parametrize(("name", "variant"), [(name, {}) for name in WORKLOADS] + VARIANTS, ids=str)
 def test_every_program_lowers_for_cuda_without_a_branch_or_a_call_to_the_host(name, variant, monkeypatch):
-    text = lowered(name, variant, monkeypatch)
+    text = lowered(prepare_workload(name, SPELLS, 8, **variant), monkeypatch)
     assert "func.func public @main" in text
-    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed|case|if)\b", text)
+    assert not re.search(BRANCH_OR_HOST, text)
     if (name, variant) == ("dynamic_ipw", {}):  # The solver of all logits, and the periods followed.
         assert text.count("stablehlo.while") == 2
 
@@ -69,6 +73,20 @@ def test_the_gpu_branches_agree_with_the_cpu_ones(name, variant):
         found = prepare_workload(name, SPELLS, 8, **variant).run()
     assert_allclose(found.replicates, expected.replicates, rtol=1e-7, atol=1e-10)
     assert_frame_equal(found.tidy(), expected.tidy(), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "more"), [("cox", {"stratify": "region", "entry": "entry"}), ("mph", {})])
+def test_many_categories_suit_a_gpu_and_float32(name, more, monkeypatch):
+    data = claimants(n=SPELLS, towns=70).assign(entry=lambda d: np.floor(d.time * (d.w - 0.5) / 2))
+
+    def prepared(**own):
+        return prepare(ESTIMATORS[name], data, COLUMNS | more | own | {"covariates": "x + C(town)", "bootstrap": 8})
+
+    assert not re.search(BRANCH_OR_HOST, lowered(prepared(), monkeypatch))
+    expected = prepared().run()
+    with devices.shaped_for("gpu"):
+        found = prepared(precision="float32").run()
+    assert (np.abs(found.replicates - expected.replicates) < 0.05 * expected.tidy().std_error.to_numpy()).all()
 
 
 @pytest.mark.gpu
