@@ -270,4 +270,8 @@ def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
         return flags.where(flags.notna() | table.is_missing(name), -1), flag
     elif not column.has_text or (column.type is not Type.LABEL and not equality):
         column.refuse(f"the text {other!r}")
-    return table.labelled(name), other
+    labels = table.labelled(name)
+    if isinstance(labels.dtype, pd.CategoricalDtype) and equality:
+        # Categories that are numbers or dates may be named by their spelling, as in a file.
+        other = next((each for each in labels.cat.categories if str(each) == other), other)
+    return labels, other

@@ -14,7 +14,15 @@ import pyarrow as pa
 from jaxdur.data.cells import NOT_AVAILABLE, Numbers, Text, arrow_series, cast_cells, spelled, widened
 from jaxdur.data.roles import DURATIONS, Role
 from jaxdur.data.source import Raw, Source
-from jaxdur.data.time.dates import Dates, day_order, in_unit, looks_like_date, needs_day_order, parse_dates
+from jaxdur.data.time.dates import (
+    Dates,
+    day_order,
+    in_unit,
+    looks_like_date,
+    needs_day_order,
+    parse_dates,
+    shows_day_order,
+)
 
 _AS_NUMBERS = DURATIONS | {Role.NUMBER, Role.CALENDAR}
 _AS_LABELS = {Role.LABEL, Role.CODE}
@@ -54,6 +62,7 @@ class Column:
     dates: Dates | None = None
     complaints: Sequence[Complaint] = ()
     written: Text | None = None
+    day_first: bool | None = None  # if some of its dates show that
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
 
 
@@ -66,6 +75,7 @@ class Schema:
     dated: bool = False
     unit: str = "days"
     date_format: str | None = None
+    day_first: bool | None = None  # for dates that do not show it themselves
     decimal: str | None = None
 
     @property
@@ -187,6 +197,8 @@ class _Typing:
         text, texts = self.text, self.text.trimmed.to_pylist()
         if not self.wants_dates and ((own := day_order(texts))[0] is not None or not self.schema.dated):
             order = own
+        if order[0] is None and self.schema.day_first is not None:
+            order = self.schema.day_first, ""
         day_first, doubt = (None, "") if self.schema.date_format else order
         levels = parse_dates(texts, self.schema.date_format, day_first)
         unread = np.isnat(levels.wall) & ~text.missing
@@ -205,6 +217,7 @@ class _Typing:
             dates=dates,
             complaints=complaints,
             written=text,
+            day_first=day_first if any(map(shows_day_order, texts)) else None,
         )
 
     @cached_property

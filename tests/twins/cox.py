@@ -8,6 +8,8 @@ def score(coefficients, time, event, x, entry, stratum, weight, efron):
     for t, s in {(t, s) for t, s in zip(time[event == 1], stratum[event == 1], strict=True)}:
         at_risk = (stratum == s) & (entry < t) & (time >= t)
         tied = at_risk & (time == t) & (event == 1)
+        if not weight[tied].any():
+            continue
         total = total + weight[tied] @ x[tied]
         for gone in np.arange(tied.sum()) / tied.sum() * efron:
             left = risk * (at_risk - gone * tied)

@@ -22,11 +22,11 @@ _ABSENT = -1e30
 
 
 class CoxSample(NamedTuple):
-    """Rows are in order of `place`. The other fields are those of a `Covering`, or None where they would be trivial."""
+    """Rows are in order of `place`. The last four fields are those of a `Covering`, or None if they are trivial."""
 
     design: Annotated[AnyMatrix, "rows covariates"]
     place: Annotated[AnyArray, "rows"]  # twice the last slot, and one more for an exit
-    people: Annotated[AnyArray, "rows"] | None  # per unit of weight, unless that is one
+    tied: Annotated[AnyArray, "slots"] | None  # the number of exits in the data, for Efron's rule
     closes: Annotated[AnyArray, "rows"] | None
     opens: Annotated[AnyArray, "rows"] | None
     goes_on: Annotated[AnyArray, "positions"] | None
@@ -38,13 +38,7 @@ class CoxModel:
     """If `rescaled`, each sum is taken relative to its largest risk, so that no index is too large for it."""
 
     slots: int
-    efron: bool
     rescaled: bool
-
-
-class Exits(NamedTuple):
-    weight: Annotated[Array, "slots replicates"]
-    people: Annotated[Array, "slots replicates"]
 
 
 def _totals(values: Array, places: AnyArray, size: int, ordered: bool = False) -> Array:
@@ -57,15 +51,12 @@ def _by_slot(sample: CoxSample, values: Array, slots: int) -> tuple[Array, Array
     return sums[0::2], sums[1::2]
 
 
-def exits_of(sample: CoxSample, weights: Array, slots: int) -> Exits:
-    weight = _by_slot(sample, weights, slots)[1]
-    return Exits(
-        weight, weight if sample.people is None else _by_slot(sample, weights * sample.people[:, None], slots)[1]
-    )
+def exits_of(sample: CoxSample, weights: Array, slots: int) -> Array:
+    return _by_slot(sample, weights, slots)[1]
 
 
-def score(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, coefficients: Array) -> Array:
-    """[covariates, replicates]. Weights act as repeated rows."""
+def score(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, coefficients: Array) -> Array:
+    """[covariates, replicates]. A row that is drawn twice is not tied with itself, which would bias small risk sets."""
     index = linear_index(sample.design, coefficients)
     expected = (_expected_by_slots if sample.slot is None else _expected_by_runs)(model, sample, exits, weights, index)
     return design_sums(sample.design, weights * (sample.place % 2)[:, None] - expected)
@@ -77,14 +68,14 @@ def _running(sample: CoxSample, values: Array, reverse: bool = False) -> Array:
     return within_runs(values, sample.goes_on[:, None].astype(values.dtype), reverse)
 
 
-def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, index: Array) -> Array:
     """Each row's expected exits, where the positions are the slots. A late entry is subtracted."""
     risk = computed_once(weights * exp(index), sample.place[0] >= 0)
     censored, exiting = _by_slot(sample, risk, model.slots)
     changes = censored + exiting
     if sample.opens is not None:
         changes -= _totals(risk, sample.opens, model.slots)
-    increments, spared = _increments(model, sample, exits, exiting, _running(sample, changes, reverse=True))
+    increments, spared = _increments(sample, exits, exiting, _running(sample, changes, reverse=True))
     hazard = _running(sample, increments)
     exposure = look_up(jnp.stack([hazard, hazard - spared], axis=1).reshape(2 * model.slots, -1), sample.place)
     if sample.opens is not None:
@@ -92,7 +83,7 @@ def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Exits, weights
     return risk * exposure
 
 
-def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, index: Array) -> Array:
     """The same for any layout that subtracts nothing."""
     assert sample.closes is not None and sample.goes_on is not None and sample.slot is not None
     ends = [sample.closes] if sample.opens is None else [sample.closes, sample.opens]
@@ -117,22 +108,21 @@ def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Exits, weights:
         risks = [at_last] * len(ends)
     changes = sum((_totals(risk, end, size) for risk, end in zip(risks, ends, strict=True)), jnp.zeros_like(to_slots))
     at_risk = _totals(within_runs(changes, carried, reverse=True) * to_slots, sample.slot, model.slots)
-    increments, spared = _increments(model, sample, exits, _by_slot(sample, at_last, model.slots)[1], at_risk)
+    increments, spared = _increments(sample, exits, _by_slot(sample, at_last, model.slots)[1], at_risk)
     hazard = within_runs(increments[sample.slot] * to_slots, carried)
     expected = -at_last * look_up(spared, last) * (sample.place % 2)[:, None]
     return sum((risk * look_up(hazard, end) for risk, end in zip(risks, ends, strict=True)), expected)
 
 
-def _increments(
-    model: CoxModel, sample: CoxSample, exits: Exits, exiting: Array, at_risk: Array
-) -> tuple[Array, Array]:
+def _increments(sample: CoxSample, exits: Array, exiting: Array, at_risk: Array) -> tuple[Array, Array]:
     """Of the baseline, and how much of each a row that exits in it is spared."""
     at_risk = jnp.maximum(at_risk, exiting)
-    breslow = safe_ratio(exits.weight, at_risk)
-    if not model.efron:
+    breslow = safe_ratio(exits, at_risk)
+    if sample.tied is None:
         return breslow, jnp.zeros_like(breslow)
     share = jnp.maximum(safe_ratio(exiting, at_risk), 1e-12)
-    factor = computed_once(efron_factor(exits.people, share), sample.place[0] >= 0)
+    tied = jnp.asarray(sample.tied)[:, None]
+    factor = computed_once(jnp.where(tied > 1, efron_factor(tied, share), 1), sample.place[0] >= 0)
     return breslow * factor, breslow * (factor - 1) / share
 
 

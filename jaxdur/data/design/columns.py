@@ -32,7 +32,7 @@ class Category(NamedTuple):
     """One variable's categories, the base first. `literals` spell them for `where`, which reads `expression`."""
 
     levels: list[str]
-    sizes: np.ndarray
+    exits: np.ndarray
     expression: str
     literals: list[str]
     usual_base: str  # that of the whole sample, of which these rows may be one group
@@ -52,12 +52,13 @@ class Culprits(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """Columns without an intercept, and the number of people in each row."""
+    """Columns without an intercept, the number of people in each row, and the filter that the rows have passed."""
 
     origins: list[Origin]
     values: Matrix
     counts: np.ndarray
     categories: Mapping[str, Category] = field(default_factory=dict)
+    where: str | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -73,9 +74,8 @@ class Design:
     def select(self, columns: np.ndarray) -> "Design":
         return replace(self, origins=[self.origins[k] for k in columns], values=self.values.select(columns))
 
-    def after(self, names: Sequence[str], values: np.ndarray) -> "Design":
-        """With these columns [rows, names] put first."""
-        origins = [Origin(name, name) for name in names]
+    def after(self, origins: list[Origin], values: np.ndarray) -> "Design":
+        """With these columns [rows, origins] put first."""
         return replace(self, origins=origins + self.origins, values=Matrix.beside(values, self.values))
 
     def followed_by(self, name: str, values: np.ndarray) -> "Design":
@@ -93,7 +93,7 @@ class Design:
     def culprits(self, moves: np.ndarray, side: int = 0) -> Culprits:
         """`moves` says how far each column moves the index along some direction, as one that leads to infinity.
 
-        Of a term's categories, those are at fault that move apart from most rows, and the base may be one of them.
+        Of a term's categories, those are at fault that move apart from most exits, and the base may be one of them.
         With a `side` of 1 or −1, only those count that move up or down.
         """
         least, named, conditions = NOTICEABLE * np.abs(moves).max(initial=0), list[str](), list[str]()
@@ -102,7 +102,7 @@ class Design:
             category, own = self.categories[term], [k for k in main if self.origins[k].term == term]
             by_level = np.zeros(len(category.levels))
             by_level[np.array([self.origins[k].level for k in own])] = moves[own]
-            by_level -= np.quantile(by_level, 0.5, weights=category.sizes, method="inverted_cdf")
+            by_level -= np.quantile(by_level, 0.5, weights=category.exits + 1e-9, method="inverted_cdf")
             if len(apart := np.flatnonzero((side * by_level if side else np.abs(by_level)) > least)):
                 levels = listing([repr(category.levels[k]) + " (the base)" * int(k == 0) for k in apart])
                 named.append(f"the {'category' if len(apart) == 1 else 'categories'} {levels} of {term}")
@@ -112,12 +112,16 @@ class Design:
         others = [each for each in others if each.level is None]
         cures = []
         if conditions and len(conditions) == len(named):
+            conditions = [f"({self.where})"] * bool(self.where) + conditions
             cures.append(f'Leave those rows out with where="{" and ".join(conditions)}", or merge those categories.')
         elif named:
             cures.append("Merge the small categories, or leave their term out.")
         if others:
             named.append(listing([repr(each.name) for each in others]))
-            cures.append(f"Leave out {listing(list(dict.fromkeys(repr(each.term) for each in others)))}.")
+            # A main effect moves with its interaction if the cell at fault is in a base category.
+            terms = {each.term: set(each.term.split(":")) for each in others}
+            highest = [repr(term) for term, own in terms.items() if not any(own < each for each in terms.values())]
+            cures.append(f"Leave out {listing(highest)}.")
         return Culprits(" and ".join(named), " ".join(cures))
 
 

@@ -74,14 +74,16 @@ class Covariates:
         coded = (each for each in self._variables.values() if self._is_coded(each, table))
         return {each.label: self._found(each, table, None)[1].levels for each in coded}
 
-    def design(self, table: Table, counts: np.ndarray, usual: Levels | None = None) -> Design:
+    def design(
+        self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True
+    ) -> Design:
         """If the table is one group of a sample, `usual` are the `levels` of the whole."""
         values, categories = dict[str, np.ndarray](), dict[str, Category]()
         for label, variable in self._variables.items():
             if self._is_coded(variable, table) if usual is None else label in usual:
                 values[label], category = self._found(variable, table, None if usual is None else usual[label])
                 self._check_number_of_categories(label, len(category.levels), len(table))
-                categories[label] = category._replace(sizes=np.bincount(values[label], counts))
+                categories[label] = category._replace(exits=np.bincount(values[label], counts * exited))
             else:
                 values[label] = self._numbers(variable, table)
         for outer, inner in self._nestings:
@@ -196,7 +198,7 @@ class Covariates:
         quoted = expression.is_column and _is_compared_with_text(table, column)
         category = Category(
             levels=names,
-            sizes=np.ones(len(names)),
+            exits=np.ones(len(names)),
             expression=(column if column.isidentifier() else f"`{column}`")
             if expression.is_column
             else f"({expression.text})",

@@ -196,7 +196,7 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     else:
         # Rounded, so that the order of the rows changes no bit of what a search on a step function sees.
         scale = as_single(scale)
-        if groups is None:
+        if groups is None and matrix.is_dense:
             centres = np.round(centres / scale[places] * 2**20) / 2**20 * scale[places]
             np.subtract(matrix.dense, centres, out=centred.dense)
         np.divide(centred.dense, scale[places], out=centred.dense)

@@ -167,6 +167,10 @@ def day_order(texts: Iterable[str]) -> tuple[bool | None, str]:
     return None, f"both {first[0]!r} and {second[0]!r} occur" if first else f"{unclear[0]!r} reads either way"
 
 
+def shows_day_order(text: str) -> bool:
+    return (match := _YEAR_LAST.fullmatch(text)) is not None and max(int(match["first"]), int(match["second"])) > 12
+
+
 def needs_day_order(text: str) -> bool:
     return bool(_YEAR_LAST.fullmatch(text))
 

@@ -117,7 +117,7 @@ def exact_lattice(samples: Sequence[Recorded]) -> Lattice | None:
 
 def rounded_lattice(samples: Sequence[Recorded], named: Sequence[float]) -> tuple[Lattice, int] | None:
     """One that is coarser than the values as they stand, and the number of roundings that it takes to explain them."""
-    if not any(each.storage.rounded for each in samples):
+    if not any(each.storage.rounded and len(each.values) for each in samples):
         return None
     exact = exact_lattice(samples)
     finest = 0.0 if exact is None else exact.step

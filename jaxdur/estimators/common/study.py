@@ -139,8 +139,9 @@ class Study(Generic[S_co]):
     def design(self, formula: str | None, argument: str, episodes: Episodes | None = None) -> Design:
         """Of the study's rows, or of all those in `episodes`."""
         covariates, table, counts = Covariates(formula or "1", argument), self.table, self.people.count
+        exited = self.spells.exited
         if episodes is not None:
-            table, counts = episodes.table, counts[episodes.spell]
+            table, counts, exited = episodes.table, counts[episodes.spell], exited[episodes.spell]
         if any(column == self.args.time for column, _ in covariates.uses) and self._looks_ahead:
             message = (
                 f"Column {self.args.time!r} is the duration itself, but {argument} uses it. The outcome then explains "
@@ -149,7 +150,7 @@ class Study(Generic[S_co]):
             )
             self.warnings.extend([message] * (message not in self.warnings))
         usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
-        return covariates.design(table, counts, usual)
+        return replace(covariates.design(table, counts, usual, exited), where=self.args.where)
 
     @property
     def _looks_ahead(self) -> bool:

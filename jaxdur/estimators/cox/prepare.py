@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxdur.data.design.columns import Design, listing
+from jaxdur.data.design.columns import Design, Origin, listing
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.data.design.regressors import Regressors, regressors
 from jaxdur.data.spells import Spells
@@ -62,7 +62,8 @@ def cox_data(study: Study[Cox]) -> CoxData:
     design = of_rows
     if treatments:
         acting = [Treatment("", each.start[row], each.until[row]).acts_at(spells.time) for each in treatments]
-        design = of_rows.take(row).after(effect_terms(treatments), np.column_stack(acting))
+        origins = [Origin(name, each.column) for name, each in zip(effect_terms(treatments), treatments, strict=True)]
+        design = of_rows.take(row).after(origins, np.column_stack(acting))
     stacked = None if strata is None else Stacked.of(spells, strata[row])
     sets = RiskSets.of(spells if stacked is None else stacked.spells, People(people.weight[row], people.count[row]))
     stratum, times = (

@@ -13,15 +13,12 @@ from jaxdur.engine.covering import Covering
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.common.regression.probes import rests_on_few_units
-from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.cox.compute import CoxFit
 from jaxdur.estimators.cox.settings import Cox
 
 _TOLERANCE = 1e-5
 _MOST_STEPS = 200
-# Without ties in the data, only the copies of a row are tied in a replicate. Beyond this many exits that is negligible.
-_MANY_EXITS = 4096
 # The largest index that leaves ample room for sums and quotients of risks, and how many errors a replicate may add.
 _LARGEST_INDEX = {"float32": 25, "float64": 200}
 _FAR_ERRORS = 6
@@ -53,7 +50,7 @@ class CoxStatistic:
             probe=arrays.probe,
         )
         estimates, status = found.estimates(lambda parameters: arrays.basis @ parameters, arrays.probe)
-        return estimates, (status != Status.FAILED) & (exits.weight.sum(axis=0) > 0)
+        return estimates, (status != Status.FAILED) & (exits.sum(axis=0) > 0)
 
 
 def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
@@ -69,13 +66,12 @@ def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
     sample = cox.CoxSample(
         data.design,
         (2 * data.last + data.exited).astype(np.int32),
-        ratio(data.people, data.weights) if study.weighted else None,
+        np.bincount(data.last, data.people * data.exited, slots) if ties.gone.any() else None,
         *_layout(layout, by_runs=rescaled or len(layout.slot) > layout.slots),
     )
     arrays = CoxArrays(sample, partial.parameters, fit.curvature.inverse, basis, np.array(data.scale), probe)
-    efron = study.args.ties == "efron" and (bool(ties.gone.any()) or len(ties.slot) < _MANY_EXITS)
     size = (4 + 4 * rescaled) * (data.cells.size + len(layout.slot)) + 4 * slots + footprint(len(basis), _MOST_STEPS)
-    return Part(CoxStatistic(cox.CoxModel(slots, efron, rescaled)), arrays, data.cells, np.arange(len(basis)), size)
+    return Part(CoxStatistic(cox.CoxModel(slots, rescaled)), arrays, data.cells, np.arange(len(basis)), size)
 
 
 def _layout(layout: Covering, by_runs: bool) -> tuple[np.ndarray | None, ...]:

@@ -1,5 +1,7 @@
 """Score tests of effects that change with the Kaplan–Meier share that has left (Grambsch and Therneau 1994)."""
 
+from collections import Counter
+
 import numpy as np
 
 from jaxdur.engine.problem import People
@@ -11,9 +13,53 @@ from jaxdur.estimators.cox.likelihood import by_columns
 from jaxdur.estimators.cox.residuals import Residuals
 from jaxdur.estimators.cox.settings import Cox
 
+_NAME = "proportional hazards"
+_NOTABLE = 0.001
+# A term with this many columns counts as fixed effects. A test of them all needs so many exits and units for each.
+_FIXED_EFFECTS = 9
+_EXITS_EACH = 30
+_UNITS_EACH = 5
+
 
 def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
-    """For each coefficient, and then for all."""
+    """For each coefficient, for all, and for all but the fixed effects if those are too many to test."""
+    (score, variance), data = _scores(study, fit), fit.partial.data
+    units, width = np.inf if fit.residuals is None or not study.clustered else fit.residuals.units, len(score)
+
+    def test(name: str, own: np.ndarray) -> Test:
+        if units <= len(own):  # The statistic would equal the number of units, whatever the data.
+            return Test(name, np.nan, 0, np.nan)
+        return chi_squared_test(name, score[own], variance[np.ix_(own, own)])
+
+    back, origins = np.linalg.inv(data.regressors.basis).T, data.regressors.design.origins
+    own_scores, own_variances = back @ score, (back @ variance * back).sum(axis=1)
+    tests = [
+        chi_squared_test(f"{_NAME}: {name}", own_scores[k : k + 1], own_variances[k : k + 1, None])
+        for k, name in enumerate(data.names)
+    ]
+    tests.append(test(_NAME, tested := np.arange(width)))
+    columns = Counter(each.term for each in origins)
+    others = np.flatnonzero([columns[each.term] < _FIXED_EFFECTS for each in origins])
+    if len(others) < width and (data.people @ data.exited < _EXITS_EACH * width or units < _UNITS_EACH * width):
+        tests.append(test(f"{_NAME} apart from fixed effects", tested := others))
+    _warn(study, tests[-1], {data.names[k]: tests[k] for k in tested if tests[k].df})
+    return tests
+
+
+def _warn(study: Study[Cox], joint: Test, singles: dict[str, Test]) -> None:
+    if not singles:
+        return
+    worst = max(singles, key=lambda name: singles[name].statistic)
+    if (p_value := joint.p_value if joint.df else len(singles) * singles[worst].p_value) < _NOTABLE:
+        study.warn(
+            f"The hazards are not proportional (p = {p_value:.2g}), least of all for {worst!r}, so "
+            "coefficients are averages over time. Give that term an effect for each period, with start–stop rows. A "
+            "covariate that only adjusts can instead go in stratify, cut into a few categories if it is continuous."
+        )
+
+
+def _scores(study: Study[Cox], fit: CoxFit) -> tuple[np.ndarray, np.ndarray]:
+    """Of the standardised columns times the trend, and their variance."""
     partial, data = fit.partial, fit.partial.data
     sets = RiskSets.of(study.spells, People(np.ones(len(study.table)), study.people.count))
     trend = 1 - sets.survival[sets.slot(data.times, "left")]
@@ -32,11 +78,4 @@ def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
             return trending.transposed(left) - explained.T @ plain.transposed(left)
 
         variance = by_columns(of_columns, len(crossed), plain.height)
-    score = data.weights * partial.martingale(trend) @ data.design
-    back = np.linalg.inv(data.regressors.basis).T
-    own_scores, own_variances = back @ score, (back @ variance * back).sum(axis=1)
-    tests = [
-        chi_squared_test(f"proportional hazards: {name}", own_scores[k : k + 1], own_variances[k : k + 1, None])
-        for k, name in enumerate(data.names)
-    ]
-    return [*tests, chi_squared_test("proportional hazards", score, (variance + variance.T) / 2)]
+    return data.weights * partial.martingale(trend) @ data.design, (variance + variance.T) / 2

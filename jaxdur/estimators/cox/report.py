@@ -10,7 +10,12 @@ from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import Block, Fit
 from jaxdur.estimators.common.hypotheses import test_table
-from jaxdur.estimators.common.regression.cautions import report_left_out
+from jaxdur.estimators.common.regression.cautions import (
+    HARMLESS_BIAS,
+    HARMLESS_LOSS,
+    report_left_out,
+    warn_of_many_fixed_effects,
+)
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.risk_sets import Stacked, ratio
 from jaxdur.estimators.common.study import Study
@@ -25,10 +30,6 @@ from jaxdur.estimators.cox.settings import Cox
 from jaxdur.results.prediction.cox_model import CoxModel
 from jaxdur.results.prediction.profiles import Relation
 
-_NOTABLE = 0.001
-# As a share of a coefficient, and in its standard errors.
-_HARMLESS_LOSS = 0.01
-_HARMLESS_BIAS = 0.4
 _HARMLESS_GAP = 0.005  # the share that leaves in it at the average rate
 
 
@@ -42,13 +43,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = proportionality_tests(study, fit) if converged else []
-    if tests and tests[-1].p_value < _NOTABLE:
-        worst = data.names[int(np.nanargmax([test.statistic for test in tests[:-1]]))]
-        study.warn(
-            f"The hazards are not proportional (p = {tests[-1].p_value:.2g}), least of all for {worst!r}, so "
-            "coefficients are averages over time. Give that term an effect for each period, with start–stop rows. A "
-            "covariate that only adjusts can instead go in stratify, cut into a few categories if it is continuous."
-        )
+    warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     if converged:
         _warn_of_ties(study, partial, estimate, errors)
     strata = study.strata(study.args.stratify)
@@ -119,7 +114,7 @@ def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, err
     tied = np.bincount(data.last, data.people * data.exited, len(data.times))
     z = (partial.first[0] * ratio(tied - 1, tied) @ partial.exit_risks)[data.exited]
     lost = np.average(np.minimum(z**2 / 12 if efron else z / 2, 0.5), weights=data.weights[data.exited])
-    if lost > _HARMLESS_LOSS and (lost * np.abs(estimate) > _HARMLESS_BIAS * errors).any():
+    if lost > HARMLESS_LOSS and (lost * np.abs(estimate) > HARMLESS_BIAS * errors).any():
         cure = "Use mph with grouped and a cut at each step" + ("." if efron else ", or ties='efron'.")
         study.warn(
             f"Exits are heavily tied. If they were recorded in intervals, ties={study.args.ties!r} pulls the "

@@ -12,7 +12,7 @@ from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Facts, Fit
 from jaxdur.estimators.common.hypotheses import Test, test_table
-from jaxdur.estimators.common.regression.cautions import report_left_out
+from jaxdur.estimators.common.regression.cautions import report_left_out, warn_of_many_fixed_effects
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -25,6 +25,7 @@ from jaxdur.results.prediction.profiles import Relation
 NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
 _FEW_INTERRUPTED = 0.01
+_HARMLESS_NARROWING = 1.0
 
 
 class Coefficients(NamedTuple):
@@ -93,6 +94,7 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
     facts["score_size"] = float(gradient @ fitted.maximum.curvature.inverse @ gradient)
     sample = Sample(study.people, [] if study.analytic else [likelihood_part(fitted, len(blocks))])
     found = fitted.regressors
+    warn_of_many_fixed_effects(study, found.design, blocks[: model.treatments + model.covariates])
     tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
     tables |= report_left_out(study, found.left_out, "covariates")
     relation = Relation.of(np.pad(found.relation, (model.treatments, 0)), found.whole.values[:1] @ found.relation, 0)
@@ -169,7 +171,12 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
     model = fitted.model
     if model.has_frailty:
         return {}
-    test, _ = frailty_test(fitted)
+    test, error = frailty_test(fitted)
+    # Fitting narrows the residuals. Each coefficient lowers the score by up to one, and z by up to its `error`.
+    narrowing = model.covariates * error
+    if narrowing > _HARMLESS_NARROWING and test.p_value < 0.05 and -NOTABLE_MISFIT - narrowing < test.statistic < 0:
+        fitted.study.note("With so many coefficients, the test against frailty rejects even a model that is right.")
+        return {"tests": test_table([test])}
     rough = test.p_value < 0.05 and _is_interrupted(fitted)
     if rough:
         fitted.study.note(

@@ -116,7 +116,7 @@ def _new_figure(scene: Scene, views: list[_View], managed: bool) -> Axes:
 
 
 def _draw_view(ax: Axes, scene: Scene, view: _View) -> Entries:
-    panel, rows = view.panel, dots.named(view.panel, view.rows)
+    panel, (rows, shown) = view.panel, dots.legible(view.panel, dots.named(view.panel, view.rows))
     drawn = sum(line.get_gid() == "series" for line in ax.lines)
     everyone, upright = scene.series(panel, rows, drawn), panel.style not in ("forest", "balance")
     entries: Entries = []
@@ -129,7 +129,7 @@ def _draw_view(ax: Axes, scene: Scene, view: _View) -> Entries:
     y_label = scene.y_label(panel)
     if scene.complement and y_label.startswith("Survival"):
         y_label = y_label.replace("Survival", "Share that has left")
-    ax.set(xlabel=plain(scene.x_label(panel)), ylabel=plain(y_label, 44), title=plain(view.title))
+    ax.set(xlabel=plain(scene.x_label(panel)), ylabel=plain(y_label, 44), title=plain(view.title + shown))
     ax.spines[["top", "right"]].set_visible(False)
     if upright and len(rows) and (rows[panel.x] % 1 == 0).all() and rows[panel.x].nunique() > 1:
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))

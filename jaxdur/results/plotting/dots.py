@@ -11,6 +11,7 @@ from jaxdur.results.plotting.scene import Series, has, plain
 from jaxdur.results.wording import shortened
 
 _BALANCED = 0.1
+_MOST_TERMS = 150
 
 
 def named(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
@@ -20,6 +21,19 @@ def named(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(
         term=[t if pd.isna(s) else f"{t} from {s:g}" for t, s in zip(rows["term"], rows["start"], strict=True)]
     )
+
+
+def legible(panel: Panel, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """As many terms as fit, and words for the title if that is not all. A formula's categories are the first to go."""
+    if panel.style not in ("forest", "balance") or (count := rows[panel.x].nunique()) <= _MOST_TERMS:
+        return rows, ""
+    if panel.style == "balance":
+        terms = rows.sort_values("before", key=abs, ascending=False)[panel.x].drop_duplicates()
+    else:
+        terms = (
+            rows[panel.x].drop_duplicates().sort_values(key=lambda t: t.str.contains("[T.", regex=False), kind="stable")
+        )
+    return rows[rows[panel.x].isin(terms[:_MOST_TERMS])], f" ({_MOST_TERMS} of {count:,} terms)"
 
 
 def draw_dots(ax: Axes, panel: Panel, everyone: list[Series]) -> list[tuple[Artist, str]]:
@@ -34,6 +48,10 @@ def draw_dots(ax: Axes, panel: Panel, everyone: list[Series]) -> list[tuple[Arti
         if panel.style == "balance":
             ax.plot(rows["before"], height, markerfacecolor="none", markeredgewidth=0.7, **look)
         entries.append((ax.plot(rows[panel.y], height, **look)[0], series.label))
+        for place, estimate in zip(height, rows[panel.y], strict=True):
+            if np.isinf(estimate):  # An arrow at the edge points to it.
+                edge, arrow = (1, ">") if estimate > 0 else (0, "<")
+                ax.plot(edge, place, arrow, color=series.colour, clip_on=False, transform=ax.get_yaxis_transform())
         if has(rows, "conf_low"):
             ax.hlines(height, rows["conf_low"], rows["conf_high"], color=series.colour, linewidth=1.2)
     ax.set_yticks(-np.arange(len(places)), [plain(shortened(str(name), 44)) for name in places])

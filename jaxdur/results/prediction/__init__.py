@@ -28,6 +28,7 @@ from jaxdur.results.prediction.profiles import (
 
 _DEFAULT_TIMES = 50
 _CLEAR_ERRORS, _CLEAR_SHARE = 4, 0.05
+_NOTABLE_GROWTH = 1.2
 # For each kind of caution, the first profile that it concerns, and its text.
 _Cautions = dict[str, tuple[int, str]]
 
@@ -63,6 +64,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
             curves, recent = model.curves(own, times)
             found = _gap_cautions(diagnostics.get("gaps"), label, stratum, times[-1])
             found |= _average_caution(curves.hazard, recent, asked)
+            found |= _baseline_cautions(model, stratum, None if at is None else times[-1])
         else:
             curves, found = model.curves(own, times), {}
         found |= _blank_the_unknown(model, own, curves)
@@ -106,6 +108,20 @@ def _gap_cautions(
                 else f"Nobody enters before {high:g}, so the curves are those of people who last until then."
             )
             cautions[kind] = int(number), text
+    return cautions
+
+
+def _baseline_cautions(model: CoxModel, stratum: np.ndarray, last: float | None) -> _Cautions:
+    cautions, ends = {}, np.array(model.last_time)[stratum]
+    for number in np.flatnonzero(ends < (last or 0))[:1]:
+        text = f"Nobody is followed beyond {ends[number]:g}, so later predictions are missing. mph can extrapolate."
+        cautions["beyond"] = int(number), text
+    for number in np.flatnonzero(~np.isin(stratum, model.steps.stratum))[:1]:
+        text = "Its stratum has no exits, so survival is one, with no error. Merge that stratum with another."
+        cautions["no exits"] = int(number), text
+    if model.dependence is None and model.steps.growth.median() > _NOTABLE_GROWTH:
+        text = "This result was saved by jaxdur 0.2, so robust errors of the hazard may be too large. Fit it again."
+        cautions["format 2"] = 0, text
     return cautions
 
 

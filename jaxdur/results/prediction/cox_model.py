@@ -31,15 +31,20 @@ class Baseline(NamedTuple):
 
     A row holds the `hazard`'s increment, and its `variance` if spells were independent and the coefficients known.
     The increment and its error are in units of exp(`level`), which is one unless they would overflow.
-    `growth` is the factor by which the robust variance of the cumulative hazard exceeds the sum of those. The steps of
-    a `run` share a row of `means`, the mean of the standardised columns over the risk set, and with robust errors one
-    of `covariances`, that of the coefficients with a unit of the hazard.
+    The steps of a `run` share a row of `means`, the mean of the standardised columns over the risk set, and with robust
+    errors one of `covariances`, that of the coefficients with a unit of the hazard.
+
+    `growth` is the factor by which the robust variance of the cumulative hazard exceeds the sum of the `variance`s.
+    Any other sum of steps needs their robust covariances, which are too many to keep. So a stratum's steps are taken in
+    a few `span`s. The covariance of two steps is their product times that of their spans in `dependence`
+    [strata, spans, spans]. A step's own variance is larger by its square times its `excess`.
     """
 
     steps: pd.DataFrame
     centres: np.ndarray
     means: np.ndarray
     covariances: np.ndarray | None
+    dependence: np.ndarray | None
 
 
 def level_of(logs: np.ndarray) -> np.ndarray:
@@ -53,6 +58,17 @@ class _Parts(NamedTuple):
     variance: np.ndarray
     slopes: np.ndarray  # b
     covariance: np.ndarray  # c
+
+
+class _Totals(NamedTuple):
+    """The same, before the variance is made robust."""
+
+    hazard: np.ndarray
+    variance: np.ndarray
+    slopes: np.ndarray
+    covariance: np.ndarray
+    excess: np.ndarray
+    by_span: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +88,7 @@ class CoxModel(Fitted):
     centres: np.ndarray
     means: np.ndarray
     covariances: np.ndarray | None
+    dependence: np.ndarray | None = None
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "CoxModel":
@@ -81,6 +98,10 @@ class CoxModel(Fitted):
     def times(self) -> np.ndarray:
         """At which it changes or ends."""
         return np.append(self.steps.time, self.last_time)
+
+    @property
+    def _spans(self) -> int:
+        return 0 if self.dependence is None else self.dependence.shape[1]
 
     def curves(self, profiles: Profiles, at: np.ndarray) -> tuple[Curves, np.ndarray]:
         """The hazard is the average since the time before, of the ascending times `at`.
@@ -94,7 +115,7 @@ class CoxModel(Fitted):
         # Beyond these bounds, every step is either nothing or all.
         levels = levels.clip(-self.steps.level.max() - 8 * _LARGEST_INDEX, _LARGEST_INDEX - self.steps.level.min())
         results = np.empty((3, 2, len(values), len(at)))
-        size = max(_BLOCK_VALUES // (paths.edges.shape[1] * len(at) * values.width), 1)
+        size = max(_BLOCK_VALUES // (paths.edges.shape[1] * len(at) * max(values.width, self._spans)), 1)
         batches = pd.DataFrame({"first": profiles.path // size * size, "level": levels}).groupby(["first", "level"])
         for (first, level), rows in batches.indices.items():
             own, which = values[rows], profiles.path[rows] - first
@@ -127,18 +148,25 @@ class CoxModel(Fitted):
         lately = np.maximum(steps.through(stratum, at - (at - since) / 4), opened)
         low = steps.before("time", lately, 0)
         whole, recent = (self._between(steps, paths, each, reached) for each in (opened, lately))
-        growth = steps.before("growth", reached, 1)
+        growth, begun = steps.before("growth", reached, 1), opened[:, :1]
+        changes = steps.through(stratum, paths.edges[:, 1:-1])[:, None]
+        unchanged = ((changes <= begun[..., None]) | (changes >= reached[..., None])).all(axis=2)
 
-        def per(parts: _Parts, width: np.ndarray) -> _Parts:
-            # The robust variance is known from zero on. That of a part is taken to have grown as much.
-            factor = 1 / np.where(width > 0, width, np.nan) + np.zeros(reached.shape)
-            slopes, covariance = (each * factor[..., None] for each in parts[2:])
-            return _Parts(parts.hazard * factor, parts.variance * growth * factor**2, slopes, covariance)
+        def per(sums: _Totals, after: np.ndarray, width: np.ndarray) -> _Parts:
+            variance, factor = sums.variance * growth, 1 / np.where(width > 0, width, np.nan) + np.zeros(reached.shape)
+            if self.dependence is not None:
+                shared = (sums.by_span @ self.dependence[paths.stratum] * sums.by_span).sum(axis=2)
+                variance = np.where(unchanged & (after == begun), variance, sums.excess + shared)
+            slopes, covariance = (each * factor[..., None] for each in (sums.slopes, sums.covariance))
+            return _Parts(sums.hazard * factor, variance * factor**2, slopes, covariance)
 
-        cumulative = _Parts(*(np.cumsum(each, axis=1) for each in whole))
-        return [per(cumulative, np.ones(1)), per(whole, at - since), per(recent, (at - low) * (lately > opened))]
+        return [
+            per(_Totals(*(np.cumsum(each, axis=1) for each in whole)), begun, np.ones(1)),
+            per(whole, opened, at - since),
+            per(recent, lately, (at - low) * (lately > opened)),
+        ]
 
-    def _between(self, steps: "_Steps", paths: Paths, low: np.ndarray, high: np.ndarray) -> _Parts:
+    def _between(self, steps: "_Steps", paths: Paths, low: np.ndarray, high: np.ndarray) -> _Totals:
         """Over the steps after the first `low`, through the first `high`: [paths, times]."""
         edges = steps.through(paths.stratum[:, None], paths.edges[:, 1:-1])[:, None].clip(
             low[..., None], high[..., None]
@@ -162,7 +190,14 @@ class CoxModel(Fitted):
         if self.covariances is not None:
             covariance = np.einsum("pte,ptek->ptk", gain, summed(by_run @ self.covariances))
         covariance = np.broadcast_to(covariance, slopes.shape)
-        return _Parts((gain * hazard).sum(axis=2), (gain**2 * variance).sum(axis=2), slopes, covariance)
+        excess, by_span = np.zeros(low.shape), np.zeros((*low.shape, 0))
+        if self.dependence is not None:
+            excess = (gain**2 * summed(np.bincount(piece, table.excess * table.hazard**2, len(cuts)) * 1.0)).sum(axis=2)
+            in_spans = sparse.csr_array((table.hazard, (piece, table.span)), (len(cuts), self._spans))
+            by_span = np.einsum("pte,ptek->ptk", gain, summed(in_spans.toarray()))
+        return _Totals(
+            (gain * hazard).sum(axis=2), (gain**2 * variance).sum(axis=2), slopes, covariance, excess, by_span
+        )
 
 
 class _Steps:

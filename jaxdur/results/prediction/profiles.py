@@ -25,10 +25,11 @@ from jaxdur.errors import DataError, suggest
 
 @dataclass(frozen=True)
 class Reading:
-    """The fit's `Clock` as it recorded itself, the grain of its `Calendar`, and the value labels of its columns."""
+    """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels."""
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
     grain: Any = None
+    day_first: bool | None = None
     value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
 
 
@@ -116,7 +117,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
         raise DataError(f"predict needs profiles, with the columns {', '.join(roles_by_column(uses))}.")
     if isinstance(profiles, pd.DataFrame) and (absent := [name for name in moments if name not in profiles]):
         raise DataError(f"profiles needs the column {absent[0]!r}, as a duration. None there means never.")
-    table = _loaded(profiles, uses, arguments)
+    table = _loaded(profiles, uses, arguments, reading)
     if dated := [name for name in moments if table.type_of(name) is Type.DATE]:
         table = _counted_from_dates(profiles, uses, arguments, dated, reading)
     coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
@@ -135,7 +136,7 @@ def _as_frame(profiles: object) -> object:
         raise DataError("profiles must give each column one value, or as many as the others.") from None
 
 
-def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any]) -> Table:
+def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any], reading: Reading) -> Table:
     roles, moments = roles_by_column(uses), _moments(arguments)
     schema = Schema(
         roles=roles,
@@ -143,6 +144,7 @@ def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[s
         dated=arguments.get("origin") is not None,
         unit=arguments["unit"],
         date_format=arguments.get("date_format"),
+        day_first=reading.day_first,
         decimal=arguments.get("decimal"),
     )
     request = Request([], encoding=arguments.get("encoding"), delimiter=arguments.get("delimiter"))
@@ -159,7 +161,7 @@ def _counted_from_dates(
     if origin is None or (isinstance(profiles, pd.DataFrame) and origin not in profiles):
         other = "" if origin is None else f", or add the column {origin!r} from which they are counted"
         raise DataError(f"Column {dated[0]!r} of the profiles holds dates. Give durations there{other}.")
-    table, durations = _loaded(profiles, [*uses, (origin, Role.ORIGIN)], arguments), {}
+    table, durations = _loaded(profiles, [*uses, (origin, Role.ORIGIN)], arguments, reading), {}
     start, calendar = table.dates(origin), Calendar(table.unit, reading.grain)
     for name in dated:
         never = (dates := table.dates(name)).is_open | table.is_missing(name)

@@ -46,6 +46,8 @@ def findings(diagnostics: dict[str, Any], metadata: Metadata) -> list[str]:
     # With groups, each has tests of its own, which would be too many.
     if len(tests) and (len(diagnostics["groups"]) == 1 or tests.columns[0] == "test"):
         tests = tests[~tests["test"].str.startswith("proportional hazards:") & tests["p_value"].notna()]
+        if tests["test"].str.endswith("apart from fixed effects").any():
+            tests = tests[tests["test"] != "proportional hazards"]
         for row in tests.drop_duplicates("test", keep=False).head(_MOST_TESTS).to_dict("records"):
             value = "< 0.001" if row["p_value"] < 0.001 else f"= {row['p_value']:.3f}"
             lines.append(f"{shortened(row['test'], 70)}, p {value}")

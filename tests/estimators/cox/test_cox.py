@@ -78,7 +78,7 @@ def tied_rows(seed, n=120):
 
 
 @given(st.integers(0, 999), st.sampled_from(["efron", "breslow"]), st.booleans())
-def test_estimates_and_replicates_are_roots_of_the_twin_on_repeated_rows(seed, ties, weighted):
+def test_estimates_and_replicates_are_roots_of_the_twin(seed, ties, weighted):
     data, arguments = tied_rows(seed), COLUMNS | {"ties": ties, "weights": "w" if weighted else None}
     rows = data.loc[data.index.repeat(data.copies)].assign(**{} if weighted else {"w": 1.0})
     arrays = [rows[name].to_numpy() for name in ("time", "event", ["x", "z"], "entry", "region", "w")]
@@ -86,16 +86,17 @@ def test_estimates_and_replicates_are_roots_of_the_twin_on_repeated_rows(seed, t
     assert_allclose(twin.score(counted.estimate.to_numpy(), *arrays, ties == "efron"), 0, atol=1e-5)
     assert_allclose(counted[VALUES], repeated[VALUES], rtol=1e-6)
     if weighted:
-        replicate = at_weights("cox", data, (data.copies * data.w).to_numpy(), **arguments)
-        assert_allclose(replicate, counted.estimate, atol=1e-4)
+        drawn = data.assign(w=data.copies * data.w)
+        replicate = at_weights("cox", data, drawn.w.to_numpy(), **arguments)
+        arrays = [drawn[name].to_numpy() for name in ("time", "event", ["x", "z"], "entry", "region", "w")]
+        assert_allclose(twin.score(replicate, *arrays, ties == "efron"), 0, atol=5e-3)
 
 
 def test_clustered_errors_of_predictions_are_their_derivatives():
     data, profile = tied_rows(0, 300), {"x": 0.5, "z": 1, "region": [0, 2]}
 
     def predicted(frame, **more):
-        table = jd.cox(frame, weights="w", ties="breslow", **COLUMNS, **more).predict(profile, [2, 6, 10])
-        return table[table.term != "hazard"]
+        return jd.cox(frame, weights="w", ties="breslow", **COLUMNS, **more).predict(profile, [2, 6, 10])
 
     slopes = [
         np.subtract(

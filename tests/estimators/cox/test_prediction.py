@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdur as jd
-from jaxdur.estimators.cox import baseline
+from jaxdur.estimators.cox import baseline, robust_baseline
 from tests.conftest import ROOT
-from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative
+from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative, in_periods
 from tests.twins import cox as twin
 
 BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
@@ -91,11 +91,54 @@ def test_what_cannot_be_predicted(profiles, at, message):
         jd.cox(claimants(), **COLUMNS, covariates="x").predict(profiles, at)
 
 
-@pytest.mark.parametrize(("stored", "name"), [("models-v2/cox", "cox"), ("models-v2/mph", "mph"), ("result-v3", "cox")])
-def test_stored_models_predict_what_release_0_2_did(stored, name, tmp_path):
+def test_the_order_of_day_and_month_is_that_of_the_data():
+    data = claimants().assign(start=lambda d: np.where((d.time > 3) & (d.town < 6), 3, np.nan), began=0)
+    first = pd.Timestamp("2019-05-06")
+    spelt = {k: (first + pd.to_timedelta(data[k], "D")).dt.strftime("%d/%m/%Y") for k in ("began", "time", "start")}
+    fit = jd.cox(data.assign(**spelt), **COLUMNS, origin="began", treated_at="start")
+    assert_allclose(
+        cumulative(fit, {"began": "01/02/2020", "start": "05/02/2020"}, 9), cumulative(fit, {"start": 4}, 9)
+    )
+
+
+@pytest.mark.parametrize(("stored", "tolerance"), [(2**20, 1e-3), (3 * 12**2, 0.06)])
+def test_clustered_errors_of_any_stretch_of_the_baseline(stored, tolerance, monkeypatch):
+    """Against numerical derivatives. They are exact if each step is a span, and close if spans have several steps."""
+    monkeypatch.setattr(robust_baseline, "MOST_STORED", stored)
+    data = claimants(n=3000).assign(firm=lambda d: d.office % 10)
+    data["time"] = np.ceil((data.time - data.person % 7 / 7) * (1 + data.firm / 4))
+    data = in_periods(
+        data.assign(start=(data.person % 9 * 4.0).where(lambda start: (start > 0) & (start < data.time))), 12
+    )
+    model = {**COLUMNS, "covariates": "x", "treated_at": "start", "stratify": "region", "id": "person"}
+    model |= {"entry": "entry", "weights": "w", "ties": "breslow"}
+
+    def predicted(frame, **more):
+        return jd.cox(frame, **model, **more).predict({"x": 0, "region": [0, 2], "start": [None, 7]}, [4, 10, 11, 25])
+
+    def changed(firm, step):
+        return predicted(data.assign(w=data.w * (1 + step * (data.firm == firm)))).estimate
+
+    slopes = [(changed(firm, 1e-4) - changed(firm, -1e-4)) / 2e-4 for firm in range(10)]
+    found = predicted(data, cluster="firm")
+    wide = (found.time != 11) | (found.term != "hazard") | (tolerance < 0.01)
+    assert_allclose(found.std_error[wide], np.linalg.norm(slopes, axis=0)[wide], rtol=tolerance)
+
+
+@pytest.mark.parametrize(("region", "at", "message"), [(0, 99, "Nobody is followed beyond"), (2, 5, "has no exits")])
+def test_what_the_baseline_cannot_say_gives_a_warning(region, at, message):
+    fit = jd.cox(
+        claimants().assign(event=lambda d: d.event * (d.region < 2)), **COLUMNS, covariates="x", stratify="region"
+    )
+    with pytest.warns(jd.EstimationWarning, match=message):
+        fit.predict({"x": 0, "region": region}, at)
+
+
+@pytest.mark.parametrize("stored", ["models-v2/cox", "models-v2/mph", "result-v3"])
+def test_stored_models_predict_what_they_did(stored, tmp_path):
     """They have categories, a treatment and clusters, and either strata or groups."""
     folder, profiles = ROOT / "tests" / "stored", {"x": [0.5, -1], "town": [0, 7], "began": [np.nan, 1.5]}
     jd.load(folder / f"{stored}.jaxdur").save(tmp_path / "again.jaxdur")
     for path in (folder / f"{stored}.jaxdur", tmp_path / "again.jaxdur"):
         found = jd.load(path).predict(profiles | {"assigned": [0, 1]}, [2, 6])
-        pd.testing.assert_frame_equal(found, pd.read_csv(folder / "models-v2" / f"{name}.csv"), check_dtype=False)
+        pd.testing.assert_frame_equal(found, pd.read_csv(folder / f"{stored}.csv"), check_dtype=False)

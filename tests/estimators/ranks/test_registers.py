@@ -212,7 +212,10 @@ def test_stages_that_all_but_coincide_are_no_sign_of_misfit():
 
 def test_a_replicate_that_wanders_along_a_ridge_has_failed():
     """In this sample, one replicate's search for the later effect would end 50 errors from the estimate."""
-    call = SUITE["iv_rank"].calls[2]
+    choice = dict.fromkeys(SUITE["iv_rank"].options, "no") | dict.fromkeys(["time_step", "weights", "cluster"], "yes")
+    choice |= {"time": "exact", "calendar": "none", "bootstrap": "multinomial", "until": "number", "treatment": "start"}
+    choice |= {"censor_at": "implied", "stratify": "yes", "cuts": "pieces", "effect_cuts": "yes", "efficient": "degree"}
+    call = SUITE["iv_rank"].call(choice, 2)
     assert {"effect_cuts", "cuts"} <= set(call.arguments)
     data = call.data(population(call.register, 15_000, 2))
     drawn = call.fit(data, 200, efficient=None, degree=None)

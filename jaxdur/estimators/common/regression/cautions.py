@@ -1,5 +1,8 @@
 """What a regression says of the columns that it left out, of its base categories, and of its strata."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -7,11 +10,15 @@ from jaxdur.data.design.columns import Design, listing
 from jaxdur.data.design.regressors import LeftOut
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.errors import plural
+from jaxdur.estimators.common.analysis import Block
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 
 # With strata of this many units, drawing single units inflates an error by a few per cent.
 _SMALL_STRATUM = 10
+# As a share of a coefficient, and in its standard errors.
+HARMLESS_LOSS = 0.01
+HARMLESS_BIAS = 0.4
 
 
 def note_left_out(study: Study[Settings], left_out: list[LeftOut], argument: str) -> None:
@@ -52,6 +59,26 @@ def warn_of_other_bases(study: Study[Settings], design: Design) -> None:
             )
 
 
+def warn_of_many_fixed_effects(study: Study[Settings], design: Design, slopes: Sequence[Block]) -> None:
+    """Fixed effects that each rest on few exits inflate the other `slopes` (Neyman and Scott 1948).
+
+    In simulations they do so by about half the number of fixed effects per exit.
+    """
+    generated = {each.name: each.term for each in design.origins if each.generated}
+    exits = study.people.count @ study.spells.exited
+    others = [(float(each.estimate[0]), each.std_error) for each in slopes if each.term not in generated]
+    share, terms = float(len(generated) / exits / 2), generated.values()
+    biased = any(error is not None and share * abs(estimate) > HARMLESS_BIAS * error[0] for estimate, error in others)
+    if share > HARMLESS_LOSS and biased:
+        largest = Counter(terms).most_common(1)[0][0]
+        study.warn(
+            f"There are only {exits / len(terms):.0f} exits for each of the {len(terms):,} coefficients of categories, "
+            f"most of which belong to {largest}. That pushes the other coefficients away from zero, by roughly "
+            f"{share:.0%}, so their intervals may miss the truth. Use cox with those categories in stratify, which has "
+            "no such bias, or merge small categories."
+        )
+
+
 def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> None:
     """Spells are compared within strata. A bootstrap that breaks up small strata varies those comparisons too much."""
     if study.analytic or strata is None:
@@ -68,6 +95,6 @@ def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> N
         units = plural(_SMALL_STRATUM, "unit")
         study.warn(
             f"{split / exits.sum():.0%} of the exits are in strata of fewer than {units}, such as matched pairs, and "
-            "the bootstrap draws those units one by one. That makes its errors too large. Draw whole strata, with "
+            "the bootstrap draws those units one by one. That makes its errors wrong. Draw whole strata, with "
             f"{cure}."
         )

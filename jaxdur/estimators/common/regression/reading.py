@@ -14,4 +14,6 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
         ends = table.former_dates(args.time)
         grain = Calendar.of(table.unit, table.dates(args.origin), *([] if ends is None else [ends])).grain
     labels = {name: dict(each.value_labels) for name, each in table.columns.items() if each.value_labels}
-    return vars(Reading(clock=study.clock.recorded(), grain=grain, value_labels=labels))
+    orders = (each.day_first for each in (*table.as_dates.values(), *table.columns.values()))
+    day_first = next((each for each in orders if each is not None), None)
+    return vars(Reading(clock=study.clock.recorded(), grain=grain, day_first=day_first, value_labels=labels))

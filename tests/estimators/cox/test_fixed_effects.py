@@ -1,0 +1,89 @@
+"""Many categories, of which some are small or have no exits."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from tests.estimators.cox.samples import COLUMNS, claimants, said
+
+BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
+
+
+def in_groups(size, groups, seed=0):
+    """Without ties, with a coefficient of 0.7 and a level for each group."""
+    rng, group = np.random.default_rng(seed), np.arange(size * groups) // size
+    x = rng.normal(size=len(group))
+    time = rng.exponential(np.exp(-0.7 * x + rng.normal(size=groups)[group]))
+    return pd.DataFrame({"group": group, "x": x, "time": time, "event": 1})
+
+
+def complaint(estimator, data, **model):
+    try:
+        return said(estimator(data, **COLUMNS, **model))
+    except jd.DataError as error:
+        return str(error)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_what_is_constant_in_each_town_is_collinear_with_the_towns(seed):
+    data = claimants(seed, 2000, 50).assign(mean=lambda d: d.groupby("town").x.transform("mean"))
+    with pytest.raises(jd.DataError, match="'mean' is collinear with"):
+        jd.cox(data, **COLUMNS, covariates="x + mean + C(town)")
+
+
+@BOTH
+@pytest.mark.parametrize("kind", [int, str, "category"])
+def test_the_cure_keeps_the_categories_with_exits_and_the_filter(estimator, kind):
+    data = claimants(n=1200).assign(event=lambda d: d.event * d.town.between(3, 6))
+    model, kept = {"covariates": "x + C(town)"}, data.town.between(3, 6) & ((data.x > -1) | (data.w > 1))
+    data = data.astype({"town": kind})
+    (where,) = re.findall(r'where="(.*?)"', complaint(estimator, data, **model, where="x > -1 or w > 1"))
+    assert estimator(data, **COLUMNS, **model, where=where).diagnostics["rows_used"] == kept.sum()
+
+
+def test_the_cure_names_what_the_user_wrote():
+    data = claimants().assign(z=lambda d: d.person % 2, took=lambda d: 1 - d.event)
+    assert "Leave out 'took'." in complaint(jd.cox, data, covariates="x", treated="took")
+    data["event"] *= (data.z == 0) | (data.kind != "new")
+    assert "Leave out 'z:kind'." in complaint(jd.cox, data, covariates="z * kind")
+
+
+@BOTH
+def test_fractional_durations_without_any_exit(estimator):
+    assert "no exits" in complaint(estimator, in_groups(10, 300).assign(event=0), covariates="x").lower()
+
+
+@pytest.mark.parametrize(("size", "cluster"), [(2, "group"), (20, None)])
+def test_replicates_of_small_strata_are_centred_on_the_estimate(size, cluster):
+    data, model = in_groups(size, 4000 // size), {"covariates": "x", "stratify": "group", "cluster": cluster}
+    analytic, drawn = jd.cox(data, **COLUMNS, **model).tidy(), jd.cox(data, **COLUMNS, **model, bootstrap=400)
+    assert abs(drawn.replicates.mean() - analytic.estimate[0]) < 0.25 * analytic.std_error[0]
+    assert_allclose(drawn.tidy().std_error, analytic.std_error, rtol=0.12)
+
+
+@BOTH
+def test_small_groups_warn_of_their_bias_and_not_of_a_misfit(estimator):
+    assert "away from zero" not in complaint(estimator, in_groups(100, 30), covariates="x + C(group)")
+    fit = estimator(in_groups(6, 400), **COLUMNS, covariates="x + C(group)")
+    (warning,) = fit.diagnostics["warnings"]
+    assert "away from zero" in warning and "stratify" in warning
+
+
+def test_crossing_hazards_show_beside_as_many_fixed_effects_as_clusters():
+    data = in_groups(60, 50).assign(z=lambda d: d.index % 2)
+    data["time"] **= np.where(data.z, 2, 1)
+    fit = jd.cox(data, **COLUMNS, covariates="x + z + C(group)", cluster="group")
+    assert "not proportional" in said(fit) and "apart from fixed effects, p < 0.001" in str(fit)
+    assert np.isnan(fit.diagnostics["tests"].set_index("test").p_value["proportional hazards"])
+
+
+def test_a_plot_shows_infinite_coefficients_and_as_many_terms_as_fit(tmp_path):
+    data = in_groups(20, 160).assign(event=lambda d: 1 * (d.group != 3))
+    ax = jd.cox(data, **COLUMNS, covariates="C(group) + x").plot(path=tmp_path / "plot.svg")
+    assert "150 of 160" in ax.get_title(loc="center") + ax.get_title(loc="left")
+    assert "x" in [each.get_text() for each in ax.get_yticklabels()]
+    assert [line.get_marker() for line in ax.lines].count("<") == 1
