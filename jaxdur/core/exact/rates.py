@@ -55,6 +55,7 @@ class RateModel(NamedTuple):
     slopes: Annotated[np.ndarray, "fits covariates"]
     inverse_information: Annotated[np.ndarray, "fits covariates covariates"]
     ridge: Annotated[np.ndarray, "fits"]  # towards zero, as at the observed weights
+    spread: Annotated[np.ndarray, "covariates covariates"]
 
 
 def risks_from(design: AnyMatrix, coefficients: Array) -> Array:
@@ -133,7 +134,7 @@ def refit_rates(model: RateModel, cell_weights: Array, pooled: bool, strict: boo
             total = each(lambda window: profile(window, slopes)[1], windows).sum(axis=0)
         else:
             total = profile(jnp.asarray(number), slopes)[1]
-        return None, total - model.ridge[number] * slopes
+        return None, total - model.ridge[number] * (model.spread @ slopes)
 
     def fit(number: Array | int) -> tuple[Array, Array]:
         start = jnp.repeat(model.slopes[number][:, None], replicates, axis=1)

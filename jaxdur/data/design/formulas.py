@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from math import prod
 
 import numpy as np
@@ -83,7 +83,7 @@ class Covariates:
             if self._is_coded(variable, table) if usual is None else label in usual:
                 values[label], category = self._found(variable, table, None if usual is None else usual[label])
                 self._check_number_of_categories(label, len(category.levels), len(table))
-                categories[label] = category._replace(exits=np.bincount(values[label], counts * exited))
+                categories[label] = category._replace(exits=counts * exited)
             else:
                 values[label] = self._numbers(variable, table)
         for outer, inner in self._nestings:
@@ -198,14 +198,15 @@ class Covariates:
         quoted = expression.is_column and _is_compared_with_text(table, column)
         category = Category(
             levels=names,
-            exits=np.ones(len(names)),
+            codes=np.argsort(order)[codes],
+            exits=np.ones(len(codes)),
             expression=(column if column.isidentifier() else f"`{column}`")
             if expression.is_column
             else f"({expression.text})",
             literals=list(map(repr, names)) if quoted else names,
             usual_base=(usual or names)[0],
         )
-        return np.argsort(order)[codes], category
+        return category.codes, category
 
     def _base(self, variable: _Variable, table: Table, codes: np.ndarray, names: list[str]) -> int:
         """It may be given by its label or by its code."""
@@ -224,15 +225,18 @@ def _name(level: object) -> str:
 
 def _origins(term: str, coding: _Coding, levels: Levels) -> list[Origin]:
     """Named and ordered as by Formulaic, in which the first variable changes fastest."""
-    parts = [
-        [f"{name}[{'T.' * base}{level}]" for level in levels[name][base:]] if name in levels else [name]
+    parts: list[list[tuple[str, list[tuple[str, int]]]]] = [
+        [(f"{name}[{'T.' * base}{level}]", [(name, k)]) for k, level in enumerate(levels[name][base:], base)]
+        if name in levels
+        else [(name, [])]
         for name, base in coding
     ]
-    names = [":".join(reversed(each)) for each in product(*reversed(parts))]
-    variable, base = coding[0]
-    if len(coding) == 1 and variable in levels:
-        return [Origin(name, variable, 1, True, level) for level, name in enumerate(names, base)]
-    return [Origin(name, term, len(coding), any(name in levels for name, _ in coding)) for name in names]
+    generated, origins = any(name in levels for name, _ in coding), []
+    term = coding[0][0] if generated and len(coding) == 1 else term
+    for each in product(*reversed(parts)):
+        names, cells = zip(*reversed(each), strict=True)
+        origins.append(Origin(":".join(names), term, len(coding), generated, tuple(sorted(chain(*cells)))))
+    return origins
 
 
 def _block(coding: _Coding, values: dict[str, np.ndarray], levels: Levels, width: int) -> Matrix:

@@ -4,13 +4,17 @@ A column is *aliased* if a constant and the columns before it explain it exactly
 left out, since no formula can omit it alone. A column that the user wrote is an error.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxdur.data.design.columns import NOTICEABLE, Culprits, Design, Origin, listing
+from jaxdur.data.design.cells import FAR_FROM_ZERO, far_from_zero, within_cells
+from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
+from jaxdur.data.design.culprits import Culprits, culprits
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
 from jaxdur.data.time.rounding import as_single
 from jaxdur.errors import DataError
@@ -20,6 +24,8 @@ RELATION_TOLERANCE = 1e-3
 # As shares of a column's variance.
 _NEARLY_EXPLAINED = 1e-3
 _EXPLAINED = 1e-10
+_EXPLAINED_EXACTLY = 1e-17
+_MOST_CHECKED = 20
 # A value is far if it lies this many typical deviations from its column's median.
 _FAR = 50
 _SAMPLED_ROWS = 2000
@@ -42,7 +48,7 @@ class LeftOut(NamedTuple):
 class Scaling(NamedTuple):
     """Standardised columns are (columns − `centre`) @ `basis`, so `basis` maps their coefficients to the design's.
 
-    Codes are only scaled, which keeps them sparse.
+    A coded column is mixed only with those of its own cell, which keeps it sparse.
     """
 
     centre: np.ndarray
@@ -51,19 +57,24 @@ class Scaling(NamedTuple):
     def applied(self, matrix: Matrix) -> Matrix:
         own = matrix.positions
         dense = (matrix.dense - self.centre[own]) @ self.basis[np.ix_(own, own)]
-        return replace(matrix, dense=dense, amounts=matrix.amounts * np.diag(self.basis)[matrix.codes])
+        amounts = matrix.amounts * np.diag(self.basis)[codes := matrix.codes]
+        for earlier, term in combinations(range(codes.shape[1]), 2):
+            one, other = codes[:, earlier], codes[:, term]
+            amounts[:, term] += matrix.amounts[:, earlier] * self.basis[one, other] * (one < other)
+        return replace(matrix, dense=dense, amounts=amounts)
 
 
 class Terms(NamedTuple):
     """What it takes to put a direction of the standardised coefficients into words. The `design` has no rows."""
 
     design: Design
+    centre: np.ndarray
     basis: np.ndarray
     reach: np.ndarray
 
     def moves(self, directions: np.ndarray) -> np.ndarray:
         """[columns, directions]: how far each of the design's columns moves the index."""
-        is_dummy = np.array([each.level is not None for each in self.design.origins], bool)
+        is_dummy = np.array([each.is_dummy for each in self.design.origins], bool)
         return np.where(is_dummy, 1, self.reach / np.diag(self.basis))[:, None] * (self.basis @ directions)
 
     def moved(self, directions: np.ndarray) -> np.ndarray:
@@ -71,9 +82,11 @@ class Terms(NamedTuple):
         moves = np.abs(self.moves(directions))
         return (moves > NOTICEABLE * moves.max(axis=0, initial=0)).any(axis=1)
 
-    def culprits(self, direction: np.ndarray, side: int = 0) -> Culprits:
-        """Entries of the `direction` beyond the design's columns are ignored."""
-        return self.design.culprits(self.moves(direction[: len(self.reach), None])[:, 0], side)
+    def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, far: bool = False) -> Culprits:
+        """As the function, but in standardised columns. Entries beyond those of the design are ignored."""
+        if rising is not None:
+            rising = self.centre + np.linalg.solve(self.basis.T, rising[: len(self.reach)])
+        return culprits(self.design, self.moves(direction[: len(self.reach), None])[:, 0], rising, far)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +105,15 @@ class Regressors:
     centres: np.ndarray
     basis: np.ndarray
     reach: np.ndarray
+    shares: np.ndarray  # of the rows, in which far ones count for little
     left_out: list[LeftOut]
     relation: np.ndarray
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The covariance of the standardised columns."""
+        mean = self.shares @ self.values
+        return self.values.gram(self.shares) - np.outer(mean, mean)
 
     @property
     def scaling(self) -> Scaling:
@@ -104,7 +124,7 @@ class Regressors:
 
     @property
     def terms(self) -> Terms:
-        return Terms(self.design.take(np.arange(0)), self.basis, self.reach)
+        return Terms(self.design.take(np.arange(0)), *self.scaling, self.reach)
 
 
 def regressors(design: Design, argument: str, groups: np.ndarray | None = None, within: str = "") -> Regressors:
@@ -116,7 +136,7 @@ def regressors(design: Design, argument: str, groups: np.ndarray | None = None, 
 
 
 def without_aliased(found: Regressors, aliased: list[Aliased], argument: str, within: str) -> Regressors:
-    """For columns that only a model shows to be aliased. Their relations need not hold in any one row."""
+    """For columns that only a model shows to be aliased. Their relations may differ in value between times."""
     selection = _Selection(found.whole, found.kept, found.design, found.left_out, found.relation)
     return _regressors(selection.without(aliased, argument, within), argument, None, "")
 
@@ -175,22 +195,35 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     group = np.zeros(len(matrix), np.int32) if groups is None else groups
     centred, centres, damping = _centred(matrix, design.counts, group)
     shares = design.counts * damping**2 / (design.counts @ damping**2)
+    unmixed, (centred, of_cells) = centred, within_cells(centred, shares, design.origins)
     second = centred.gram(shares)
+
+    def in_design(values: np.ndarray) -> np.ndarray:
+        return values if of_cells is None else of_cells @ values
+
+    def aliased(columns: Iterable[int], relations: np.ndarray) -> list[Aliased]:
+        sizes = np.sqrt(shares @ unmixed.squared())
+        return [_aliased(k, relation, sizes) for k, relation in zip(columns, in_design(relations).T, strict=True)]
+
     scale = np.sqrt(np.maximum(np.diag(second) - (shares @ centred) ** 2, 0))
     size = np.sqrt(np.diag(second)) * 1e5
     size[places] = np.abs(centres).max(axis=0)
     if len(constant := np.flatnonzero(scale <= 1e-12 * size)):
-        return [Aliased(k, np.eye(1, width, k)[0], np.empty(0, int)) for k in constant.tolist()]
+        return aliased(constant.tolist(), 1.0 * (np.arange(width)[:, None] == constant))
     basis, order = np.diag(1 / scale), priority(design.origins)
     correlation = second[np.ix_(places, places)] / np.outer(scale[places], scale[places])
     mixing = np.eye(len(places))
     if len(places) > 1 and np.linalg.eigvalsh(correlation)[0] < _NEARLY_EXPLAINED:
         weighted = centred.dense * np.sqrt(shares)[:, None] / scale[places]
         magnified = np.hypot(size, scale)[places] / scale[places]
-        mixing, exact = _residual_basis(weighted, magnified, np.argsort(np.argsort(order)[places]))
+        # Columns that were rounded for a file miss an exact relation by a little, unless they are powers of one.
+        least = np.where(magnified > FAR_FROM_ZERO, 1e-11 * magnified, 1e-5)
+        generated = np.array([each.generated for each in design.origins])
+        least[(generated & far_from_zero(matrix, shares))[places]] = 1e-11
+        mixing, exact = _residual_basis(weighted, least, np.argsort(np.argsort(order)[places]))
         basis[np.ix_(places, places)] = mixing / scale[places, None]
         if exact:
-            return [_aliased(places[k], basis[:, places[k]], scale) for k in exact]
+            return aliased(places[exact], basis[:, places[exact]])
     if is_mixed := (mixing != np.eye(len(places))).any():
         values = Scaling(np.zeros(width), basis).applied(centred)
     else:
@@ -200,23 +233,39 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
             centres = np.round(centres / scale[places] * 2**20) / 2**20 * scale[places]
             np.subtract(matrix.dense, centres, out=centred.dense)
         np.divide(centred.dense, scale[places], out=centred.dense)
-        values, basis = replace(centred, amounts=matrix.amounts / scale[matrix.codes]), np.diag(1 / scale)
+        values, basis = replace(centred, amounts=centred.amounts / scale[matrix.codes]), np.diag(1 / scale)
     if not values.is_dense:
         gram = None if is_mixed else second / np.outer(scale, scale)
         if dependent := dependent_within(values, shares, group, order, gram):
-            relations = basis @ np.column_stack(list(dependent.values()))
-            return [_aliased(k, relation, scale) for k, relation in zip(dependent, relations.T, strict=True)]
+            _refuse_inexact(design, values, shares, group, dependent)
+            return aliased(dependent, basis @ np.column_stack(list(dependent.values())))
     return Regressors(
         whole=selection.whole,
         kept=selection.kept,
         design=design,
         values=values,
         centres=centres,
-        basis=basis,
+        basis=in_design(basis),
         reach=(values if damping.min() == 1 else values.scaled(damping)).largest(),
+        shares=shares,
         left_out=selection.left_out,
         relation=selection.relation,
     )
+
+
+def _refuse_inexact(
+    design: Design, values: Matrix, shares: np.ndarray, group: np.ndarray, dependent: dict[int, np.ndarray]
+) -> None:
+    """A column that is far from zero may only look aliased, since sums of squares lose half of its digits."""
+    far = far_from_zero(design.values, shares)
+    for column in [k for k in dependent if far[k]][:_MOST_CHECKED]:
+        left = values @ dependent[column]
+        left -= (np.bincount(group, shares * left) / np.maximum(np.bincount(group, shares), 1e-300))[group]
+        if shares @ left**2 > _EXPLAINED_EXACTLY:
+            raise DataError(
+                f"{design.names[column]!r} varies too little for its size to be told apart from the other columns. "
+                "Subtract a typical value from its variable, as in I(year - 2020)."
+            )
 
 
 def _aliased(column: int, relation: np.ndarray, scale: np.ndarray) -> Aliased:
@@ -266,11 +315,11 @@ def _damping(column: np.ndarray, counts: np.ndarray, centre: bool) -> np.ndarray
     return bound / np.maximum(deviation, bound)
 
 
-def _residual_basis(weighted: np.ndarray, magnified: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, list[int]]:
+def _residual_basis(weighted: np.ndarray, least: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """A column that earlier ones nearly explain, such as year³, keeps only what they do not.
 
-    Also returns those that are explained exactly, whose columns of the basis hold their relation. `magnified` is each
-    column's magnitude over its spread, by which its rounding errors are magnified.
+    Also returns those that are explained exactly, whose columns of the basis hold their relation. Those are the
+    ones of which less is left than their `least`.
     """
     width = weighted.shape[1]
     triangle = np.asarray(np.linalg.qr(np.pad(weighted, ((0, max(width - len(weighted), 0)), (0, 0))), mode="r"))
@@ -283,8 +332,7 @@ def _residual_basis(weighted: np.ndarray, magnified: np.ndarray, order: np.ndarr
             residual -= units @ slopes
             relation -= of_columns @ slopes
         left = np.linalg.norm(residual)
-        # Columns that were rounded for a file miss an exact relation by a little, unless they are powers of one.
-        if left < (1e-11 * magnified[k] if magnified[k] > 30 else 1e-5):
+        if left < least[k]:
             mixing[:, k] = relation
             exact.append(k)
             continue

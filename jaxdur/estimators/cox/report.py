@@ -6,6 +6,7 @@ from scipy import sparse
 
 from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.columns import NOTICEABLE
+from jaxdur.engine.design import FEW_CLUSTERS
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import Block, Fit
@@ -83,12 +84,21 @@ def _model(study: Study[Cox], fit: CoxFit, strata: np.ndarray | None) -> CoxMode
         places=found.values.positions,
         basis=found.basis,
         strata=labels,
+        thin_strata=_thin_strata(study, strata),
         **baseline_of(fit, len(labels))._asdict(),
     )
 
 
+def _thin_strata(study: Study[Cox], strata: np.ndarray | None) -> list[int]:
+    """Those in few clusters. A stratum within one cluster has plain errors, which need no more."""
+    if strata is None or study.people.cluster is None or study.people.copies is not None:
+        return []
+    clusters = pd.Series(study.people.cluster).groupby(strata).nunique()
+    return clusters.index[(clusters > 1) & (clusters < FEW_CLUSTERS)].tolist()
+
+
 def _relations(fit: CoxFit) -> list[Relation]:
-    """Profiles must keep to the values that these have among the exits of some block of their stratum."""
+    """Profiles must keep to the values that these have among the exits of each block of their stratum."""
     data, weights = fit.partial.data, {}
     found, cells = data.regressors, fit.partial.ties.exit_cells
     if found.relation.any():
@@ -99,8 +109,9 @@ def _relations(fit: CoxFit) -> list[Relation]:
     relations = []
     for infinite, own in weights.items():
         exits = pd.DataFrame({"stratum": data.stratum[data.last[cells]], "value": found.whole.values[cells] @ own})
-        usual = exits.groupby(data.covering.block[data.last[cells]]).quantile(0.5, interpolation="lower")
-        relations.append(Relation.of(own, usual.value.to_numpy(), usual.stratum.to_numpy(), infinite))
+        blocks = exits.assign(time=data.times[data.last[cells]]).groupby(data.covering.block[data.last[cells]])
+        known = blocks.agg(stratum=("stratum", "first"), low=("time", "min"), high=("time", "max"))
+        relations.append(Relation.of(own, known.assign(value=blocks.value.quantile(0.5, "lower")), infinite))
     return relations
 
 

@@ -15,7 +15,7 @@ from jaxdur.results.prediction.cox_model import level_of
 # A risk beyond e to this power is all or nothing of a risk set already, and its square must not overflow.
 LARGEST_INDEX = 100.0
 # These bound the number of spans: by the covariances to store, and by the influences to work them out from.
-MOST_STORED = 2**14
+MOST_STORED = 2**18
 _MOST_INFLUENCES = 2**20
 _FEW_SPANS = 6
 
@@ -33,7 +33,11 @@ def robust_variances(
     """The steps' columns and the `dependence`, if each step is multiplied by exp(`logs`)."""
     stretches = _Stretches(_Clipped(partial.data, partial.ties, partial.parameters), links)
     columns, dependence = _dependence(stretches, logs, strata)
-    return columns | {"growth": _growth(stretches, logs)}, dependence
+    # A stratum's residuals sum to zero. So if it is a single unit, only the plain variance is known.
+    alone = np.bincount(stretches.owners_strata, minlength=strata) == 1
+    dependence[alone], own = 0, alone[stretches.stratum]
+    columns["excess"][own] = ratio(ratio(stretches.variance, stretches.hazard), stretches.hazard)[own]
+    return columns | {"growth": np.where(own, 1, _growth(stretches, logs))}, dependence
 
 
 @dataclass(frozen=True)

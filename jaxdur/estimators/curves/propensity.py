@@ -20,7 +20,7 @@ from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.regression.cautions import note_left_out
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.regression.separation import blamed, certain_rows
+from jaxdur.estimators.common.regression.separation import Blame, blamed, certain_rows
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
@@ -73,10 +73,10 @@ class Weighted:
         self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
 
     def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Fitted:
-        def separated(_: int, direction: np.ndarray) -> str:
+        def separated(_: int, blame: Blame) -> str:
             return (
                 f"Perfect separation: the covariates in propensity predict {self.column!r} exactly for some spells, "
-                f"which have no counterparts in the other arm.{self.terms.culprits(direction, 1).sentences}"
+                f"which have no counterparts in the other arm.{self.terms.culprits(*blame).sentences}"
             )
 
         zeros = np.zeros(len(rows), int)

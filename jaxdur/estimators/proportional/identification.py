@@ -29,7 +29,7 @@ def absorbed_columns(model: Model, data: Weighted, found: Regressors, names: lis
         if not effects <= column < slopes or moved[:effects].any():
             others = listing([repr(names[k]) for k in partners]) or "the baseline"
             raise DataError(f"{names[column]!r} is collinear with {others}. Leave one of them out.")
-        absorbed.append(Aliased(column - effects, np.zeros(model.covariates), partners - effects))
+        absorbed.append(Aliased(column - effects, found.basis @ relation[effects:slopes], partners - effects))
     return absorbed
 
 

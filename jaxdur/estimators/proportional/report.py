@@ -25,7 +25,7 @@ from jaxdur.results.prediction.profiles import Relation
 NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
 _FEW_INTERRUPTED = 0.01
-_HARMLESS_NARROWING = 1.0
+_HARMLESS_NARROWING = 0.5
 
 
 class Coefficients(NamedTuple):
@@ -97,11 +97,10 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
     warn_of_many_fixed_effects(study, found.design, blocks[: model.treatments + model.covariates])
     tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
     tables |= report_left_out(study, found.left_out, "covariates")
-    relation = Relation.of(np.pad(found.relation, (model.treatments, 0)), found.whole.values[:1] @ found.relation, 0)
     stored = MixedModel(
         levels=found.whole.levels,
         columns=found.kept,
-        relations=[vars(relation)] * bool(found.relation.any()),
+        relations=[vars(_relation(fitted))] if found.relation.any() else [],
         reading=reading_of(study),
         last_time=float(study.spells.time.max()),
         parameters=coefficients.estimate.tolist(),
@@ -111,6 +110,20 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
         gamma=model.gamma,
     )
     return Fit(blocks, sample, facts, tables, influence=coefficients.influence, model=vars(stored))
+
+
+def _relation(fitted: Proportional) -> Relation:
+    """Profiles must keep to the value that it has among the exits of each piece."""
+    found, spells, edges = fitted.regressors, fitted.study.spells, np.array([0, *fitted.cuts, np.inf])
+    values = pd.Series(found.whole.values[spells.exited] @ found.relation)
+    usual = values.groupby(np.searchsorted(fitted.cuts, spells.time[spells.exited])).quantile(0.5, "lower")
+    known = {
+        "stratum": 0,
+        "value": usual,
+        "low": np.nextafter(edges[usual.index], np.inf),
+        "high": edges[usual.index + 1],
+    }
+    return Relation.of(np.pad(found.relation, (fitted.model.treatments, 0)), pd.DataFrame(known))
 
 
 def _take_up(study: Study[Settings], treatment: Treatment) -> float:

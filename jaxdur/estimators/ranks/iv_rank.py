@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxdur.core.switching import Arms
-from jaxdur.data.design.regressors import Regressors, regressors
+from jaxdur.data.design.regressors import Regressors, dependent_within, priority, regressors
 from jaxdur.engine.influence.slopes import Influence, Slopes
 from jaxdur.engine.problem import Part, Sample
 from jaxdur.errors import DataError
@@ -67,6 +67,7 @@ def _fit(study: Study[IvRank]) -> Fit:
             "iv_rank needs covariates to identify a baseline with cuts, and a treatment or covariates at all."
         )
     _warn_of_common_changes(trial, design.names, design.values.dense)
+    _warn_of_missing_exits(study, columns)
     warn_of_thin_arms_and_covariates(trial, design)
     warn_of_unequal_assignment(trial, design)
     warn_of_events_within_intervals(trial, design, ranks_covariates=True)
@@ -156,6 +157,15 @@ def _regressors(trial: Trial) -> tuple[Regressors, dict[str, pd.DataFrame]]:
         assigned = trial.assigned if trial.episodes is None else trial.assigned[trial.episodes.spell]
         regressors(found.design.followed_by(str(study.args.assigned), assigned), "covariates and assigned")
     return found, report_left_out(study, own.left_out, "covariates")
+
+
+def _warn_of_missing_exits(study: Study[IvRank], found: Regressors) -> None:
+    """The rank equations have a root all the same, far out, where such spells have left every risk set."""
+    exits = np.flatnonzero(study.spells.exited)
+    values, order = found.values[exits], priority(found.design.origins)
+    if values.width and (flat := dependent_within(values, np.ones(len(exits)), np.zeros(len(exits), int), order)):
+        named, cure = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
+        study.warn(f"No exit bears on {named}, so the coefficient and error shown for that mean nothing. {cure}")
 
 
 def _warn_of_common_changes(trial: Trial, names: list[str], values: np.ndarray) -> None:

@@ -68,11 +68,15 @@ def warn_of_unequal_assignment(trial: Trial, design: Design) -> None:
     def centred(values: np.ndarray) -> np.ndarray:
         return values - (np.bincount(stratum, mass * values) / np.bincount(stratum, mass))[stratum]
 
-    scores = np.array([centred(column) for column in fixed.values.dense.T]) * centred(trial.assigned)
+    columns = dict(zip(fixed.names, fixed.values.dense.T, strict=True))
+    for term in dict.fromkeys(each.term for each in fixed.origins if each.is_dummy and each.degree == 1):
+        if len((category := design.categories[term]).levels) > 2:
+            columns[f"{term}[{category.levels[0]}]"] = 1.0 * (category.codes[:spells] == 0)
+    scores = np.array([centred(column) for column in columns.values()]) * centred(trial.assigned)
     spread = np.sqrt(np.diag(covariance_by_row(study.people, scores)))
     unequal = np.abs(scores @ mass) > critical_value(1 - _UNEQUAL_LEVEL / len(scores)) * spread + 1e-9 * mass.sum()
     if unequal.any():
-        listed = ", ".join(map(repr, np.array(fixed.names)[unequal][:3].tolist()))
+        listed = ", ".join(map(repr, np.array(list(columns))[unequal][:3].tolist()))
         study.warn(
             f"The share assigned depends on {listed}. The effect allows for that, but the test of intention to treat, "
             "the counterfactual curves and the hazard ratio do not. If assignment was random within groups, name "

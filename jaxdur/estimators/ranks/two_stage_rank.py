@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxdur.data.design.columns import listing
+from jaxdur.data.design.culprits import culprits
 from jaxdur.data.design.regressors import RELATION_TOLERANCE
 from jaxdur.data.spells import Spells
 from jaxdur.engine.influence.slopes import Influence, Slopes
@@ -80,10 +80,9 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     cells = replace(first.cells, index=cell[:, None] if episodes is None else episodes.by_number(cell, -1).T)
     found = first.regressors
     if np.ptp(design.values @ found.relation) > RELATION_TOLERANCE:
-        listed = listing([repr(each.origin.name) for each in found.left_out])
+        named, cure = culprits(design, found.relation)
         raise DataError(
-            f"In the first stage, the controls cannot give a coefficient for {listed}, which those assigned need. "
-            "Merge such categories, or leave their rows out with where."
+            f"In the first stage, the controls cannot give a coefficient for {named}, which those assigned need. {cure}"
         )
     return first, cells, found.scaling.applied(design.values.select(found.kept)).dense
 

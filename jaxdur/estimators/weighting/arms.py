@@ -13,6 +13,7 @@ from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import cached
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.balance import balance_table, overlap_table
+from jaxdur.estimators.common.regression.separation import Blame
 from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.weighting.drop_out.models import IF_INFLOW_DECIDES
 from jaxdur.estimators.weighting.prepare import PeriodData
@@ -38,11 +39,11 @@ def all_start(period: int) -> str:
     return f"The control group is exhausted in period {period}: all who are at risk start treatment. Stop before it."
 
 
-def starts_are_certain(terms: Terms, period: int, direction: np.ndarray) -> str:
+def starts_are_certain(terms: Terms, period: int, blame: Blame) -> str:
     return (
         f"Perfect separation in period {period}: the covariates predict exactly who starts treatment, among "
-        f"some or all of those at risk.{terms.culprits(direction, 1).sentences} You can also use pooled=True or wider "
-        "periods."
+        f"some or all of those at risk.{terms.culprits(*blame).sentences} If few are at risk in that period, "
+        "pooled=True or wider periods may also help."
     )
 
 
@@ -53,10 +54,10 @@ def slopes_differ(event: str) -> str:
     )
 
 
-def censoring_is_certain(terms: Terms, whose: str, period: int, direction: np.ndarray) -> str:
+def censoring_is_certain(terms: Terms, whose: str, period: int, blame: Blame) -> str:
     return (
         f"Perfect separation in period {period}: censoring of the {whose} is certain for some or all of them."
-        f"{terms.culprits(direction, 1).sentences} {IF_INFLOW_DECIDES} If a category is rare, you can also use "
+        f"{terms.culprits(*blame).sentences} {IF_INFLOW_DECIDES} If a category is rare, you can also use "
         "pooled=True. Otherwise use a shorter horizon."
     )
 

@@ -16,6 +16,7 @@ from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import in_parallel
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
+from jaxdur.estimators.common.regression.separation import Blame
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.alternatives import CurveSlopes, select_fixed, within_blocks
 from jaxdur.estimators.weighting.arms import (
@@ -106,11 +107,11 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     risks = risks_of(data.design, seen_from, until, starting, data.periods, data.selection.columns)
     risks = risks._replace(reach=risks.reach * needed)
 
-    def separated(period: int, direction: np.ndarray) -> str:
+    def separated(period: int, blame: Blame) -> str:
         waiting = (until >= period) & histories.seen_in(period)
         if (histories.start[waiting] == period).all():
             return all_start(period + data.first)
-        return starts_are_certain(data.terms, period + data.first, direction)
+        return starts_are_certain(data.terms, period + data.first, blame)
 
     central = {*data.starts, data.versus}
     return fit_logits(risks, data.weights, data.selection.reach, study.args.pooled, separated, study.warn, central)
@@ -119,8 +120,8 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
 def _censoring_model(study: Study[DynamicIpw], data: PeriodData, model: Censoring) -> Fitted:
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
 
-    def separated(period: int, direction: np.ndarray) -> str:
-        return censoring_is_certain(data.censoring_terms, model.whose, period + data.first, direction)
+    def separated(period: int, blame: Blame) -> str:
+        return censoring_is_certain(data.censoring_terms, model.whose, period + data.first, blame)
 
     (first, stop, happens), design = model.stays, model.design
     risks = risks_of(design.values, first, stop - 1 + happens, happens, data.periods, design.columns)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxdur import limits
 from jaxdur.data.design.matrix import Matrix
@@ -16,12 +17,13 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 class ByPeriod(NamedTuple):
     """A covariate that changes has columns of `values` for each period. `columns` [periods, covariates] finds them.
 
-    `reach` is that of each covariate, as in `Regressors`.
+    `reach` and `spread` are as in `Regressors`. The second never includes a constant.
     """
 
     values: Matrix
     columns: np.ndarray | None
     reach: np.ndarray
+    spread: np.ndarray
 
     def at(self, period: int, rows: slice | np.ndarray) -> Matrix:
         return self.values[rows] if self.columns is None else self.values[rows].select(self.columns[period])
@@ -36,13 +38,15 @@ class ByPeriod(NamedTuple):
     def with_indicator(self, column: np.ndarray) -> "ByPeriod":
         place = self.values.width
         columns = None if self.columns is None else np.pad(self.columns, ((0, 0), (0, 1)), constant_values=place)
-        return ByPeriod(Matrix.beside(self.values, column), columns, np.append(self.reach, 1))
+        return ByPeriod(
+            Matrix.beside(self.values, column), columns, np.append(self.reach, 1), block_diag(self.spread, 1)
+        )
 
     def with_constant(self, rows: np.ndarray, length: int) -> "ByPeriod":
         """Of some rows, padded with zeros."""
         design = Matrix.beside(np.ones(len(rows)), self.values[rows]).padded(length)
         columns = None if self.columns is None else np.pad(1 + self.columns, ((0, 0), (1, 0)))
-        return ByPeriod(design, columns, np.append(1, self.reach))
+        return ByPeriod(design, columns, np.append(1, self.reach), self.spread)
 
 
 class Formula(NamedTuple):
@@ -56,12 +60,12 @@ class Formula(NamedTuple):
 def read_covariates(study: Study[DynamicIpw], formula: str | None, argument: str, periods: np.ndarray) -> Formula:
     found = regressors(study.design(formula, argument, episodes := study.episodes()), argument)
     note_left_out(study, found.left_out, argument)
-    matrices = found.design.values, found.values
+    matrices, sizes = (found.design.values, found.values), (found.reach, found.spread)
     if episodes is None:
-        return Formula(found.terms, *(ByPeriod(each, None, found.reach) for each in matrices))
+        return Formula(found.terms, *(ByPeriod(each, None, *sizes) for each in matrices))
     openings = study.clock.settle((periods - 1) * (study.args.period or 1))
     _warn_of_changes_within_periods(study, episodes, found.design.values, argument)
-    return Formula(found.terms, *(ByPeriod(*_spread(each, episodes, openings), found.reach) for each in matrices))
+    return Formula(found.terms, *(ByPeriod(*_spread(each, episodes, openings), *sizes) for each in matrices))
 
 
 def _warn_of_changes_within_periods(

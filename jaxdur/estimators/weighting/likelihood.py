@@ -55,6 +55,7 @@ class Window:
     stays: Stays
     covariates: Matrix
     reach: np.ndarray
+    spread: np.ndarray
     weights: np.ndarray
     squared_weights: np.ndarray
 
@@ -67,7 +68,13 @@ class Window:
         cells = np.flatnonzero(((own.first < own.stop) | own.happens) & own.happens.any())
         own, covariates = Stays(*(each[cells] for each in own)), design.without_constant(period, cells)
         return cls(
-            closes - opens, own, covariates, design.reach[1:], weights.mass[cells], weights.squared[cells]
+            closes - opens,
+            own,
+            covariates,
+            design.reach[1:],
+            design.spread,
+            weights.mass[cells],
+            weights.squared[cells],
         ), cells
 
     def staying(self, amounts: np.ndarray, values: Matrix | None = None) -> np.ndarray:
@@ -202,23 +209,23 @@ class Profile:
 
 @dataclass(frozen=True)
 class _Shared:
-    """Windows that share their slopes, less the penalty `ridge` · |slopes|² / 2."""
+    """Windows that share their slopes, less half of their quadratic form in the `penalty`."""
 
     profiles: list[Profile]
     slopes: np.ndarray
-    ridge: float
+    penalty: np.ndarray
 
     @cached
     def value(self) -> float:
-        return sum(each.value for each in self.profiles) - self.ridge * float(self.slopes @ self.slopes) / 2
+        return sum(each.value for each in self.profiles) - float(self.slopes @ self.penalty @ self.slopes) / 2
 
     @cached
     def gradient(self) -> np.ndarray:
-        return sum((each.scores.sum(axis=0) for each in self.profiles), -self.ridge * self.slopes)
+        return sum((each.scores.sum(axis=0) for each in self.profiles), -(self.penalty @ self.slopes))
 
     @cached
     def information(self) -> np.ndarray:
-        return sum((each.information for each in self.profiles), self.ridge * np.eye(len(self.slopes)))
+        return sum((each.information for each in self.profiles), self.penalty)
 
 
 class Maximum(NamedTuple):
@@ -229,12 +236,15 @@ class Maximum(NamedTuple):
 
 
 def maximum(windows: list[Window], ridge: float) -> Maximum:
-    """Of windows that share their slopes, less the penalty `ridge` · |slopes|² / 2."""
-    reach, zero = windows[0].reach, np.zeros(len(windows[0].reach))
+    """Of windows that share their slopes, less `ridge` times half the variance of the index in the whole sample.
+
+    That penalty is the same however the formula writes its columns.
+    """
+    reach, zero, penalty = windows[0].reach, np.zeros(len(windows[0].reach)), ridge * windows[0].spread
     events = sum(window.weights[window.events].sum() for window in windows)
 
     def at(slopes: np.ndarray) -> _Shared:
-        return _Shared([Profile(window, slopes) for window in windows], slopes, ridge)
+        return _Shared([Profile(window, slopes) for window in windows], slopes, penalty)
 
     if not events or not len(reach):
         return Maximum(at(zero).profiles, np.zeros((len(reach),) * 2), zero, True)

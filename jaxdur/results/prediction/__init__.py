@@ -29,6 +29,7 @@ from jaxdur.results.prediction.profiles import (
 _DEFAULT_TIMES = 50
 _CLEAR_ERRORS, _CLEAR_SHARE = 4, 0.05
 _NOTABLE_GROWTH = 1.2
+_ABSURD = 1e25
 # For each kind of caution, the first profile that it concerns, and its text.
 _Cautions = dict[str, tuple[int, str]]
 
@@ -67,7 +68,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
             found |= _baseline_cautions(model, stratum, None if at is None else times[-1])
         else:
             curves, found = model.curves(own, times), {}
-        found |= _blank_the_unknown(model, own, curves)
+        found |= _blank_the_unknown(model, own, curves, times)
         for kind, (number, text) in found.items():
             cautions.setdefault(kind, f"For {', '.join([f'profile {number}', *group_name])}: {text}")
         tables.append(labelled(label, _rows(curves, asked, critical_value(arguments["level"]))))
@@ -76,15 +77,19 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
     return pd.concat(tables, ignore_index=True)
 
 
-def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves) -> _Cautions:
-    cautions = {}
+def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves, times: np.ndarray) -> _Cautions:
+    cautions, cumulative = {}, curves.cumulative_hazard[0]
+    overflown = np.isnan(cumulative) & isinstance(model, MixedModel)
+    for number in np.flatnonzero(((cumulative > _ABSURD) | overflown).any(axis=1))[:1]:
+        cautions["far"] = int(number), "Its hazard is too large to compute. Check its values and their units."
     for relation in (Relation(**each) for each in model.relations):
-        if (broken := relation.is_broken_by(profiles)).any():
-            curves.hazard[:, broken] = curves.cumulative_hazard[:, broken] = np.nan
+        unknown = times >= relation.broken_from(profiles)[:, None]
+        if (broken := unknown[:, -1]).any():
+            curves.hazard[:, unknown] = curves.cumulative_hazard[:, unknown] = np.nan
             cause = (
                 "It needs a coefficient that is infinite, as for a category without exits"
                 if relation.infinite
-                else "No row had this combination of values, so it needs a column in diagnostics['aliased']"
+                else "Nobody at risk had this combination of values, so it needs a column in diagnostics['aliased']"
             )
             text = f"{cause}. Predictions are therefore missing for {plural(broken.sum(), 'profile')} in all."
             cautions["infinite" if relation.infinite else "aliased"] = int(broken.argmax()), text
@@ -119,6 +124,9 @@ def _baseline_cautions(model: CoxModel, stratum: np.ndarray, last: float | None)
     for number in np.flatnonzero(~np.isin(stratum, model.steps.stratum))[:1]:
         text = "Its stratum has no exits, so survival is one, with no error. Merge that stratum with another."
         cautions["no exits"] = int(number), text
+    for number in np.flatnonzero(np.isin(stratum, model.thin_strata))[:1]:
+        text = "Its stratum lies in only a few clusters, so its intervals are likely to be too narrow."
+        cautions["few clusters"] = int(number), text
     if model.dependence is None and model.steps.growth.median() > _NOTABLE_GROWTH:
         text = "This result was saved by jaxdur 0.2, so robust errors of the hazard may be too large. Fit it again."
         cautions["format 2"] = 0, text

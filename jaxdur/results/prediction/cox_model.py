@@ -9,6 +9,7 @@ coefficients' covariance V, and their covariance c with a, the variance is
 Only the terms in x are computed for each profile.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -75,7 +76,8 @@ class _Totals(NamedTuple):
 class CoxModel(Fitted):
     """`parameters` belong to the columns times `basis`, of which those at `places` are centred first.
 
-    `strata` has each one's labels and `last_time` at risk. The last fields are those of `Baseline`.
+    `strata` has each one's labels and `last_time` at risk, and `thin_strata` lie in few clusters. The fields between
+    are those of `Baseline`.
     """
 
     last_time: list[float]
@@ -89,6 +91,7 @@ class CoxModel(Fitted):
     means: np.ndarray
     covariances: np.ndarray | None
     dependence: np.ndarray | None = None
+    thin_strata: Sequence[int] = ()
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "CoxModel":
@@ -115,7 +118,8 @@ class CoxModel(Fitted):
         # Beyond these bounds, every step is either nothing or all.
         levels = levels.clip(-self.steps.level.max() - 8 * _LARGEST_INDEX, _LARGEST_INDEX - self.steps.level.min())
         results = np.empty((3, 2, len(values), len(at)))
-        size = max(_BLOCK_VALUES // (paths.edges.shape[1] * len(at) * max(values.width, self._spans)), 1)
+        each_path = paths.edges.shape[1] * len(at) * max(values.width, self._spans) + self._spans**2
+        size = max(_BLOCK_VALUES // each_path, 1)
         batches = pd.DataFrame({"first": profiles.path // size * size, "level": levels}).groupby(["first", "level"])
         for (first, level), rows in batches.indices.items():
             own, which = values[rows], profiles.path[rows] - first

@@ -35,9 +35,10 @@ class Reading:
 
 @dataclass(frozen=True)
 class Relation:
-    """A combination of the treatments and columns that a model knows only at some `values` in each `stratum`.
+    """A combination of the treatments and columns that a model knows at only one value in each stratum and time.
 
-    Elsewhere a prediction would need a coefficient that was left out, or one that is `infinite`.
+    Elsewhere a prediction would need a coefficient that was left out, or one that is `infinite`. `known` has each
+    `stratum`'s `value` from the time `low` through `high`, in order.
     """
 
     weights: np.ndarray
@@ -45,25 +46,28 @@ class Relation:
     infinite: bool
 
     @classmethod
-    def of(
-        cls, weights: np.ndarray, values: np.ndarray, stratum: np.ndarray | int, infinite: bool = False
-    ) -> "Relation":
-        known = pd.DataFrame({"value": values, "stratum": stratum}).astype({"stratum": np.int64})
-        return cls(weights, known.sort_values("value", ignore_index=True), infinite)
+    def of(cls, weights: np.ndarray, known: pd.DataFrame, infinite: bool = False) -> "Relation":
+        """Neighbouring stretches with one value are joined."""
+        opens = known.stratum.diff() != 0
+        runs = known.assign(
+            low=known.low.mask(opens, 0), high=known.high.mask(opens.shift(-1, fill_value=True), np.inf)
+        )
+        joined = runs.groupby((opens | (known.value.diff().abs() > RELATION_TOLERANCE)).cumsum())
+        known = joined.agg({"stratum": "first", "value": "first", "low": "first", "high": "last"})
+        return cls(weights, known.reset_index(drop=True), infinite)
 
-    def is_broken_by(self, profiles: "Profiles") -> np.ndarray:
-        paths, broken = profiles.paths, np.zeros(len(profiles.path), bool)
+    def broken_from(self, profiles: "Profiles") -> np.ndarray:
+        """The first time at which each profile has another value, or infinity."""
+        paths, path, broken = profiles.paths, profiles.path, np.full(len(profiles.path), np.inf)
         of_treatments, of_columns = np.split(self.weights, [paths.treated.shape[2]])
-        stratum, own = paths.stratum[profiles.path].astype(np.int64), profiles.columns @ of_columns
-        for treated, lasts in zip(
-            paths.treated.swapaxes(0, 1), (paths.edges[:, 1:] > paths.edges[:, :-1]).T, strict=True
-        ):
-            asked = pd.DataFrame({"value": own + (treated @ of_treatments)[profiles.path], "stratum": stratum})
-            asked = asked.sort_values("value").reset_index()
-            known = self.known.assign(nearest=self.known.value)
-            found = pd.merge_asof(asked, known, on="value", by="stratum", direction="nearest")
-            apart = found["index"][(found.value - found.nearest).abs() > RELATION_TOLERANCE].to_numpy()
-            broken[apart] |= lasts[profiles.path[apart]]
+        values = (profiles.columns @ of_columns)[:, None] + (paths.treated @ of_treatments)[path]
+        begins, ends = paths.edges[path, :-1], paths.edges[path, 1:]
+        for _, stretch in self.known.groupby(self.known.groupby("stratum").cumcount()):
+            own = stretch.set_index("stratum").reindex(paths.stratum[path])
+            value, low, high = (own[name].to_numpy()[:, None] for name in ("value", "low", "high"))
+            differs = (np.abs(values - value) > RELATION_TOLERANCE) & (begins < np.minimum(high, ends)) & (ends >= low)
+            first = np.maximum(low, np.where(begins > 0, np.nextafter(begins, np.inf), 0))
+            broken = np.minimum(broken, np.where(differs, first, np.inf).min(axis=1))
         return broken
 
 
@@ -201,6 +205,11 @@ def profiles_of(
     starts += [clock.place(table.durations(name, never=True), exits) for name in arguments["treated_at"] or []]
     end = table.durations(until, never=True) if isinstance(until, str) else np.full(len(table), until or np.inf, float)
     end = clock.place(end, exits)
+    if isinstance(until, str) and starts:
+        first = np.min(starts, axis=0)
+        table.reject(
+            until, np.isfinite(first) & (end < first), "is before the treatment starts", "Correct the profile."
+        )
     path, example = distinct_rows([stratum, *starts, end], len(table))
     own, end = np.array(starts).reshape(len(starts), len(table)).T[example], end[example, None]
     inner = [each for each in (*own.T, end[:, 0]) if ((each > 0) & (each < np.inf)).any()]
@@ -219,8 +228,8 @@ def strata_of(table: Table, columns: Sequence[str], known: list[list[str]]) -> n
         labels.append((codes, _as_spelled(levels, distinct)))
     which, example = distinct_rows([codes for codes, _ in labels], len(table))
     asked = [tuple(spelt[codes[row]] for codes, spelt in labels) for row in example]
-    for name in (", ".join(each) for each in asked if each not in numbers):
-        raise DataError(f"The model has no stratum {name!r}. {suggest(name, map(', '.join, known))}")
+    for name in (" × ".join(each) for each in asked if each not in numbers):
+        raise DataError(f"The model has no stratum {name!r}. {suggest(name, map(' × '.join, known))}")
     return np.array([numbers[each] for each in asked])[which]
 
 

@@ -80,8 +80,8 @@ def warn_of_many_fixed_effects(study: Study[Settings], design: Design, slopes: S
 
 
 def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> None:
-    """Spells are compared within strata. A bootstrap that breaks up small strata varies those comparisons too much."""
-    if study.analytic or strata is None:
+    """Spells are compared within strata. Bootstrap and robust errors go wrong if they break up small ones."""
+    if strata is None or (study.analytic and not study.robust):
         return
     people = study.people
     unit = np.arange(len(strata)) if people.cluster is None else people.cluster
@@ -92,9 +92,9 @@ def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> N
     if (split := exits @ ((sizes > 1) & (sizes < _SMALL_STRATUM))) > exits.sum() / 5:
         columns = getattr(study.args, "stratify", [])
         cure = f"cluster={columns[0]!r}" if len(columns) == 1 else "cluster set to a column that numbers the strata"
+        problem = "robust errors take those units singly" if study.analytic else "the bootstrap draws them one by one"
         units = plural(_SMALL_STRATUM, "unit")
         study.warn(
             f"{split / exits.sum():.0%} of the exits are in strata of fewer than {units}, such as matched pairs, and "
-            "the bootstrap draws those units one by one. That makes its errors wrong. Draw whole strata, with "
-            f"{cure}."
+            f"{problem}. That makes the errors wrong. Keep each stratum whole, with {cure}."
         )

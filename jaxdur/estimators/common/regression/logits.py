@@ -16,7 +16,7 @@ from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import SlopeChange
 from jaxdur.estimators.common.regression.newton import Curvature, Maximum, newton
-from jaxdur.estimators.common.regression.separation import blamed, certain_rows, check_separation
+from jaxdur.estimators.common.regression.separation import Blame, blamed, certain_rows, check_separation
 
 # Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
 _MANY_ROWS = 30_000
@@ -116,12 +116,12 @@ def fit_logits(
     cell_weights: np.ndarray,
     reach: np.ndarray,
     pooled: bool,
-    separated: Callable[[int, np.ndarray], str],
+    separated: Callable[[int, Blame], str],
     warn: Callable[[str], None],
     central: Container[int] | None = None,
 ) -> Fitted:
     """`reach` is that of one logit's columns. `separated` words the message for a period in which the covariates
-    predict the event perfectly, given the direction of the slopes in which they do.
+    predict the event perfectly, given what is to blame.
 
     Outside the `central` periods, `check_separation` tolerates more of that.
     """

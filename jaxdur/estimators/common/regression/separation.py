@@ -1,6 +1,7 @@
 """Spells whose chance of an event is fitted as one or zero, so that weights cannot find them any counterparts."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,21 @@ def certain_rows(design: Matrix, coefficients: np.ndarray, drift: np.ndarray) ->
     return index > (np.where(design @ drift > 1, CERTAIN / 2, CERTAIN) if drift.any() else CERTAIN)
 
 
-def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """The direction of the slopes that makes these rows certain. The first column is the constant."""
+class Blame(NamedTuple):
+    """The direction of the slopes that makes some rows certain, their mean, and whether they are merely far out."""
+
+    direction: np.ndarray
+    rising: np.ndarray
+    far: bool
+
+
+def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> Blame:
+    """The first column is the constant."""
+    mean = np.full(len(certain), 1 / len(certain)) @ certain
     if (certain @ drift).max() > 1:
-        return drift[1:]
-    parts = (np.ones(len(certain)) @ certain * coefficients)[1:]
-    return np.where(parts > parts.max(initial=0) / 2, coefficients[1:], 0)
+        return Blame(drift[1:], mean[1:], False)
+    parts = (mean * coefficients)[1:]
+    return Blame(np.where(parts > parts.max(initial=0) / 2, coefficients[1:], 0), mean[1:], True)
 
 
 def check_separation(
@@ -39,6 +49,6 @@ def check_separation(
         raise DataError(message)
     if certain > 0:
         warn(
-            f"{message} It concerns only {plural(certain, 'spell')} in that period, so the fit goes on, but later "
-            "periods say nothing about spells like those."
+            f"{message} It concerns only {plural(certain, 'spell')}, so the fit goes on, but the comparison says "
+            "nothing about spells like those from then on."
         )

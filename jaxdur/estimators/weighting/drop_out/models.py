@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.core.weighting import WAITING, Histories
@@ -166,5 +167,6 @@ def _with_lags(design: ByPeriod, start: np.ndarray, periods: int, lags: int) -> 
     values = Matrix.beside(design.values, start[:, None] == np.arange(periods), np.zeros(len(start)))
     started = np.arange(periods)[:, None] - np.arange(lags)
     of_lags = width + np.where(started >= 0, started, periods)
-    treated = ByPeriod(values, np.hstack([columns, of_lags]).astype(np.int32), np.append(design.reach, np.ones(lags)))
-    return treated, ByPeriod(values, columns.astype(np.int32), design.reach)
+    sizes = np.append(design.reach, np.ones(lags)), block_diag(design.spread, np.eye(lags))
+    treated = ByPeriod(values, np.hstack([columns, of_lags]).astype(np.int32), *sizes)
+    return treated, ByPeriod(values, columns.astype(np.int32), design.reach, design.spread)

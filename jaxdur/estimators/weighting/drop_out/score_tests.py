@@ -35,7 +35,7 @@ class ModelTests:
 
         def at_zero(window: Window) -> Score:
             profile = Profile(window, np.zeros(window.covariates.width))
-            return profile.scores.sum(axis=0), profile.information
+            return profile.scores.sum(axis=0), _variance(profile)
 
         parts = list(in_parallel(at_zero, (window for _, window, _ in self._windows()), len(self.weights.mass)))
         return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
@@ -75,7 +75,7 @@ class ModelTests:
             profile = Profile(wider, np.pad(self._slopes[period], (0, added)))
             inverse = Curvature(profile.information[:old, :old], plain.reach).inverse
             partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added)])
-            parts.append((partialled @ profile.scores.sum(axis=0), partialled @ profile.information @ partialled.T))
+            parts.append((partialled @ profile.scores.sum(axis=0), partialled @ _variance(profile) @ partialled.T))
         return bool(parts) and self._rejects([_summed(parts)])
 
     def _rejects(self, parts: list[Score]) -> bool:
@@ -87,6 +87,11 @@ class ModelTests:
             whitened.append(score[compared] @ whitening(variance[np.ix_(compared, compared)]))
         independent = np.concatenate(whitened)
         return misfit_shows(independent @ independent / total, len(independent), total**2 / squared)
+
+
+def _variance(profile: Profile) -> np.ndarray:
+    """Of the score. By the information alone, one event with a far value would reject; its own square prevents that."""
+    return (profile.information + profile.score_variance(np.ones(profile.window.length))) / 2
 
 
 def _summed(parts: list[Score]) -> Score:

@@ -15,7 +15,7 @@ from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
-from jaxdur.estimators.common.regression.separation import CERTAIN, blamed, check_separation
+from jaxdur.estimators.common.regression.separation import CERTAIN, Blame, blamed, check_separation
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import (
     Arms,
@@ -100,7 +100,7 @@ def _check(
     data: PeriodData,
     rate: Rate,
     name: str,
-    separated: Callable[[int, np.ndarray], str],
+    separated: Callable[[int, Blame], str],
     central: set[int],
 ) -> None:
     """As in whole periods, certainty for a few spells is a warning, and outside the `central` periods for some more."""

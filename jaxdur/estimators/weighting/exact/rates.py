@@ -115,6 +115,7 @@ class Rate:
             slopes=by_fit([each.slopes for each in fits]),
             inverse_information=by_fit([each.inverse_information for each in fits]),
             ridge=by_fit([each.ridge for each in fits]),
+            spread=self.design.spread,
         )
 
 
