@@ -98,7 +98,7 @@ def our_cox(case: Case, data: pd.DataFrame) -> dict[str, Any]:
     answer |= {} if case["weighted"] else {"log_likelihood": fit.diagnostics["log_likelihood"]}
     if not fit.diagnostics["converged"]:
         return answer
-    answer["proportionality"] = fit.diagnostics["tests"].statistic.iloc[-1]
+    answer["proportionality"] = fit.diagnostics["tests"].set_index("test").statistic["proportional hazards"]
     if case["at"]:
         rows = fit.predict(data.iloc[case["profiles"]], case["at"]).query("term == 'cumulative_hazard'")
         answer |= {"predictions": rows.estimate, "robust_" * case["robust"] + "prediction_errors": rows.std_error}
@@ -122,9 +122,11 @@ def distances(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, float]:
     for name in ours.keys() & theirs.keys():
         own, other = (np.atleast_1d(np.array(each[name], float)) for each in (ours, theirs))
         if own.shape != other.shape:
-            found[name] = np.inf
+            # On its way to infinity, R may give up a column as singular. Then there is nothing to compare.
+            found |= {} if np.isinf(ours.get("coefficients", [0])).any() else {name: np.inf}
             continue
-        same = ~np.isfinite(own) & np.isnan(other)
+        # Where survival is zero, its error is zero here and missing in R.
+        same = (~np.isfinite(own) | (name == "survival_errors") & (own == 0)) & np.isnan(other)
         if name in ("coefficients", "errors"):
             far = np.array(ours["coefficients"])
             same = np.isinf(far) & (np.sign(far) * np.array(theirs["coefficients"]) > 0)

@@ -1,5 +1,5 @@
 import numpy as np
-from scipy.special import digamma, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 
 def score(coefficients, time, event, x, entry, stratum, weight, efron):
@@ -8,26 +8,12 @@ def score(coefficients, time, event, x, entry, stratum, weight, efron):
     for t, s in {(t, s) for t, s in zip(time[event == 1], stratum[event == 1], strict=True)}:
         at_risk = (stratum == s) & (entry < t) & (time >= t)
         tied = at_risk & (time == t) & (event == 1)
+        if not weight[tied].any():
+            continue
         total = total + weight[tied] @ x[tied]
         for gone in np.arange(tied.sum()) / tied.sum() * efron:
             left = risk * (at_risk - gone * tied)
             total = total - weight[tied].mean() * (left @ x) / left.sum()
-    return total
-
-
-def replicate_score(coefficients, time, event, x, entry, stratum, weight, drawn, efron):
-    """Efron's sum in closed form, for Kish's effective number of the exits that are `drawn`."""
-    total, risk = 0, drawn * weight * np.exp(x @ coefficients)
-    exits = (event == 1) & (drawn > 0)
-    for t, s in set(zip(time[exits], stratum[exits], strict=True)):
-        at_risk = (stratum == s) & (entry < t) & (time >= t)
-        tied = at_risk & (time == t) & exits
-        number = drawn[tied].sum() ** 2 / (drawn[tied] ** 2).sum() if efron else 1
-        whole, leaving, mass = risk @ at_risk, risk @ tied, (drawn * weight)[tied]
-        steps = whole * number / leaving
-        hazard = (digamma(steps + 1) - digamma(steps - number + 1)) / leaving
-        spared = (hazard * whole - 1) / leaving
-        total = total + mass @ x[tied] - mass.sum() * (risk * (hazard * at_risk - spared * tied)) @ x
     return total
 
 

@@ -21,20 +21,12 @@ from jaxdur.core.regression.design import AnyMatrix, design_sums, linear_index
 _ABSENT = -1e30
 
 
-class Tied(NamedTuple):
-    """The `people` in each row, how many independent `units` they form, and one over their weight in the data."""
-
-    people: Annotated[AnyArray, "rows"]
-    units: Annotated[AnyArray, "rows"]
-    per_weight: Annotated[AnyArray, "rows"]
-
-
 class CoxSample(NamedTuple):
     """Rows are in order of `place`. The last four fields are those of a `Covering`, or None if they are trivial."""
 
     design: Annotated[AnyMatrix, "rows covariates"]
     place: Annotated[AnyArray, "rows"]  # twice the last slot, and one more for an exit
-    tied: Tied | None  # only Efron's rule for tied exits needs it
+    tied: Annotated[AnyArray, "slots"] | None  # the number of exits in the data, for Efron's rule
     closes: Annotated[AnyArray, "rows"] | None
     opens: Annotated[AnyArray, "rows"] | None
     goes_on: Annotated[AnyArray, "positions"] | None
@@ -49,11 +41,6 @@ class CoxModel:
     rescaled: bool
 
 
-class Exits(NamedTuple):
-    weight: Annotated[Array, "slots replicates"]
-    number: Annotated[Array, "slots replicates"] | None
-
-
 def _totals(values: Array, places: AnyArray, size: int, ordered: bool = False) -> Array:
     return jax.ops.segment_sum(values, places, size, indices_are_sorted=ordered, mode="promise_in_bounds")
 
@@ -64,24 +51,12 @@ def _by_slot(sample: CoxSample, values: Array, slots: int) -> tuple[Array, Array
     return sums[0::2], sums[1::2]
 
 
-def exits_of(sample: CoxSample, weights: Array, slots: int) -> Exits:
-    """Efron's rule acts through the pairs of exits that are tied. A spell that is drawn twice is no such pair.
-
-    Counting it would bias the replicates of small strata. So the number of exits is Kish's effective one, which is that
-    in the data if all of them are drawn equally often.
-    """
-    weight = _by_slot(sample, weights, slots)[1]
-    if sample.tied is None:
-        return Exits(weight, None)
-    people, units, per_weight = (jnp.asarray(each)[:, None] for each in sample.tied)
-    drawn = weights * per_weight
-    squares = 2 * drawn - 1 + units * (drawn - 1) ** 2
-    total, of_squares = (_by_slot(sample, people * each, slots)[1] for each in (drawn, squares))
-    return Exits(weight, safe_ratio(total**2, of_squares))
+def exits_of(sample: CoxSample, weights: Array, slots: int) -> Array:
+    return _by_slot(sample, weights, slots)[1]
 
 
-def score(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, coefficients: Array) -> Array:
-    """[covariates, replicates]"""
+def score(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, coefficients: Array) -> Array:
+    """[covariates, replicates]. A row that is drawn twice is not tied with itself, which would bias small risk sets."""
     index = linear_index(sample.design, coefficients)
     expected = (_expected_by_slots if sample.slot is None else _expected_by_runs)(model, sample, exits, weights, index)
     return design_sums(sample.design, weights * (sample.place % 2)[:, None] - expected)
@@ -93,7 +68,7 @@ def _running(sample: CoxSample, values: Array, reverse: bool = False) -> Array:
     return within_runs(values, sample.goes_on[:, None].astype(values.dtype), reverse)
 
 
-def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, index: Array) -> Array:
     """Each row's expected exits, where the positions are the slots. A late entry is subtracted."""
     risk = computed_once(weights * exp(index), sample.place[0] >= 0)
     censored, exiting = _by_slot(sample, risk, model.slots)
@@ -108,7 +83,7 @@ def _expected_by_slots(model: CoxModel, sample: CoxSample, exits: Exits, weights
     return risk * exposure
 
 
-def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Exits, weights: Array, index: Array) -> Array:
+def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Array, weights: Array, index: Array) -> Array:
     """The same for any layout that subtracts nothing."""
     assert sample.closes is not None and sample.goes_on is not None and sample.slot is not None
     ends = [sample.closes] if sample.opens is None else [sample.closes, sample.opens]
@@ -139,14 +114,15 @@ def _expected_by_runs(model: CoxModel, sample: CoxSample, exits: Exits, weights:
     return sum((risk * look_up(hazard, end) for risk, end in zip(risks, ends, strict=True)), expected)
 
 
-def _increments(sample: CoxSample, exits: Exits, exiting: Array, at_risk: Array) -> tuple[Array, Array]:
+def _increments(sample: CoxSample, exits: Array, exiting: Array, at_risk: Array) -> tuple[Array, Array]:
     """Of the baseline, and how much of each a row that exits in it is spared."""
     at_risk = jnp.maximum(at_risk, exiting)
-    breslow = safe_ratio(exits.weight, at_risk)
-    if (tied := exits.number) is None:
+    breslow = safe_ratio(exits, at_risk)
+    if sample.tied is None:
         return breslow, jnp.zeros_like(breslow)
     share = jnp.maximum(safe_ratio(exiting, at_risk), 1e-12)
-    factor = computed_once(efron_factor(jnp.maximum(tied, 1), share), sample.place[0] >= 0)
+    tied = jnp.asarray(sample.tied)[:, None]
+    factor = computed_once(jnp.where(tied > 1, efron_factor(tied, share), 1), sample.place[0] >= 0)
     return breslow * factor, breslow * (factor - 1) / share
 
 

@@ -13,7 +13,6 @@ from jaxdur.engine.covering import Covering
 from jaxdur.engine.problem import Part
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.estimators.common.regression.probes import rests_on_few_units
-from jaxdur.estimators.common.risk_sets import ratio
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.cox.compute import CoxFit
 from jaxdur.estimators.cox.settings import Cox
@@ -51,7 +50,7 @@ class CoxStatistic:
             probe=arrays.probe,
         )
         estimates, status = found.estimates(lambda parameters: arrays.basis @ parameters, arrays.probe)
-        return estimates, (status != Status.FAILED) & (exits.weight.sum(axis=0) > 0)
+        return estimates, (status != Status.FAILED) & (exits.sum(axis=0) > 0)
 
 
 def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
@@ -64,13 +63,10 @@ def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
     # Subtracting is quicker. It is safe where it cost the full sample few digits and no replicate strays far from that.
     safe = precision == "float64" and partial.sums.layout.subtracts and probe is None and not rescaled
     layout, slots = data.covering if safe else data.covering.exact, bucket(len(data.times))
-    units = (
-        data.people if study.people.cluster is None or study.people.copies is not None else np.ones(len(data.people))
-    )
     sample = cox.CoxSample(
         data.design,
         (2 * data.last + data.exited).astype(np.int32),
-        cox.Tied(data.people, units, ratio(np.ones(len(units)), data.weights)) if ties.gone.any() else None,
+        np.bincount(data.last, data.people * data.exited, slots) if ties.gone.any() else None,
         *_layout(layout, by_runs=rescaled or len(layout.slot) > layout.slots),
     )
     arrays = CoxArrays(sample, partial.parameters, fit.curvature.inverse, basis, np.array(data.scale), probe)

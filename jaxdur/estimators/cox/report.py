@@ -6,6 +6,7 @@ from scipy import sparse
 
 from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.columns import NOTICEABLE
+from jaxdur.engine.covering import Sums
 from jaxdur.engine.design import FEW_CLUSTERS
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
 from jaxdur.engine.problem import Sample
@@ -14,7 +15,9 @@ from jaxdur.estimators.common.hypotheses import test_table
 from jaxdur.estimators.common.regression.cautions import (
     HARMLESS_BIAS,
     HARMLESS_LOSS,
+    keep_strata_whole,
     report_left_out,
+    units_in_strata,
     warn_of_many_fixed_effects,
 )
 from jaxdur.estimators.common.regression.reading import reading_of
@@ -45,9 +48,11 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = proportionality_tests(study, fit) if converged else []
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
+    strata = study.strata(study.args.stratify)
     if converged:
         _warn_of_ties(study, partial, estimate, errors)
-    strata = study.strata(study.args.stratify)
+    if strata is not None and not study.analytic and partial.ties.gone.any():
+        _warn_of_shifted_replicates(study, partial, strata, np.abs(ratio(estimate, np.nan_to_num(errors))).max())
     tables = {"tests": test_table(tests)} | report_left_out(study, data.regressors.left_out, "covariates")
     # Clusters may reach across groups, whose estimates then covary.
     shared = study.robust and study.clustered and study.analytic and bool(study.label)
@@ -130,6 +135,22 @@ def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, err
         study.warn(
             f"Exits are heavily tied. If they were recorded in intervals, ties={study.args.ties!r} pulls the "
             f"coefficients towards zero, by roughly {lost:.0%}, so their intervals may miss the truth. {cure}"
+        )
+
+
+def _warn_of_shifted_replicates(study: Study[Cox], partial: Partial, strata: np.ndarray, largest_z: float) -> None:
+    """Efron's rule is not linear in the weights, which shows in small risk sets.
+
+    In simulations, the replicates exceed a coefficient by a quarter of the tied exits' mean share of their risk sets.
+    """
+    data, exits = partial.data, study.people.count * study.spells.exited
+    tied = np.bincount(data.last, data.people * data.exited, len(data.times))
+    shares = ratio(tied * (tied > 1), Sums(data.covering).over_rows(data.people))
+    split = np.average(units_in_strata(study, strata) > 1, weights=exits)
+    if (shift := split * shares.sum() / tied.sum() / 4) * largest_z > HARMLESS_BIAS:
+        study.warn(
+            f"Exits are tied in small strata, whose spells the bootstrap draws one by one. That moves the replicates "
+            f"and their intervals away from zero, by roughly {shift:.1%}. {keep_strata_whole(study)}"
         )
 
 

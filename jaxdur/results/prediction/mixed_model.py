@@ -37,6 +37,10 @@ class MixedModel(Fitted):
         slopes = np.arange(effects, effects + values.width)
         others = np.delete(np.arange(len(parameters)), slopes)
         index, spread = values @ parameters[slopes], values.quadratic(covariance[np.ix_(slopes, slopes)])
+        # The baseline is that at covariates of zero, which may lie so far off that it would overflow by itself.
+        logs = effects + values.width + np.arange(1 if self.cuts is None else len(self.cuts) + 1)
+        index += (level := parameters[logs[0]])
+        parameters[logs] -= level
         stepped = np.append(parameters[others], 0)[:, None] + IMAGINARY_STEP * 1j * np.eye(len(others) + 1)
         results, size = np.empty((2, 2, len(values), len(at))), max(_BLOCK_VALUES // (len(at) * len(stepped)), 1)
         for rows in (slice(first, first + size) for first in range(0, len(values), size)):

@@ -86,9 +86,10 @@ def test_estimates_and_replicates_are_roots_of_the_twin(seed, ties, weighted):
     assert_allclose(twin.score(counted.estimate.to_numpy(), *arrays, ties == "efron"), 0, atol=1e-5)
     assert_allclose(counted[VALUES], repeated[VALUES], rtol=1e-6)
     if weighted:
-        replicate = at_weights("cox", data, (data.copies * data.w).to_numpy(), **arguments)
-        arrays = [data[name].to_numpy() for name in ("time", "event", ["x", "z"], "entry", "region", "w")]
-        assert_allclose(twin.replicate_score(replicate, *arrays, data.copies.to_numpy(), ties == "efron"), 0, atol=5e-3)
+        drawn = data.assign(w=data.copies * data.w)
+        replicate = at_weights("cox", data, drawn.w.to_numpy(), **arguments)
+        arrays = [drawn[name].to_numpy() for name in ("time", "event", ["x", "z"], "entry", "region", "w")]
+        assert_allclose(twin.score(replicate, *arrays, ties == "efron"), 0, atol=5e-3)
 
 
 def test_clustered_errors_of_predictions_are_their_derivatives():

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdur as jd
-from tests.estimators.cox.samples import COLUMNS, claimants, said
+from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative, said
 
 BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
 
@@ -63,6 +63,69 @@ def test_replicates_of_small_strata_are_centred_on_the_estimate(size, cluster):
     analytic, drawn = jd.cox(data, **COLUMNS, **model).tidy(), jd.cox(data, **COLUMNS, **model, bootstrap=400)
     assert abs(drawn.replicates.mean() - analytic.estimate[0]) < 0.25 * analytic.std_error[0]
     assert_allclose(drawn.tidy().std_error, analytic.std_error, rtol=0.12)
+
+
+def test_errors_that_split_small_strata_say_so():
+    tied = in_groups(25, 800).assign(time=lambda d: np.ceil(d.time * 8))
+    pairs, model = in_groups(2, 500).assign(w=1.0), {"covariates": "x", "stratify": "group"}
+    for data, more in ((tied, {"bootstrap": 8}), (pairs, {"weights": "w"})):
+        assert "cluster='group'" in complaint(jd.cox, data, **model, **more)
+        assert "cluster='group'" not in complaint(jd.cox, data, **model, **more, cluster="group")
+
+
+@BOTH
+def test_one_cell_without_exits_is_named_with_a_cure(estimator):
+    data = claimants(n=2000, towns=4).assign(event=lambda d: d.event * ((d.town > 0) | (d.kind != "old")))
+    model = {"covariates": "kind * C(town)"}
+    (where,) = re.findall(r'where="(.*?)"', complaint(estimator, data, **model))
+    fit = estimator(data, **COLUMNS, **model, where=where)
+    assert (
+        fit.diagnostics["converged"] and fit.diagnostics["rows_used"] == ((data.town > 0) | (data.kind != "old")).sum()
+    )
+
+
+@BOTH
+@pytest.mark.parametrize("towns", [4, 14])
+def test_trends_of_towns_do_not_depend_on_the_origin_of_the_year(estimator, towns):
+    data = claimants(n=4000, towns=towns).assign(t=lambda d: d.person // towns % 7 - 3, year=lambda d: d.t + 2017)
+    centred, plain = (estimator(data, **COLUMNS, covariates=f"x + C(town) * ({t} + I({t}**2))") for t in ("t", "year"))
+    for terms in ("^x$", r"\*\* ?2"):
+        found, expected = (fit.tidy().set_index("term").filter(regex=terms, axis=0) for fit in (plain, centred))
+        assert_allclose(found[VALUES], expected[VALUES], rtol=1e-4, atol=1e-7)
+    assert_allclose(cumulative(plain, data[:60], 9), cumulative(centred, data[:60], 9), rtol=1e-2)
+
+
+def test_what_only_looks_aliased_is_not_left_out():
+    data = claimants(n=4000, towns=14).assign(day=lambda d: 20200101 + d.person // 14 % 31)
+    with pytest.raises(jd.DataError, match="Subtract a typical value"):
+        jd.cox(data, **COLUMNS, covariates="x + C(town):day", stratify="town")
+
+
+@pytest.mark.parametrize(("estimator", "more"), [(jd.cox, {}), (jd.mph, {"cuts": [10]})], ids=["cox", "mph"])
+def test_a_category_that_time_determines_is_known_only_in_its_time(estimator, more):
+    data = claimants(n=1500).query("kind != 'old' or time > 10")
+    early = data.kind != "old"
+    data = data.assign(entry=10.0 * ~early, event=data.event * ~(early & (data.time > 10)))
+    fit = estimator(
+        data.assign(time=data.time.mask(early, data.time.clip(upper=10))),
+        **COLUMNS,
+        **more,
+        entry="entry",
+        covariates="kind",
+    )
+    with pytest.warns(jd.EstimationWarning, match="aliased"):
+        found = cumulative(fit, {"kind": ["new", "old"]}, [10, 20])[:, 0]
+    assert np.isfinite(found).tolist() == [True, False, False, False]
+
+
+def test_a_stratum_within_one_cluster_keeps_the_error_of_its_baseline():
+    data, model = in_groups(50, 60), {**COLUMNS, "covariates": "x", "stratify": "group"}
+    profile = {"x": 0, "group": 3}
+    at = data.time[data.group == 3].median()
+    plain, clustered = (cumulative(jd.cox(data, **model, cluster=each), profile, at) for each in (None, "group"))
+    assert_allclose(clustered, plain, rtol=0.01)
+    with pytest.warns(jd.EstimationWarning, match="only a few clusters"):
+        jd.cox(data.assign(ward=data.index // 25), **model, cluster="ward").predict(profile, at)
 
 
 @BOTH

@@ -114,10 +114,9 @@ def test_replicates_keep_their_digits(change, precision):
     rows = change(changing(claimants(3, 800)))
     model = {**COLUMNS, "id": "person", "entry": "entry", "covariates": "x + C(town)", "stratify": "region"}
     drawn = np.random.default_rng(0).poisson(1, 9002)[rows.person]
-    exact = jd.cox(rows.assign(n=drawn), counts="n", ties="breslow", **model).tidy()
-    assert (
-        abs(at_weights("cox", rows, 1.0 * drawn, ties="breslow", **model) - exact.estimate) < 0.01 * exact.std_error
-    ).all()
+    exact = jd.cox(rows.assign(n=drawn), counts="n", **model).tidy()
+    refit = jd.cox(rows.assign(n=drawn + 1e-9), weights="n", **model).tidy()
+    assert (abs(at_weights("cox", rows, drawn + 1e-9, **model) - refit.estimate) < 0.01 * exact.std_error).all()
     fit, double = (jd.cox(rows, bootstrap=32, precision=each, **model) for each in (precision, "float64"))
     assert fit.diagnostics["failed_replicates"] == 0
     assert (np.abs(fit.replicates - double.replicates) < 0.02 * exact.std_error.to_numpy()).all()

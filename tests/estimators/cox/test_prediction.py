@@ -125,6 +125,18 @@ def test_clustered_errors_of_any_stretch_of_the_baseline(stored, tolerance, monk
     assert_allclose(found.std_error[wide], np.linalg.norm(slopes, axis=0)[wide], rtol=tolerance)
 
 
+@BOTH
+def test_a_profile_that_cannot_be_meant(estimator):
+    data = claimants().assign(
+        start=lambda d: np.where((d.time > 3) & (d.town < 6), 3, np.nan), end=lambda d: d.start + 5
+    )
+    fit = estimator(data, **COLUMNS, covariates="x", treated_at="start", treated_until="end")
+    with pytest.raises(jd.DataError, match="before the treatment starts"):
+        fit.predict({"x": 0, "start": 9, "end": 4}, 12)
+    with pytest.warns(jd.EstimationWarning, match="too large to compute"):
+        fit.predict({"x": 5000, "start": 3, "end": 4}, 12)
+
+
 @pytest.mark.parametrize(("region", "at", "message"), [(0, 99, "Nobody is followed beyond"), (2, 5, "has no exits")])
 def test_what_the_baseline_cannot_say_gives_a_warning(region, at, message):
     fit = jd.cox(

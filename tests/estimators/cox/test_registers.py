@@ -110,7 +110,7 @@ def test_an_empty_cell_is_left_out_and_listed(estimator):
     assert fit.diagnostics["aliased"].term.tolist() == ["kind[T.young]:C(town)[T.3]"]
     assert_allclose(fit.diagnostics["log_likelihood"], cells.diagnostics["log_likelihood"])
     assert_allclose(cumulative(fit, data[:20], 9), cumulative(cells, data[:20], 9), rtol=1e-6)
-    with pytest.warns(jd.EstimationWarning, match="No row had this combination"):
+    with pytest.warns(jd.EstimationWarning, match="Nobody at risk had this combination"):
         assert np.isnan(cumulative(fit, {"kind": "young", "town": 3}, 9)).all()
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxdur.data.design.columns import Design, listing
 from jaxdur.data.design.regressors import LeftOut
 from jaxdur.engine.problem import distinct_rows
-from jaxdur.errors import plural
 from jaxdur.estimators.common.analysis import Block
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -79,22 +78,29 @@ def warn_of_many_fixed_effects(study: Study[Settings], design: Design, slopes: S
         )
 
 
-def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> None:
-    """Spells are compared within strata. Bootstrap and robust errors go wrong if they break up small ones."""
-    if strata is None or (study.analytic and not study.robust):
-        return
+def units_in_strata(study: Study[Settings], strata: np.ndarray) -> np.ndarray:
+    """For each row, how many independent units its stratum has."""
     people = study.people
     unit = np.arange(len(strata)) if people.cluster is None else people.cluster
     rows = distinct_rows([strata, unit], len(strata))[1]
     is_person = people.cluster is None or people.copies is not None
-    sizes = np.bincount(strata[rows], people.count[rows] if is_person else None)[strata]
-    exits = people.mass * study.spells.exited
+    return np.bincount(strata[rows], people.count[rows] if is_person else None)[strata]
+
+
+def keep_strata_whole(study: Study[Settings]) -> str:
+    columns = getattr(study.args, "stratify", [])
+    cure = f"cluster={columns[0]!r}" if len(columns) == 1 else "cluster set to a column that numbers the strata"
+    return f"Keep each stratum whole, with {cure}."
+
+
+def warn_of_split_strata(study: Study[Settings], strata: np.ndarray | None) -> None:
+    """Spells are compared within strata. Bootstrap and robust errors go wrong if they break up small ones."""
+    if strata is None or (study.analytic and not study.robust):
+        return
+    sizes, exits = units_in_strata(study, strata), study.people.mass * study.spells.exited
     if (split := exits @ ((sizes > 1) & (sizes < _SMALL_STRATUM))) > exits.sum() / 5:
-        columns = getattr(study.args, "stratify", [])
-        cure = f"cluster={columns[0]!r}" if len(columns) == 1 else "cluster set to a column that numbers the strata"
         problem = "robust errors take those units singly" if study.analytic else "the bootstrap draws them one by one"
-        units = plural(_SMALL_STRATUM, "unit")
         study.warn(
-            f"{split / exits.sum():.0%} of the exits are in strata of fewer than {units}, such as matched pairs, and "
-            f"{problem}. That makes the errors wrong. Keep each stratum whole, with {cure}."
+            f"{split / exits.sum():.0%} of the exits are in strata of fewer than {_SMALL_STRATUM} units, such as "
+            f"matched pairs, and {problem}. That makes the errors wrong. {keep_strata_whole(study)}"
         )

@@ -1,0 +1,51 @@
+"""Outside cox and mph too, neither results nor messages depend on how a formula writes its columns."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, said
+
+TRIAL = COLUMNS | {"assigned": "assigned", "treated": "assigned", "recensor": False, "covariates": "C(town)"}
+
+
+def with_starts(n=3000, towns=12):
+    data, rng = claimants(n=n, towns=towns), np.random.default_rng(1)
+    start = rng.geometric(0.02 * np.exp(0.3 * data.x.clip(-3, 3)))
+    return data.assign(start=np.where(start < data.time, start, np.nan), year=2010 + data.x, assigned=data.region % 2)
+
+
+def test_thin_windows_are_shrunk_alike():
+    model = COLUMNS | {"treated_at": "start", "period": 4, "starts": [1, 2], "horizon": 3, "bootstrap": 0}
+    fits = (jd.dynamic_ipw(with_starts(), **model, covariates=f) for f in ("C(town) * x", "C(town, base=5) * year"))
+    assert_allclose(*(fit.tidy()[VALUES] for fit in fits), atol=1e-6)
+
+
+def test_skewed_slopes_of_categories_are_no_sign_of_selective_censoring():
+    model = COLUMNS | {"treated_at": "start", "starts": [1, 2], "horizon": 4, "bootstrap": 0, "pooled": True}
+    for seed in range(8):
+        data, rng = with_starts(6000, 6), np.random.default_rng(seed)
+        limit = rng.geometric(0.03, len(data))
+        data = data.assign(wealth=rng.lognormal(0, 2, len(data)), event=data.event * (data.time <= limit))
+        data = data.assign(time=np.minimum(data.time, limit), start=data.start.where(data.start < limit))
+        assert "Censoring depends" not in said(jd.dynamic_ipw(data, **model, covariates="C(town) * wealth"))
+
+
+def test_separation_names_only_the_categories_of_the_certain_spells():
+    data = with_starts(1200, 60).assign(took=lambda d: (d.town > 45) * (d.person // 60 % 2) + (d.town == 7))
+    with pytest.raises(jd.DataError, match=r"the category '7' of C\(town\)\."):
+        jd.kaplan_meier(data, **COLUMNS, propensity="took ~ C(town)", target="treated")
+
+
+def test_the_base_category_is_named_when_it_is_at_fault():
+    data = with_starts(6000, 10)
+    with pytest.raises(jd.DataError, match=r"'0' \(the base\)"):
+        jd.two_stage_rank(data.query("town > 0 or assigned == 1"), **TRIAL)
+    unequal = data.assign(assigned=data.assigned | (data.town == 0) & (data.w < 1.2))
+    assert "share assigned depends on 'C(town)[0]'" in said(jd.iv_rank(unequal, **TRIAL, bootstrap=0))
+
+
+def test_iv_rank_says_that_a_category_has_no_exits():
+    data = with_starts(towns=4).assign(event=lambda d: d.event * (d.town != 2))
+    assert "No exit bears on the category '2'" in said(jd.iv_rank(data, **TRIAL, bootstrap=0))
