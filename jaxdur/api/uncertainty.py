@@ -69,7 +69,7 @@ def _failure_warnings(summary: Summary, replicates: int, terms: np.ndarray) -> l
         warnings.append(
             f"{summary.failed_replicates:,} of {replicates:,} replicates failed, wholly or in part. They are left out, "
             "and as failures are not a random subset the intervals may mislead. Sparse data are the usual cause; "
-            "scheme='bayesian' gives no spell a weight of zero."
+            "scheme='bayesian' gives no spell a weight of zero. With precision='float32', try float64 first."
         )
     if (lost := summary.failures > NO_INTERVAL_ABOVE * replicates).any():
         warnings.append(

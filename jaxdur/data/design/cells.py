@@ -1,17 +1,23 @@
 """A category's slopes on a variable that lies far from zero, as the year does, nearly repeat its dummy."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from jaxdur.data.design.columns import Origin
+from jaxdur.data.design.columns import Design, Origin
 from jaxdur.data.design.matrix import Matrix
+from jaxdur.errors import DataError
 
 # A column is far from zero if its mean is this many of its standard deviations.
 FAR_FROM_ZERO = 30
 # What may be left of a column that others explain exactly, as a share of it: if it is far from zero, and if not.
 _ROUNDING, _FILE_ROUNDING = 1e-14, 1e-5
+# Beyond this many deviations, sums of squares have too few digits left.
+_VERY_FAR = 10_000
+# Rows × columns that are written out, where that is safer and where it is needed.
+_CHEAP, _AFFORDABLE = 5_000_000, 100_000_000
 
 
 def far_from_zero(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
@@ -39,3 +45,27 @@ def within_cells(matrix: Matrix, weights: np.ndarray, origins: list[Origin]) -> 
             mixing -= mixing @ sparse.csr_array((slopes, (partner, np.arange(width))), (width, width))
         own *= (np.bincount(code, weights * own**2, width) > least)[code]
     return Matrix(matrix.dense, codes, amounts, matrix.places, width), mixing
+
+
+def needs_writing_out(design: Design, mixed: Matrix, weights: np.ndarray) -> bool:
+    """Whether slopes are still far from zero after `within_cells`, because their cell has no dummy, as in a stratum.
+
+    Dense columns can be centred within strata and made orthogonal to all others, which codes cannot.
+    """
+    terms = []
+    for codes, amounts in zip(design.values.codes.T, design.values.amounts.T, strict=True):
+        present = amounts[amounts != 0]
+        if len(present) and 0 < FAR_FROM_ZERO * present.std() < abs(present.mean()):
+            terms.append((np.unique(codes[amounts != 0]), abs(present.mean()) / present.std()))
+    if not terms:
+        return False
+    far, size = far_from_zero(mixed, weights), len(mixed) * mixed.width
+    slopes = Counter(design.origins[k].cell for columns, _ in terms for k in columns)
+    left = [(design.origins[k], distance) for columns, distance in terms for k in columns[far[columns]]]
+    needed = [origin for origin, distance in left if distance > _VERY_FAR or slopes[origin.cell] > 1]
+    if needed and size > _AFFORDABLE:
+        raise DataError(
+            f"{needed[0].term!r} varies too little for its size to be told apart from the other columns. Subtract a "
+            "typical value from its variable, as in I(year - 2020)."
+        )
+    return bool(needed) or (bool(left) and size <= _CHEAP)

@@ -1,6 +1,6 @@
 """A design's columns with where each came from, so that a message can name a covariate and its category."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -54,6 +54,7 @@ class Design:
     counts: np.ndarray
     categories: Mapping[str, Category] = field(default_factory=dict)
     where: str | None = None
+    again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 
     @cached_property
     def names(self) -> list[str]:

@@ -9,8 +9,6 @@ import numpy as np
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 
 _MOST_IN_A_CURE = 40
-# For each set of variables, how far the index moves in each of their cells.
-_Tables = dict[tuple[str, ...], np.ndarray]
 
 
 class Culprits(NamedTuple):
@@ -25,24 +23,39 @@ class Culprits(NamedTuple):
         return f" That is due to {self.named}. {self.cure}" if self.named else ""
 
 
-def culprits(design: Design, moves: np.ndarray, rising: np.ndarray | None = None, far: bool = False) -> Culprits:
-    """`moves` says how far each column moves the index. Those cells are at fault that move apart from most exits.
+def culprits(
+    design: Design,
+    direction: np.ndarray,
+    sizes: np.ndarray | float = 1.0,
+    rising: np.ndarray | None = None,
+    far: bool = False,
+) -> Culprits:
+    """`direction` moves the coefficients of columns with these `sizes`. Spells that move unlike most exits are named.
 
-    If some spells are known to be at fault by rising, `rising` has their mean columns. If they are only `far` out,
-    their covariates need not go.
+    If some are known to be at fault by rising, `rising` has their mean columns. If they are only `far` out, their
+    covariates need not go.
     """
-    least = NOTICEABLE * np.abs(moves).max(initial=0)
-    moving = [(each, move) for each, move in zip(design.origins, moves, strict=True) if abs(move) > least]
+    moves = np.abs(direction * sizes)
+    others = [
+        each for each, move in zip(design.origins, moves, strict=True) if move > NOTICEABLE * moves.max(initial=0)
+    ]
     named, conditions, cures = list[str](), list[str](), list[str]()
-    for variables, cells in _cells_apart(design, _tables(design, moving), least, rising):
-        named.append(_named(design, variables, cells))
-        conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)
+    if any(each.is_dummy if far else each.cell for each in others):
+        whole = design if design.again is None else design.again()
+        coefficients = dict(zip(design.names, direction, strict=True))
+        move = whole.values @ np.array([coefficients.get(name, 0.0) for name in whole.names])
+        found, is_all = _cells_apart(design, others, move, rising)
+        for variables, cells in found:
+            named.append(_named(design, variables, cells))
+            conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)
+        if named:
+            others = [each for each in others if each.name not in whole.names or not (is_all or each.is_dummy)]
     if conditions and len(conditions) == len(named):
         where = " and ".join([f"({design.where})"] * bool(design.where) + conditions)
         cures.append(f'Leave those rows out with where="{where}", or merge those categories.')
     elif named:
         cures.append("Merge the small categories, or leave their term out.")
-    if others := [each for each, _ in moving if not each.is_dummy or not named]:
+    if others:
         named.append(listing([repr(each.name) for each in others]))
         # A main effect moves with its interaction if the cell at fault is in a base category.
         terms = {each.term: set(each.term.split(":")) for each in others}
@@ -52,36 +65,25 @@ def culprits(design: Design, moves: np.ndarray, rising: np.ndarray | None = None
     return Culprits(" and ".join(named), " ".join(cures))
 
 
-def _tables(design: Design, moving: list[tuple[Origin, float]]) -> _Tables:
-    tables: _Tables = {}
-    for origin, move in moving:
-        if origin.is_dummy:
-            variables, cell = zip(*origin.cell, strict=True)
-            if variables not in tables:
-                tables[variables] = np.zeros([len(design.categories[name].levels) for name in variables])
-            tables[variables][cell] += move
-    return tables
-
-
 def _cells_apart(
-    design: Design, tables: _Tables, least: float, rising: np.ndarray | None
-) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
-    """Whole categories first, and then cells of interactions, as [cells, variables]."""
-    if not tables:
-        return
-    codes = {name: design.categories[name].codes for variables in tables for name in variables}
-    move = np.sum([table[tuple(codes[name] for name in variables)] for variables, table in tables.items()], axis=0)
-    move -= np.quantile(move, 0.5, weights=design.categories[next(iter(codes))].exits + 1e-9, method="inverted_cdf")
-    apart = (np.abs(move) if rising is None else move) > least
-    unnamed = apart.copy()
+    design: Design, moving: list[Origin], move: np.ndarray, rising: np.ndarray | None
+) -> tuple[list[tuple[tuple[str, ...], np.ndarray]], bool]:
+    """Whole categories first, and then cells of interactions, as [cells, variables]. Also whether that names all."""
+    crossed = dict.fromkeys(tuple(name for name, _ in each.cell) for each in moving if each.cell)
+    codes = {name: design.categories[name].codes for variables in crossed for name in variables}
+    exits = design.categories[next(iter(codes))].exits
+    move = move - np.quantile(move, 0.5, weights=exits + 1e-9, method="inverted_cdf")
+    apart = (np.abs(move) if rising is None else move) > NOTICEABLE * np.abs(move).max()
+    unnamed, found = apart.copy(), []
     for name, present in {} if rising is None else _present(design, rising):
         unnamed &= present[design.categories[name].codes]
-    for variables in sorted(dict.fromkeys([*((name,) for name in codes), *tables]), key=len):
+    for variables in sorted(dict.fromkeys([*((name,) for name in codes), *crossed]), key=len):
         shape = [len(design.categories[name].levels) for name in variables]
         cell = np.ravel_multi_index([codes[name] for name in variables], shape)
-        if len(found := np.setdiff1d(cell[unnamed], cell[~apart])):
-            unnamed &= ~np.isin(cell, found)
-            yield variables, np.column_stack(np.unravel_index(found, shape))
+        if len(whole := np.setdiff1d(cell[unnamed], cell[~apart])):
+            unnamed &= ~np.isin(cell, whole)
+            found.append((variables, np.column_stack(np.unravel_index(whole, shape))))
+    return found, not unnamed.any()
 
 
 def _present(design: Design, means: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

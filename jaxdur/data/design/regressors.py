@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxdur.data.design.cells import FAR_FROM_ZERO, far_from_zero, within_cells
+from jaxdur.data.design.cells import FAR_FROM_ZERO, far_from_zero, needs_writing_out, within_cells
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 from jaxdur.data.design.culprits import Culprits, culprits
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
@@ -24,10 +24,10 @@ RELATION_TOLERANCE = 1e-3
 # As shares of a column's variance.
 _NEARLY_EXPLAINED = 1e-3
 _EXPLAINED = 1e-10
-_EXPLAINED_EXACTLY = 1e-17
-_MOST_CHECKED = 20
 # A value is far if it lies this many typical deviations from its column's median.
 _FAR = 50
+# Among values of an ordinary size, what is below this share of the largest is rounding noise.
+_NOISE, _ORDINARY = 1e-8, 1e4
 _SAMPLED_ROWS = 2000
 _BLOCK = 128
 
@@ -72,10 +72,13 @@ class Terms(NamedTuple):
     basis: np.ndarray
     reach: np.ndarray
 
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
+
     def moves(self, directions: np.ndarray) -> np.ndarray:
         """[columns, directions]: how far each of the design's columns moves the index."""
-        is_dummy = np.array([each.is_dummy for each in self.design.origins], bool)
-        return np.where(is_dummy, 1, self.reach / np.diag(self.basis))[:, None] * (self.basis @ directions)
+        return self._sizes[:, None] * (self.basis @ directions)
 
     def moved(self, directions: np.ndarray) -> np.ndarray:
         """Which of the design's coefficients move along any of the directions."""
@@ -86,7 +89,7 @@ class Terms(NamedTuple):
         """As the function, but in standardised columns. Entries beyond those of the design are ignored."""
         if rising is not None:
             rising = self.centre + np.linalg.solve(self.basis.T, rising[: len(self.reach)])
-        return culprits(self.design, self.moves(direction[: len(self.reach), None])[:, 0], rising, far)
+        return culprits(self.design, self.basis @ direction[: len(self.reach)], self._sizes, rising, far)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,6 +199,8 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     centred, centres, damping = _centred(matrix, design.counts, group)
     shares = design.counts * damping**2 / (design.counts @ damping**2)
     unmixed, (centred, of_cells) = centred, within_cells(centred, shares, design.origins)
+    if needs_writing_out(design, centred, shares):
+        return _standardised(selection._replace(design=replace(design, values=Matrix.of(matrix.expanded()))), groups)
     second = centred.gram(shares)
 
     def in_design(values: np.ndarray) -> np.ndarray:
@@ -237,7 +242,6 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     if not values.is_dense:
         gram = None if is_mixed else second / np.outer(scale, scale)
         if dependent := dependent_within(values, shares, group, order, gram):
-            _refuse_inexact(design, values, shares, group, dependent)
             return aliased(dependent, basis @ np.column_stack(list(dependent.values())))
     return Regressors(
         whole=selection.whole,
@@ -251,21 +255,6 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
         left_out=selection.left_out,
         relation=selection.relation,
     )
-
-
-def _refuse_inexact(
-    design: Design, values: Matrix, shares: np.ndarray, group: np.ndarray, dependent: dict[int, np.ndarray]
-) -> None:
-    """A column that is far from zero may only look aliased, since sums of squares lose half of its digits."""
-    far = far_from_zero(design.values, shares)
-    for column in [k for k in dependent if far[k]][:_MOST_CHECKED]:
-        left = values @ dependent[column]
-        left -= (np.bincount(group, shares * left) / np.maximum(np.bincount(group, shares), 1e-300))[group]
-        if shares @ left**2 > _EXPLAINED_EXACTLY:
-            raise DataError(
-                f"{design.names[column]!r} varies too little for its size to be told apart from the other columns. "
-                "Subtract a typical value from its variable, as in I(year - 2020)."
-            )
 
 
 def _aliased(column: int, relation: np.ndarray, scale: np.ndarray) -> Aliased:
@@ -308,7 +297,8 @@ def _damping(column: np.ndarray, counts: np.ndarray, centre: bool) -> np.ndarray
 
     deviation = np.abs(column - median(column, counts) if centre else column)
     # In a column that is mostly constant, rounding must not pass for its typical deviation.
-    varying = counts * (deviation > 1e-13 * np.abs(column))
+    noise = _NOISE * largest if (largest := deviation.max()) < _ORDINARY else 0
+    varying = counts * (deviation > np.maximum(1e-13 * np.abs(column), noise))
     if not varying.any():
         return np.ones(len(column))
     bound = _FAR * median(deviation, varying)

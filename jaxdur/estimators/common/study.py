@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
@@ -150,7 +150,8 @@ class Study(Generic[S_co]):
             )
             self.warnings.extend([message] * (message not in self.warnings))
         usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
-        return replace(covariates.design(table, counts, usual, exited), where=self.args.where)
+        again = partial(covariates.design, table, counts, usual, exited)
+        return replace(again(), where=self.args.where, again=again)
 
     @property
     def _looks_ahead(self) -> bool:

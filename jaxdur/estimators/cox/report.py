@@ -109,8 +109,8 @@ def _relations(fit: CoxFit) -> list[Relation]:
     if found.relation.any():
         weights[False] = found.relation
     if fit.infinite.any():
-        moves, weights[True] = np.abs(found.terms.moves(fit.drift[:, None])[:, 0]), np.zeros(len(found.relation))
-        weights[True][found.kept] = found.basis @ fit.drift * (moves > NOTICEABLE * moves.max()) / moves.max()
+        moves, weights[True] = np.abs(fit.drift * found.reach), np.zeros(len(found.relation))
+        weights[True][found.kept] = found.basis @ (fit.drift * (moves > NOTICEABLE**2 * moves.max())) / moves.max()
     relations = []
     for infinite, own in weights.items():
         exits = pd.DataFrame({"stratum": data.stratum[data.last[cells]], "value": found.whole.values[cells] @ own})

@@ -1,5 +1,6 @@
 """A fitted proportional hazards model as rows and facts."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,15 @@ _HARMLESS_NARROWING = 0.5
 
 
 class Coefficients(NamedTuple):
-    """`jacobian` leads from the fitted parameters to the blocks' rows."""
+    """`jacobian` leads from the fitted parameters to the blocks' rows.
+
+    The `centred` estimates and their `covariance` are those of the standardised covariates, in which nothing cancels.
+    """
 
     blocks: list[Block]
     jacobian: np.ndarray
     influence: Influence | np.ndarray
+    centred: np.ndarray
     covariance: np.ndarray
 
     @property
@@ -48,14 +53,12 @@ def report_coefficients(fitted: Proportional) -> Coefficients:
     if fitted.study.clustered and fitted.study.robust:
         (links,) = unit_links(people, [fitted.cells])
         totals = fitted.maximum.scores.combined(links * fitted.weight_scale)
-        bread = jacobian @ fitted.maximum.curvature.inverse
-        influence, covariance = (
-            Influence(people, [fitted.slopes], jacobian),
-            bread @ as_array(totals.T @ totals) @ bread.T,
-        )
+        inverse = fitted.maximum.curvature.inverse
+        inner, influence = inverse @ as_array(totals.T @ totals) @ inverse, Influence(people, [fitted.slopes], jacobian)
     else:
-        influence = covariance = jacobian @ fitted.covariance @ jacobian.T
-    error = np.sqrt(np.maximum(np.diag(covariance), 0))
+        inner = fitted.covariance
+        influence = jacobian @ inner @ jacobian.T
+    error = np.sqrt(np.maximum((jacobian @ inner * jacobian).sum(axis=1), 0))
     points, blocks = range(1, fitted.model.mass_points + 1 if fitted.model.mass_points > 1 else 0), []
     listing = [(name, (-np.inf, np.inf)) for name in fitted.names]
     listing += [(f"mass_point[{k}]", POSITIVE) for k in points] + [(f"mass_share[{k}]", PROBABILITY) for k in points]
@@ -70,7 +73,10 @@ def report_coefficients(fitted: Proportional) -> Coefficients:
     for row, (name, bounds) in enumerate(listing):
         has_error = row < len(fitted.names) or not fitted.maximum.unsettled
         blocks.append(Block(name, estimate[row : row + 1], error[row : row + 1], bounds=bounds, has_error=has_error))
-    return Coefficients(blocks, jacobian, influence, covariance)
+    size = fitted.model.covariates
+    centred = replace(fitted, units=fitted.units._replace(centre=np.zeros(size), basis=np.eye(size)))
+    at_centre = centred.in_units(fitted.maximum.parameters[:, None])[:, 0]
+    return Coefficients(blocks, jacobian, influence, at_centre, centred.jacobian @ inner @ centred.jacobian.T)
 
 
 def likelihood_facts(fitted: Proportional) -> Facts:
@@ -103,7 +109,8 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
         relations=[vars(_relation(fitted))] if found.relation.any() else [],
         reading=reading_of(study),
         last_time=float(study.spells.time.max()),
-        parameters=coefficients.estimate.tolist(),
+        parameters=coefficients.centred.tolist(),
+        scaling={"places": found.values.positions, **found.scaling._asdict()},
         covariance=coefficients.covariance,
         cuts=None if model.weibull else fitted.cuts.tolist(),
         mass_points=model.mass_points,
@@ -141,14 +148,13 @@ def baseline_table(fitted: Proportional, coefficients: Coefficients) -> pd.DataF
     times = np.linspace(0, last, _CURVE_POINTS + 1)[1:] if model.weibull else np.array([0, *fitted.cuts, last])
 
     def log_hazard(values: np.ndarray) -> np.ndarray:
-        level = fitted.units.centre @ values[model.treatments : first]
         if model.weibull:
-            return level + values[first] + np.log(values[first + 1]) + (values[first + 1] - 1) * np.log(times)[:, None]
-        return level + values[first + np.minimum(np.arange(len(times)), model.pieces - 1)]
+            return values[first] + np.log(values[first + 1]) + (values[first + 1] - 1) * np.log(times)[:, None]
+        return values[first + np.minimum(np.arange(len(times)), model.pieces - 1)]
 
-    slopes = jacobian_of(log_hazard, coefficients.estimate)
+    slopes = jacobian_of(log_hazard, coefficients.centred)
     errors = np.sqrt(np.maximum((slopes @ coefficients.covariance * slopes).sum(axis=1), 0))
-    return hazard_table(times, log_hazard(coefficients.estimate[:, None])[:, 0], errors, fitted.study.args.level)
+    return hazard_table(times, log_hazard(coefficients.centred[:, None])[:, 0], errors, fitted.study.args.level)
 
 
 def hazard_table(times: np.ndarray, logs: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
@@ -186,7 +192,8 @@ def _tests(fitted: Proportional) -> dict[str, pd.DataFrame]:
         return {}
     test, error = frailty_test(fitted)
     # Fitting narrows the residuals. Each coefficient lowers the score by up to one, and z by up to its `error`.
-    narrowing = model.covariates * error
+    # That overstates it where the pieces leave the test little information, so the number of exits bounds it too.
+    narrowing = model.covariates * min(error, 2.5 / np.sqrt(fitted.study.people.count @ fitted.study.spells.exited))
     if narrowing > _HARMLESS_NARROWING and test.p_value < 0.05 and -NOTABLE_MISFIT - narrowing < test.statistic < 0:
         fitted.study.note("With so many coefficients, the test against frailty rejects even a model that is right.")
         return {"tests": test_table([test])}

@@ -137,7 +137,7 @@ class CoxModel(Fitted):
         """Without treatment."""
         values = Matrix.beside(np.zeros((len(profiles.path), profiles.paths.treated.shape[2])), profiles.columns)
         values = values if self.columns is None else values.select(self.columns)
-        if len(self.places) == values.width:  # Format 2 centres every column.
+        if len(self.places) == values.width:  # Format 2 centres every column, and so do some fits.
             values = Matrix.of(values.expanded())
         centres = self.centres[:, np.searchsorted(self.places, values.positions)]
         values = replace(values, dense=values.dense - centres[profiles.paths.stratum[profiles.path]])

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxdur.data.design.matrix import Matrix
+from jaxdur.data.design.regressors import Scaling
 from jaxdur.engine.influence.slopes import IMAGINARY_STEP, slopes_of
 from jaxdur.results.prediction.profiles import Curves, Fitted, Profiles
 
@@ -12,7 +14,10 @@ _BLOCK_VALUES = 2**18
 
 @dataclass(frozen=True, kw_only=True)
 class MixedModel(Fitted):
-    """`parameters` are the rows of the tidy table. Without `cuts`, the baseline is Weibull's."""
+    """`parameters` are as in the tidy table, but for the columns that `scaling` standardises. Format 2 has none.
+
+    Without `cuts`, the baseline is Weibull's.
+    """
 
     last_time: float
     parameters: list[float]
@@ -20,6 +25,7 @@ class MixedModel(Fitted):
     cuts: list[float] | None
     mass_points: int
     gamma: bool
+    scaling: dict[str, np.ndarray] | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -32,15 +38,14 @@ class MixedModel(Fitted):
         The covariates act through their index, which stands in for them among the parameters of the derivatives.
         """
         values = profiles.columns if self.columns is None else profiles.columns.select(self.columns)
+        if self.scaling is not None:
+            values = Matrix.of(values.expanded()) if len(self.scaling["places"]) == values.width else values
+            values = Scaling(self.scaling["centre"], self.scaling["basis"]).applied(values)
         parameters, covariance, paths = np.array(self.parameters), np.array(self.covariance), profiles.paths
         effects = paths.treated.shape[2]
         slopes = np.arange(effects, effects + values.width)
         others = np.delete(np.arange(len(parameters)), slopes)
         index, spread = values @ parameters[slopes], values.quadratic(covariance[np.ix_(slopes, slopes)])
-        # The baseline is that at covariates of zero, which may lie so far off that it would overflow by itself.
-        logs = effects + values.width + np.arange(1 if self.cuts is None else len(self.cuts) + 1)
-        index += (level := parameters[logs[0]])
-        parameters[logs] -= level
         stepped = np.append(parameters[others], 0)[:, None] + IMAGINARY_STEP * 1j * np.eye(len(others) + 1)
         results, size = np.empty((2, 2, len(values), len(at))), max(_BLOCK_VALUES // (len(at) * len(stepped)), 1)
         for rows in (slice(first, first + size) for first in range(0, len(values), size)):

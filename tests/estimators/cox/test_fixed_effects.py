@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdur as jd
+from jaxdur.data.design import cells
 from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative, said
 
 BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
@@ -92,13 +93,45 @@ def test_trends_of_towns_do_not_depend_on_the_origin_of_the_year(estimator, town
     for terms in ("^x$", r"\*\* ?2"):
         found, expected = (fit.tidy().set_index("term").filter(regex=terms, axis=0) for fit in (plain, centred))
         assert_allclose(found[VALUES], expected[VALUES], rtol=1e-4, atol=1e-7)
-    assert_allclose(cumulative(plain, data[:60], 9), cumulative(centred, data[:60], 9), rtol=1e-2)
+    assert_allclose(cumulative(plain, data[:60], 9), cumulative(centred, data[:60], 9), rtol=1e-5)
 
 
-def test_what_only_looks_aliased_is_not_left_out():
-    data = claimants(n=4000, towns=14).assign(day=lambda d: 20200101 + d.person // 14 % 31)
+@pytest.mark.parametrize(("stratify", "origin"), [("town", 2017), ("county", 2017), ("county", 201906)])
+def test_trends_of_towns_within_strata(stratify, origin, monkeypatch):
+    data = claimants(n=4000, towns=14).assign(t=lambda d: d.person // 14 % 7 - 3, county=lambda d: d.town // 4)
+    data, model = data.assign(year=data.t + origin), COLUMNS | {"stratify": stratify}
+    formula = "x + C(town) * ({0} + I({0}**2))" if origin < 3000 else "x + C(town) * {0}"
+    centred, plain = (jd.cox(data, **model, covariates=formula.format(t)) for t in ("t", "year"))
+    assert_allclose(plain.tidy()[VALUES][:1], centred.tidy()[VALUES][:1], rtol=1e-6)
+    assert_allclose(cumulative(plain, data[:60], 9), cumulative(centred, data[:60], 9), rtol=1e-5)
+    monkeypatch.setattr(cells, "_AFFORDABLE", 1000)
     with pytest.raises(jd.DataError, match="Subtract a typical value"):
-        jd.cox(data, **COLUMNS, covariates="x + C(town):day", stratify="town")
+        jd.cox(data, **model, covariates=formula.format("year"))
+
+
+def test_an_infinite_trend_predicts_only_the_year_with_exits():
+    data = claimants(n=3000).assign(year=lambda d: 2010 + d.person // 12 % 11)
+    data["event"] *= (data.town != 2) | (data.year == 2020)
+    fit = jd.cox(data, **COLUMNS, covariates="x + C(town) * year")
+    with pytest.warns(jd.EstimationWarning, match="infinite"):
+        found = cumulative(fit, {"x": 0, "town": [2, 2, 2, 3], "year": [2019.9, 2020, 2021, 2021]}, 9)[:, 0]
+    assert np.isfinite(found).tolist() == [False, True, False, True]
+
+
+@BOTH
+@pytest.mark.parametrize("town", [0, 2])
+def test_a_category_without_exits_is_named_beside_its_trend(estimator, town):
+    data = claimants(n=3000).assign(
+        year=lambda d: 2010 + d.person // 12 % 11, event=lambda d: d.event * (d.town != town)
+    )
+    message = complaint(estimator, data, covariates="x + C(town) * year")
+    assert f'where="town not in [{town}]"' in message and "Leave out" not in message
+
+
+@BOTH
+def test_rounding_noise_does_not_hide_a_repeated_dummy(estimator):
+    data = claimants(n=2000).assign(again=lambda d: (d.town == 1) + 1e-12 * d.w)
+    assert "'again' is collinear with" in complaint(estimator, data, covariates="x + C(town) + again")
 
 
 @pytest.mark.parametrize(("estimator", "more"), [(jd.cox, {}), (jd.mph, {"cuts": [10]})], ids=["cox", "mph"])

@@ -50,7 +50,8 @@ def report_left_out(study: Study[Settings], left_out: list[LeftOut], argument: s
 
 def warn_of_other_bases(study: Study[Settings], design: Design) -> None:
     for label, category in design.categories.items():
-        if len(category.levels) > 1 and (base := category.levels[0]) != category.usual_base:
+        has_base = any(f"{label}[T." in name for name in design.names)
+        if has_base and (base := category.levels[0]) != category.usual_base:
             study.warn(
                 f"No row has {category.usual_base!r}, the base of {label}. So its coefficients are contrasts with "
                 f"{base!r} here, and are not comparable with those of other groups. Choose a base that all groups "
