@@ -32,14 +32,16 @@ def test_an_unfinished_job_resumes_or_says_what_it_computes_again(cli, tmp_path)
     shutil.copytree(STORED, job := tmp_path / "job", ignore=shutil.ignore_patterns("*.jaxdur", "results.csv"))
     (path := job / "job.toml").write_text(path.read_text().replace("bootstrap = 6", "bootstrap = 8"))
     status, _, error = cli("run", path, "--out", job / "out")
-    assert status == 0 and error.count("6 of 8 come from checkpoints") == len(ESTIMATORS)
+    assert status == 0 and error.count("6 of 8 come from checkpoints") == len(ESTIMATORS) - 1
     for name in ESTIMATORS:
         then, now = (jd.load(folder / "out" / f"{name}.jaxdur") for folder in (STORED, job))
-        assert_allclose(now.replicates[:6], then.replicates, rtol=1e-13)
+        if name == "cox":  # Its replicates tied a spell with its own copies, which matters little without strata.
+            assert 0 < np.abs((now.replicates[:6] - then.replicates) / then.tidy().std_error.to_numpy()).max() < 0.05
+        else:
+            assert_allclose(now.replicates[:6], then.replicates, rtol=1e-13)
         assert_allclose(now.tidy().estimate, then.tidy().estimate, rtol=1e-9)
-    assert error.count("from another version of jaxdur") == 1 and list(
-        job.glob(f"out/checkpoints/{CORRECTED}/replaced-*")
-    )
+    assert error.count("from another version of jaxdur") == 2
+    assert {each.parent.name for each in job.glob("out/checkpoints/*/replaced-*")} == {CORRECTED, "cox"}
     arguments = {"time": "days", "event": "left", "treated_at": "began", "covariates": "x", "period": 30}
     fresh = jd.dynamic_ipw(job / "spells.csv", starts=1, horizon=3, bootstrap=8, **arguments)
     assert_array_equal(jd.load(job / "out" / f"{CORRECTED}.jaxdur").replicates, fresh.replicates)
