@@ -1,6 +1,7 @@
 """A category's slopes on a variable that lies far from zero, as the year does, nearly repeat its dummy."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxdur.errors import DataError
 
 # A column is far from zero if its mean is this many of its standard deviations.
 FAR_FROM_ZERO = 30
+CENTRING = "Subtract a typical value from its variable, as in I(year - 2020)."
 # What may be left of a column that others explain exactly, as a share of it: if it is far from zero, and if not.
 _ROUNDING, _FILE_ROUNDING = 1e-14, 1e-5
 # Beyond this many deviations, sums of squares have too few digits left.
@@ -64,8 +66,29 @@ def needs_writing_out(design: Design, mixed: Matrix, weights: np.ndarray) -> boo
     left = [(design.origins[k], distance) for columns, distance in terms for k in columns[far[columns]]]
     needed = [origin for origin, distance in left if distance > _VERY_FAR or slopes[origin.cell] > 1]
     if needed and size > _AFFORDABLE:
-        raise DataError(
-            f"{needed[0].term!r} varies too little for its size to be told apart from the other columns. Subtract a "
-            "typical value from its variable, as in I(year - 2020)."
-        )
+        raise _too_far(needed[0])
     return bool(needed) or (bool(left) and size <= _CHEAP)
+
+
+def refuse_lost_powers(design: Design, aliased: Mapping[int, np.ndarray]) -> None:
+    """A high power of the year differs from the lower ones only in digits that are lost, and so looks aliased.
+
+    It really is only if its cell has too few distinct values. `aliased` gives each column's partners.
+    """
+    values, origins, suspects = design.values, design.origins, {}
+    for column, partners in aliased.items():
+        slopes = [origins[k] for k in partners if not origins[k].is_dummy]
+        if origins[column].cell and slopes and all(each.cell == origins[column].cell for each in slopes):
+            suspects[column] = len(slopes)
+    if not suspects:
+        return
+    far, used = far_from_zero(values, design.counts), values[design.counts > 0].select(list(suspects))
+    entries = sparse.csc_array(used.combined(sparse.eye_array(len(used), format="csr")))
+    entries.eliminate_zeros()
+    for (column, lower), own in zip(suspects.items(), np.split(entries.data, entries.indptr[1:-1]), strict=True):
+        if far[column] and len(np.unique(own)) > lower + 1:
+            raise _too_far(origins[column])
+
+
+def _too_far(origin: Origin) -> DataError:
+    return DataError(f"{origin.term!r} varies too little for its size to be told apart from other columns. {CENTRING}")

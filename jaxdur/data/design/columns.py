@@ -54,6 +54,7 @@ class Design:
     counts: np.ndarray
     categories: Mapping[str, Category] = field(default_factory=dict)
     where: str | None = None
+    strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 
     @cached_property

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 
@@ -71,8 +72,10 @@ def _cells_apart(
     """Whole categories first, and then cells of interactions, as [cells, variables]. Also whether that names all."""
     crossed = dict.fromkeys(tuple(name for name, _ in each.cell) for each in moving if each.cell)
     codes = {name: design.categories[name].codes for variables in crossed for name in variables}
-    exits = design.categories[next(iter(codes))].exits
-    move = move - np.quantile(move, 0.5, weights=exits + 1e-9, method="inverted_cdf")
+    exited = design.categories[next(iter(codes))].exits > 0
+    stratum = np.zeros(len(move), int) if design.strata is None else design.strata
+    usual = pd.Series(move).where(exited | ~exited.any()).groupby(stratum).transform("quantile", 0.5, "lower")
+    move = np.nan_to_num(move - usual.to_numpy())
     apart = (np.abs(move) if rising is None else move) > NOTICEABLE * np.abs(move).max()
     unnamed, found = apart.copy(), []
     for name, present in {} if rising is None else _present(design, rising):

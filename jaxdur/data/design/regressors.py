@@ -12,7 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxdur.data.design.cells import FAR_FROM_ZERO, far_from_zero, needs_writing_out, within_cells
+from jaxdur.data.design.cells import (
+    CENTRING,
+    FAR_FROM_ZERO,
+    far_from_zero,
+    needs_writing_out,
+    refuse_lost_powers,
+    within_cells,
+)
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 from jaxdur.data.design.culprits import Culprits, culprits
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
@@ -162,9 +169,12 @@ class _Selection(NamedTuple):
         for each, weight in zip(aliased, weights, strict=True):
             origin, partners = design.origins[each.column], [design.names[k] for k in each.partners]
             if not origin.generated:
-                raise DataError(_refusal(argument, origin.name, partners, within))
+                is_far = partners and far_from_zero(design.values, design.counts)[each.column]
+                cure = f" A high power may only look collinear. {CENTRING}" if is_far else ""
+                raise DataError(_refusal(argument, origin.name, partners, within) + cure)
             left_out.append(LeftOut(origin, partners))
             relation[self.kept] += weight * each.relation
+        refuse_lost_powers(design, {each.column: each.partners for each in aliased})
         others = np.setdiff1d(np.arange(len(self.kept)), [each.column for each in aliased])
         return _Selection(self.whole, self.kept[others], design.select(others), left_out, relation)
 

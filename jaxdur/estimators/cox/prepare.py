@@ -59,7 +59,7 @@ def cox_data(study: Study[Cox]) -> CoxData:
     of_rows, (row, number, spells) = study.design(args.covariates, "covariates"), _episodes(study.spells, treatments)
     if not of_rows.names and not treatments:
         raise DataError("cox needs covariates or a treatment. For the baseline alone, use kaplan_meier.")
-    design = of_rows
+    design = of_rows = replace(of_rows, strata=strata)
     if treatments:
         acting = [Treatment("", each.start[row], each.until[row]).acts_at(spells.time) for each in treatments]
         origins = [Origin(name, each.column) for name, each in zip(effect_terms(treatments), treatments, strict=True)]

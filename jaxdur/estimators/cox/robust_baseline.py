@@ -31,7 +31,8 @@ def robust_variances(
     partial: Partial, links: sparse.csr_array, logs: np.ndarray, strata: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The steps' columns and the `dependence`, if each step is multiplied by exp(`logs`)."""
-    stretches = _Stretches(_Clipped(partial.data, partial.ties, partial.parameters), links)
+    clipped = _Clipped(partial.data, partial.ties, partial.parameters)
+    stretches, logs = _Stretches(clipped, links), logs - clipped.usual
     columns, dependence = _dependence(stretches, logs, strata)
     # A stratum's residuals sum to zero. So if it is a single unit, only the plain variance is known.
     alone = np.bincount(stretches.owners_strata, minlength=strata) == 1
@@ -46,7 +47,18 @@ class _Clipped(Partial):
 
     @cached
     def index(self) -> np.ndarray:
-        return np.clip(self.data.design @ self.parameters, -LARGEST_INDEX, LARGEST_INDEX)
+        return np.clip(self._whole_index - self.usual[self.data.last], -LARGEST_INDEX, LARGEST_INDEX)
+
+    @cached
+    def _whole_index(self) -> np.ndarray:
+        return self.data.design @ self.parameters
+
+    @cached
+    def usual(self) -> np.ndarray:
+        """For each slot, the median index of the exits in its block. It is far out if a base category has no exits."""
+        block, exits = self.data.covering.block, self.ties.exit_cells
+        medians = pd.Series(self._whole_index[exits]).groupby(block[self.data.last[exits]]).median()
+        return medians.reindex(block, fill_value=0.0).to_numpy()
 
     @cached
     def sums(self) -> Sums:

@@ -1,5 +1,6 @@
 """The instrumental variable linear rank estimator for AFT and GAFT models (Bijwaard 2008)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -151,7 +152,7 @@ def _regressors(trial: Trial) -> tuple[Regressors, dict[str, pd.DataFrame]]:
         found = own = regressors(design, "covariates")
     else:
         stratum = stratum if trial.episodes is None else stratum[trial.episodes.spell]
-        own = regressors(design, "covariates", stratum, "within the strata of stratify")
+        own = regressors(replace(design, strata=stratum), "covariates", stratum, "within the strata of stratify")
         found = regressors(own.design, "covariates")
     if trial.treatment is not None:
         assigned = trial.assigned if trial.episodes is None else trial.assigned[trial.episodes.spell]
@@ -163,7 +164,8 @@ def _warn_of_missing_exits(study: Study[IvRank], found: Regressors) -> None:
     """The rank equations have a root all the same, far out, where such spells have left every risk set."""
     exits = np.flatnonzero(study.spells.exited)
     values, order = found.values[exits], priority(found.design.origins)
-    if values.width and (flat := dependent_within(values, np.ones(len(exits)), np.zeros(len(exits), int), order)):
+    stratum = np.zeros(len(exits), int) if found.design.strata is None else found.design.strata[exits]
+    if values.width and (flat := dependent_within(values, np.ones(len(exits)), stratum, order)):
         named, cure = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
         study.warn(f"No exit bears on {named}, so the coefficient and error shown for that mean nothing. {cure}")
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdur as jd
 from jaxdur.data.design import cells
+from jaxdur.estimators.cox import robust_baseline
 from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, cumulative, said
 
 BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
@@ -107,6 +108,30 @@ def test_trends_of_towns_within_strata(stratify, origin, monkeypatch):
     monkeypatch.setattr(cells, "_AFFORDABLE", 1000)
     with pytest.raises(jd.DataError, match="Subtract a typical value"):
         jd.cox(data, **model, covariates=formula.format("year"))
+
+
+@pytest.mark.parametrize("towns", [4, 14])
+def test_a_power_whose_digits_are_lost_is_not_taken_for_aliased(towns):
+    data = claimants(n=3000, towns=towns).assign(year=lambda d: 2020 + d.person // towns % 12 / 12)
+    formula = "C(town) + C(town):(year + I(year**2) + I(year**3) + I(year**4))"
+    assert "Subtract a typical value" in complaint(jd.cox, data, covariates=formula)
+    data["year"] = np.where(data.town == 1, data.year.round(), 2000 + data.office)
+    fit = jd.cox(data, **COLUMNS, covariates="C(town) * (year + I(year**2))")
+    assert fit.diagnostics["aliased"].term.tolist() == ["C(town)[T.1]:I(year ** 2)"]
+
+
+@pytest.mark.parametrize("town", [0, 5, 11])
+def test_the_town_without_exits_is_named_within_its_stratum(town):
+    data = claimants(n=2000).assign(county=lambda d: d.town % 3, event=lambda d: d.event * (d.town != town))
+    assert f'where="town not in [{town}]"' in complaint(jd.cox, data, covariates="x + C(town)", stratify="county")
+
+
+def test_robust_errors_of_predictions_at_any_level_of_the_index(monkeypatch):
+    """Without exits in the base, all other indices run to infinity together."""
+    monkeypatch.setattr(robust_baseline, "LARGEST_INDEX", 10.0)
+    data = claimants(n=2000).assign(event=lambda d: d.event * (d.town > 0))
+    model, others = COLUMNS | {"covariates": "x + C(town)", "cluster": "office"}, data[data.town > 0]
+    assert_allclose(*(cumulative(jd.cox(each, **model), others[:9], [4, 9]) for each in (data, others)), rtol=1e-5)
 
 
 def test_an_infinite_trend_predicts_only_the_year_with_exits():

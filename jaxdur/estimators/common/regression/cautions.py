@@ -41,8 +41,8 @@ def report_left_out(study: Study[Settings], left_out: list[LeftOut], argument: s
         study.warn(
             f"Left out of {argument}, because other columns already span them: "
             f"{listing([repr(each.origin.name) for each in collinear])}. The fit is the same, but the coefficients of "
-            f"those other columns are no longer contrasts with the base alone. For example, {first.origin.name!r} now "
-            f"serves as a base for {listing([repr(name) for name in first.partners])}."
+            f"those other columns are no longer contrasts with the base alone. For example, the effect of "
+            f"{first.origin.name!r} is now a part of {listing([repr(name) for name in first.partners])}."
         )
     rows = [(argument, each.origin.name, ", ".join(each.partners)) for each in left_out]
     return {"aliased": pd.DataFrame(rows, columns=["formula", "term", "collinear_with"])} if rows else {}
