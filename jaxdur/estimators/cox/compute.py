@@ -51,7 +51,9 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
         links = unit_links(study.people, [data.cells])[0] * data.scale
         residuals = Residuals(partial, 1.0, links)
         meat = by_columns(lambda columns: _products(residuals, columns, len(zero)), len(zero), residuals.height)
-        covariance = curvature.inverse @ ((meat + meat.T) / 2) @ curvature.inverse
+        # Along a nearly flat direction the inverse magnifies rounding, which cancels in predictions only if symmetric.
+        covariance = curvature.inverse @ meat @ curvature.inverse
+        covariance = (covariance + covariance.T) / 2
     return CoxFit(
         partial=partial,
         curvature=curvature,

@@ -134,6 +134,20 @@ def test_robust_errors_of_predictions_at_any_level_of_the_index(monkeypatch):
     assert_allclose(*(cumulative(jd.cox(each, **model), others[:9], [4, 9]) for each in (data, others)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_two_tiny_towns_without_exits_change_no_robust_prediction(seed):
+    data = claimants(seed, 1500, 13).assign(
+        sex=lambda d: np.where(d.person // 13 % 2, "f", "m"), county=lambda d: d.town % 3
+    )
+    tiny = data.town.isin([0, 4])
+    data = data.assign(event=data.event * ~tiny)[~tiny | (data.person < 26) & ((data.sex == "f") == (data.town == 4))]
+    model, others = (
+        COLUMNS | {"covariates": "x + C(town):sex", "stratify": "county", "weights": "w"},
+        data[~tiny[data.index]],
+    )
+    assert_allclose(*(cumulative(jd.cox(each, **model), others[:9], 9) for each in (data, others)), rtol=1e-3)
+
+
 def test_an_infinite_trend_predicts_only_the_year_with_exits():
     data = claimants(n=3000).assign(year=lambda d: 2010 + d.person // 12 % 11)
     data["event"] *= (data.town != 2) | (data.year == 2020)
