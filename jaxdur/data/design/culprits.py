@@ -27,19 +27,16 @@ class Culprits(NamedTuple):
 def culprits(
     design: Design,
     direction: np.ndarray,
-    sizes: np.ndarray | float = 1.0,
+    moved: np.ndarray,
     rising: np.ndarray | None = None,
     far: bool = False,
 ) -> Culprits:
-    """`direction` moves the coefficients of columns with these `sizes`. Spells that move unlike most exits are named.
+    """`direction` changes the coefficients that are `moved`. Spells that move unlike most exits are named.
 
     If some are known to be at fault by rising, `rising` has their mean columns. If they are only `far` out, their
     covariates need not go.
     """
-    moves = np.abs(direction * sizes)
-    others = [
-        each for each, move in zip(design.origins, moves, strict=True) if move > NOTICEABLE * moves.max(initial=0)
-    ]
+    others = [design.origins[k] for k in np.flatnonzero(moved)]
     named, conditions, cures = list[str](), list[str](), list[str]()
     if any(each.is_dummy if far else each.cell for each in others):
         whole = design if design.again is None else design.again()

@@ -28,6 +28,8 @@ from jaxdur.errors import DataError
 
 # Where `Regressors.relation` differs by more than this, a row breaks it.
 RELATION_TOLERANCE = 1e-3
+# Powers of the year break a relation only in their last digits, so its terms are made this large.
+_FAR_RELATION = 1e7
 # As shares of a column's variance.
 _NEARLY_EXPLAINED = 1e-3
 _EXPLAINED = 1e-10
@@ -79,24 +81,24 @@ class Terms(NamedTuple):
     basis: np.ndarray
     reach: np.ndarray
 
-    @property
-    def _sizes(self) -> np.ndarray:
-        return np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
-
-    def moves(self, directions: np.ndarray) -> np.ndarray:
-        """[columns, directions]: how far each of the design's columns moves the index."""
-        return self._sizes[:, None] * (self.basis @ directions)
-
     def moved(self, directions: np.ndarray) -> np.ndarray:
-        """Which of the design's coefficients move along any of the directions."""
-        moves = np.abs(self.moves(directions))
-        return (moves > NOTICEABLE * moves.max(axis=0, initial=0)).any(axis=1)
+        """Which of the design's coefficients move along any of the `directions` [columns, directions].
+
+        Each is set against the most that it could move, since a dummy moves 2,000 times as far as its slope on the
+        year. It also counts if it moves the index about as far as any other does.
+        """
+        moves, longest = np.abs(self.basis @ directions), np.abs(directions.T * self.reach).max(axis=1, initial=0)
+        possible = (np.abs(self.basis) / self.reach).max(axis=1, initial=0)[:, None] * longest
+        sizes = np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
+        of_index = sizes[:, None] * moves
+        return ((moves > NOTICEABLE * possible) | (of_index > NOTICEABLE * of_index.max(axis=0, initial=0))).any(axis=1)
 
     def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, far: bool = False) -> Culprits:
         """As the function, but in standardised columns. Entries beyond those of the design are ignored."""
         if rising is not None:
             rising = self.centre + np.linalg.solve(self.basis.T, rising[: len(self.reach)])
-        return culprits(self.design, self.basis @ direction[: len(self.reach)], self._sizes, rising, far)
+        direction = direction[: len(self.reach)]
+        return culprits(self.design, self.basis @ direction, self.moved(direction[:, None]), rising, far)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,14 +168,15 @@ class _Selection(NamedTuple):
         design, left_out, relation = self.design, list(self.left_out), self.relation.copy()
         # With unrelated weights, a row cannot break several relations in ways that cancel.
         weights = np.random.default_rng(len(left_out)).uniform(1, 2, len(aliased))
+        far, sizes = far_from_zero(design.values, design.counts), design.values.largest()
         for each, weight in zip(aliased, weights, strict=True):
             origin, partners = design.origins[each.column], [design.names[k] for k in each.partners]
             if not origin.generated:
-                is_far = partners and far_from_zero(design.values, design.counts)[each.column]
-                cure = f" A high power may only look collinear. {CENTRING}" if is_far else ""
+                cure = f" A high power may only look collinear. {CENTRING}" if partners and far[each.column] else ""
                 raise DataError(_refusal(argument, origin.name, partners, within) + cure)
             left_out.append(LeftOut(origin, partners))
-            relation[self.kept] += weight * each.relation
+            magnified = max(_FAR_RELATION / (np.abs(each.relation) @ sizes), 1) if far[each.column] else 1
+            relation[self.kept] += weight * magnified * each.relation
         refuse_lost_powers(design, {each.column: each.partners for each in aliased})
         others = np.setdiff1d(np.arange(len(self.kept)), [each.column for each in aliased])
         return _Selection(self.whole, self.kept[others], design.select(others), left_out, relation)
@@ -233,8 +236,8 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
         magnified = np.hypot(size, scale)[places] / scale[places]
         # Columns that were rounded for a file miss an exact relation by a little, unless they are powers of one.
         least = np.where(magnified > FAR_FROM_ZERO, 1e-11 * magnified, 1e-5)
-        generated = np.array([each.generated for each in design.origins])
-        least[(generated & far_from_zero(matrix, shares))[places]] = 1e-11
+        crossed = np.array([each.generated or each.degree > 1 for each in design.origins])
+        least[(crossed & far_from_zero(matrix, shares))[places]] = 1e-11
         mixing, exact = _residual_basis(weighted, least, np.argsort(np.argsort(order)[places]))
         basis[np.ix_(places, places)] = mixing / scale[places, None]
         if exact:

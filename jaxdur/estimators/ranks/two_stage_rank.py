@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxdur.data.design.columns import NOTICEABLE
 from jaxdur.data.design.culprits import culprits
 from jaxdur.data.design.regressors import RELATION_TOLERANCE
 from jaxdur.data.spells import Spells
@@ -80,7 +81,8 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     cells = replace(first.cells, index=cell[:, None] if episodes is None else episodes.by_number(cell, -1).T)
     found = first.regressors
     if np.ptp(design.values @ found.relation) > RELATION_TOLERANCE:
-        named, cure = culprits(design, found.relation)
+        moves = np.abs(found.relation) * design.values.largest()
+        named, cure = culprits(design, found.relation, moves > NOTICEABLE**2 * moves.max())
         raise DataError(
             f"In the first stage, the controls cannot give a coefficient for {named}, which those assigned need. {cure}"
         )

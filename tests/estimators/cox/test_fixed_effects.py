@@ -148,6 +148,29 @@ def test_two_tiny_towns_without_exits_change_no_robust_prediction(seed):
     assert_allclose(*(cumulative(jd.cox(each, **model), others[:9], 9) for each in (data, others)), rtol=1e-3)
 
 
+@BOTH
+@pytest.mark.parametrize("towns", [5, 14])
+def test_two_years_of_a_town_fix_no_parabola(estimator, towns):
+    data = claimants(n=3000, towns=towns).assign(
+        year=lambda d: np.where(d.town == 2, 2018 + d.person % 2, 1990 + d.office)
+    )
+    fit = estimator(data, **COLUMNS, covariates="C(town) * (year + I(year**2))")
+    with pytest.warns(jd.EstimationWarning, match="aliased"):
+        found = cumulative(fit, {"town": [2, 2, 2, 2, 3], "year": [2010, 2018, 2019, 2020, 2020]}, 9)[:, 0]
+    assert np.isfinite(found).tolist() == [False, True, True, False, True]
+
+
+def test_an_infinite_trend_is_infinite_at_any_origin():
+    data = claimants(n=3000).assign(
+        t=lambda d: np.where(d.town == 2, d.person % 2, d.office), z=lambda d: 1 * (d.w > 1)
+    )
+    data = data.assign(event=data.event * ((data.town != 2) | (data.t == 1)), year=data.t + 2018)
+    for t in ("t", "year"):
+        fit = jd.cox(data, **COLUMNS, covariates=f"C(town) * {t} + z * ({t} + I({t}**2))")
+        assert fit.tidy().query("estimate.abs() == inf").term.tolist() == ["C(town)[T.2]", f"C(town)[T.2]:{t}"]
+        assert f"Leave out 'C(town):{t}'" in said(fit)
+
+
 def test_an_infinite_trend_predicts_only_the_year_with_exits():
     data = claimants(n=3000).assign(year=lambda d: 2010 + d.person // 12 % 11)
     data["event"] *= (data.town != 2) | (data.year == 2020)
