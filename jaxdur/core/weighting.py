@@ -15,6 +15,7 @@ from jaxdur.core.fast import exponential
 from jaxdur.core.regression.logits import NEVER
 
 _MOST_UNROLLED = 24
+_HIGHEST_INDEX = 80.0
 # In the place of a period `versus`: the controls are all who wait at the start, whatever they do later.
 WAITING = -2
 
@@ -71,6 +72,12 @@ def on_support(index: AnyArray, bounds: AnyArray, counted: AnyArray) -> AnyArray
     return reduce(operator.and_, list(inside)) if len(inside) <= _MOST_UNROLLED else inside.all(axis=0)
 
 
+def odds_from(index: AnyArray) -> AnyArray:
+    """Finite even in float32. A model may extrapolate wildly to a spell outside it, and zero times infinity is NaN."""
+    exp: Callable[..., AnyArray] = np.exp if (xp := namespace(index)) is np else exponential.exp
+    return exp(xp.minimum(index, _HIGHEST_INDEX))
+
+
 def weight_factors(
     start: AnyArray | int,
     period: AnyArray,
@@ -84,14 +91,13 @@ def weight_factors(
     `censoring` is the index of censoring at the end of the period before, for the treated and the not yet treated.
     A control is one of the first after its `own_start`."""
     xp = namespace(index)
-    exp: Callable[..., AnyArray] = np.exp if xp is np else exponential.exp
     # The odds in the start period, 1 / (1 − p) while waiting, 1 / p in the period `versus`, and 1 afterwards.
     modelled = (period <= versus) | (period == start)
     later, sign, acts = (x.astype(index.dtype) for x in (period > start, 1 - 2 * (period == versus), modelled))
-    factor = later + acts * exp(sign * acts * index)
+    factor = later + acts * odds_from(sign * acts * index)
     if not censoring:
         return None, factor
-    treated, waiting = (1 + later * exp(each) for each in censoring)
+    treated, waiting = (1 + later * odds_from(each) for each in censoring)
     return treated, factor * xp.where(period > own_start, treated, waiting)
 
 

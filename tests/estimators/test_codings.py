@@ -32,6 +32,20 @@ def test_skewed_slopes_of_categories_are_no_sign_of_selective_censoring():
         assert "Censoring depends" not in said(jd.dynamic_ipw(data, **model, covariates="C(town) * wealth"))
 
 
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_model_of_censoring_may_extrapolate_wildly_to_spells_outside_it(precision):
+    data, rng = with_starts(6000), np.random.default_rng(2)
+    limit = rng.geometric(0.05 * np.exp(0.5 * data.x.clip(-3, 3)))
+    data = data.assign(event=data.event * (data.time <= limit), time=np.minimum(data.time, limit))
+    data = data.assign(start=data.start.where(data.start < data.time), z=data.x)
+    model = COLUMNS | {"treated_at": "start", "starts": 1, "horizon": 3, "covariates": "x", "censoring": "z"}
+    # It leaves at once, so it is never at risk of censoring.
+    far = data.assign(z=data.z.mask(data.index == data.query("time == 1 and event == 1").index[0], 1e5))
+    plain, found = (jd.dynamic_ipw(each, **model, bootstrap=16, precision=precision) for each in (data, far))
+    assert_allclose(found.tidy().estimate, plain.tidy().estimate, atol=1e-8)
+    assert found.diagnostics["failed_replicates"] == 0
+
+
 def test_separation_names_only_the_categories_of_the_certain_spells():
     data = with_starts(1200, 60).assign(took=lambda d: (d.town > 45) * (d.person // 60 % 2) + (d.town == 7))
     with pytest.raises(jd.DataError, match=r"the category '7' of C\(town\)\."):

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxdur.core import weighting
 from jaxdur.core.accumulate import computed_once
 from jaxdur.core.arrays import AnyArray
-from jaxdur.core.fast.exponential import exp
 from jaxdur.core.fast.platforms import by_platform
 from jaxdur.core.fast.products import MOST_UNROLLED, design_sums
 from jaxdur.core.regression.design import AnyMatrix, linear_index
@@ -51,7 +50,7 @@ class Models(NamedTuple):
         size = jnp.broadcast_to(weights.sum(axis=0), (1, masks.shape[1], weights.shape[1]))
         if rows.censoring_design is None:
             return jnp.concatenate([masks @ weights, size])
-        odds = exp(linear_index(rows.censoring_design, self.censoring[0][jnp.maximum(periods - 1, 0)]))
+        odds = weighting.odds_from(linear_index(rows.censoring_design, self.censoring[0][jnp.maximum(periods - 1, 0)]))
         factors = jnp.cumprod(1 + odds * (periods > periods[0])[:, None, None], axis=0)
         return jnp.concatenate([masks @ (_finite(factors) * weights), size])
 
