@@ -67,9 +67,9 @@ def _failure_warnings(summary: Summary, replicates: int, terms: np.ndarray) -> l
     warnings = []
     if summary.failed_replicates > WARN_ABOVE * replicates:
         warnings.append(
-            f"{summary.failed_replicates:,} of {replicates:,} replicates failed, wholly or in part. They are left out, "
-            "and as failures are not a random subset the intervals may mislead. Sparse data are the usual cause; "
-            "scheme='bayesian' gives no spell a weight of zero. With precision='float32', try float64 first."
+            f"{summary.failed_replicates:,} of {replicates:,} replicates failed, wholly or in part. What failed is "
+            "left out, and as failures are not a random subset the intervals may mislead. Sparse data are the usual "
+            "cause; scheme='bayesian' gives no spell a weight of zero. With precision='float32', try float64 first."
         )
     if (lost := summary.failures > NO_INTERVAL_ABOVE * replicates).any():
         warnings.append(

@@ -173,6 +173,10 @@ class _Selection(NamedTuple):
             origin, partners = design.origins[each.column], [design.names[k] for k in each.partners]
             if not origin.generated:
                 cure = f" A high power may only look collinear. {CENTRING}" if partners and far[each.column] else ""
+                if partners and any(
+                    origin.name in other.term.split(":") for other in design.origins if other.generated
+                ):
+                    cure += f" To keep its interactions, write them with : and not with *, which adds {origin.name!r}."
                 raise DataError(_refusal(argument, origin.name, partners, within) + cure)
             left_out.append(LeftOut(origin, partners))
             magnified = max(_FAR_RELATION / (np.abs(each.relation) @ sizes), 1) if far[each.column] else 1

@@ -12,7 +12,11 @@ from jaxdur.engine.covering import Covering
 from jaxdur.engine.problem import Cells, People, distinct_rows
 from jaxdur.engine.shapes import bucket, pad
 from jaxdur.errors import DataError
-from jaxdur.estimators.common.regression.cautions import warn_of_other_bases, warn_of_split_strata
+from jaxdur.estimators.common.regression.cautions import (
+    warn_of_other_bases,
+    warn_of_split_strata,
+    warn_of_treatments_in_formula,
+)
 from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked
 from jaxdur.estimators.common.study import Study
@@ -82,6 +86,7 @@ def cox_data(study: Study[Cox]) -> CoxData:
         of_rows = of_rows.select(found.kept[len(treatments) :] - len(treatments))
     warn_of_other_bases(study, of_rows)
     warn_of_split_strata(study, strata)
+    warn_of_treatments_in_formula(study, args.covariates, treatments)
     warn_of_thin_support(study, of_rows, treatments)
     warn_of_rounded_censoring(study, of_rows, treatments, None)
     return CoxData(

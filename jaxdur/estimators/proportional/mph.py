@@ -2,7 +2,7 @@
 
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.analysis import Analysis, Fit, coefficient_panel
-from jaxdur.estimators.common.regression.cautions import warn_of_other_bases
+from jaxdur.estimators.common.regression.cautions import warn_of_other_bases, warn_of_treatments_in_formula
 from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.study import Study, fit_groups
 from jaxdur.estimators.common.timing.ends import Ends
@@ -38,6 +38,7 @@ def _fit(study: Study[Mph]) -> Fit:
     design = study.design(args.covariates, "covariates")
     treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
     warn_of_other_bases(study, design)
+    warn_of_treatments_in_formula(study, args.covariates, treatments)
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
     warn_of_thin_support(study, fitted.regressors.design, treatments)

@@ -13,7 +13,7 @@ from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Facts, Fit
 from jaxdur.estimators.common.hypotheses import Test, test_table
-from jaxdur.estimators.common.regression.cautions import report_left_out, warn_of_many_fixed_effects
+from jaxdur.estimators.common.regression.cautions import is_timed, report_left_out, warn_of_many_fixed_effects
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -27,6 +27,7 @@ NOTABLE_MISFIT = 3.3
 _CURVE_POINTS = 100
 _FEW_INTERRUPTED = 0.01
 _HARMLESS_NARROWING = 0.5
+_FLEXIBLE_PIECES = 4
 
 
 class Coefficients(NamedTuple):
@@ -100,7 +101,10 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
     facts["score_size"] = float(gradient @ fitted.maximum.curvature.inverse @ gradient)
     sample = Sample(study.people, [] if study.analytic else [likelihood_part(fitted, len(blocks))])
     found = fitted.regressors
-    warn_of_many_fixed_effects(study, found.design, blocks[: model.treatments + model.covariates])
+    slopes = blocks[: model.treatments + model.covariates] + [each for each in blocks if each.term == "baseline_shape"]
+    is_rigid = not model.weibull and model.pieces < _FLEXIBLE_PIECES
+    timed = [block.term for block, each in zip(blocks, treatments, strict=False) if is_rigid and is_timed(each)]
+    warn_of_many_fixed_effects(study, found.design, slopes, timed)
     tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
     tables |= report_left_out(study, found.left_out, "covariates")
     stored = MixedModel(

@@ -231,6 +231,28 @@ def test_small_groups_warn_of_their_bias_and_not_of_a_misfit(estimator):
     assert "away from zero" in warning and "stratify" in warning
 
 
+def test_small_groups_warn_of_a_false_effect_under_a_constant_baseline():
+    rng, group = np.random.default_rng(0), np.arange(3000) // 10
+    time, start = rng.exponential(size=(2, 3000))
+    data = pd.DataFrame({"group": group, "time": time, "event": 1, "start": np.where(start < time, start, np.nan)})
+    model = {"covariates": "C(group)", "treated_at": "start"}
+    assert "even if it is truly zero" in complaint(jd.mph, data, **model)
+    assert "truly zero" not in complaint(jd.mph, data, **model, cuts=[0.3, 0.7, 1.2, 2])
+
+
+@BOTH
+def test_an_interaction_does_not_end_with_its_treatment(estimator):
+    data, model = claimants().assign(took=lambda d: d.person % 2), {"treated": "took", "covariates": "x + took:x"}
+    assert "acts throughout" in complaint(estimator, data, **model, treated_until=8)
+    assert "acts throughout" not in complaint(estimator, data, **model)
+
+
+def test_year_effects_beside_trends_are_told_how_to_keep_the_trends():
+    data = claimants(n=2000).assign(year=lambda d: 2015 + d.person // 12 % 5)
+    assert "write them with :" in complaint(jd.cox, data, covariates="C(year) + C(town) * year")
+    assert jd.cox(data, **COLUMNS, covariates="C(year) + C(town) + C(town):year").diagnostics["converged"]
+
+
 def test_crossing_hazards_show_beside_as_many_fixed_effects_as_clusters():
     data = in_groups(60, 50).assign(z=lambda d: d.index % 2)
     data["time"] **= np.where(data.z, 2, 1)

@@ -1,17 +1,19 @@
 """What a regression says of the columns that it left out, of its base categories, and of its strata."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxdur.data.design.columns import Design, listing
+from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.design.regressors import LeftOut
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.estimators.common.analysis import Block
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.common.timing.treatments import Treatment
 
 # With strata of this many units, drawing single units inflates an error by a few per cent.
 _SMALL_STRATUM = 10
@@ -59,24 +61,49 @@ def warn_of_other_bases(study: Study[Settings], design: Design) -> None:
             )
 
 
-def warn_of_many_fixed_effects(study: Study[Settings], design: Design, slopes: Sequence[Block]) -> None:
-    """Fixed effects that each rest on few exits inflate the other `slopes` (Neyman and Scott 1948).
+def warn_of_many_fixed_effects(
+    study: Study[Settings], design: Design, slopes: Sequence[Block], timed: Container[str] = ()
+) -> None:
+    """Fixed effects that each rest on few exits bias the other `slopes` (Neyman and Scott 1948).
 
-    In simulations they do so by about half the number of fixed effects per exit.
+    In simulations they inflate them by about half the number of fixed effects per exit. They also make the hazard seem
+    to rise. Under a rigid baseline, that moves the effects of `timed` treatments by the whole number per exit.
     """
     generated = {each.name: each.term for each in design.origins if each.generated}
     exits = study.people.count @ study.spells.exited
-    others = [(float(each.estimate[0]), each.std_error) for each in slopes if each.term not in generated]
-    share, terms = float(len(generated) / exits / 2), generated.values()
-    biased = any(error is not None and share * abs(estimate) > HARMLESS_BIAS * error[0] for estimate, error in others)
-    if share > HARMLESS_LOSS and biased:
-        largest = Counter(terms).most_common(1)[0][0]
+    if (share := float(len(generated) / exits / 2)) <= HARMLESS_LOSS:
+        return
+    problems = []
+    for each in slopes:
+        if each.term not in generated and each.std_error is not None:
+            if each.term in timed and 2 * share > HARMLESS_BIAS * each.std_error[0]:
+                problems.append(f"moves {each.term!r} by up to {2 * share:.2f}, even if it is truly zero")
+            if share * abs(float(each.estimate[0])) > HARMLESS_BIAS * each.std_error[0]:
+                problems.append(f"pushes the other coefficients away from zero, by roughly {share:.0%}")
+    if problems:
+        largest = Counter(generated.values()).most_common(1)[0][0]
         study.warn(
-            f"There are only {exits / len(terms):.0f} exits for each of the {len(terms):,} coefficients of categories, "
-            f"most of which belong to {largest}. That pushes the other coefficients away from zero, by roughly "
-            f"{share:.0%}, so their intervals may miss the truth. Use cox with those categories in stratify, which has "
-            "no such bias, or merge small categories."
+            f"There are only {exits / len(generated):.0f} exits for each of the {len(generated):,} coefficients of "
+            f"categories, most of which belong to {largest}. That {', and '.join(dict.fromkeys(problems))}. Intervals "
+            "may therefore miss the truth. Use cox with those categories in stratify, which has no such bias, or merge "
+            "small categories."
         )
+
+
+def warn_of_treatments_in_formula(study: Study[Settings], formula: str | None, treatments: Sequence[Treatment]) -> None:
+    """A formula reads a treatment's column as it stands, and knows nothing of when the treatment acts."""
+    used = {column for column, _ in Covariates(formula or "1", "covariates").uses}
+    for each in treatments:
+        if each.column in used and is_timed(each):
+            study.warn(
+                f"covariates uses {each.column!r}, and that term acts throughout the spell although the treatment does "
+                "not. That biases the effect. For an effect in a subgroup, make a treatment column for that subgroup "
+                "alone, and list it among the treatments."
+            )
+
+
+def is_timed(treatment: Treatment) -> bool:
+    return any(((time > 0) & (time < np.inf)).any() for time in (treatment.start, treatment.until))
 
 
 def units_in_strata(study: Study[Settings], strata: np.ndarray) -> np.ndarray:
