@@ -10,6 +10,8 @@ import numpy as np
 from jaxdur.core.regression.proportional import LikelihoodSample, Model, Stretch
 from jaxdur.data.design.matrix import Matrix
 
+_CERTAIN_INDEX = 200.0
+
 
 class _Term(NamedTuple):
     """A function of the parameters for each cell, in which all covariates act as one: through their index.
@@ -87,7 +89,9 @@ class PlainLikelihood:
         return np.array([survived, first, second])
 
     def _index(self, parameters: np.ndarray) -> np.ndarray:
-        return covariates_of(self.sample) @ np.asarray(self.model.unpack(parameters).coefficients)
+        index = covariates_of(self.sample) @ np.asarray(self.model.unpack(parameters).coefficients)
+        # An exit in the first interval may be certain at any index, but the square of its risk must not overflow.
+        return np.minimum(index, _CERTAIN_INDEX) if self.model.grouped else index
 
     def _exit_chance(
         self, parameters: np.ndarray, index: np.ndarray

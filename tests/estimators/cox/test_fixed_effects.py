@@ -253,6 +253,12 @@ def test_year_effects_beside_trends_are_told_how_to_keep_the_trends():
     assert jd.cox(data, **COLUMNS, covariates="C(year) + C(town) + C(town):year").diagnostics["converged"]
 
 
+def test_a_far_value_that_makes_a_grouped_exit_certain_changes_nothing():
+    data, model = claimants(n=1000), COLUMNS | {"covariates": "x", "grouped": 1}
+    far = pd.concat([data, data[:1].assign(x=1e5, time=1, event=1)], ignore_index=True)
+    assert_allclose(*(jd.mph(each, **model).tidy()[VALUES] for each in (far, data)), rtol=1e-5)
+
+
 def test_crossing_hazards_show_beside_as_many_fixed_effects_as_clusters():
     data = in_groups(60, 50).assign(z=lambda d: d.index % 2)
     data["time"] **= np.where(data.z, 2, 1)
