@@ -37,6 +37,7 @@ class Ties(NamedTuple):
     weight: np.ndarray
     gone: np.ndarray
     exits: np.ndarray  # their weight in each slot
+    tied: np.ndarray  # their number
     exit_cells: np.ndarray
 
     @classmethod
@@ -48,7 +49,7 @@ class Ties(NamedTuple):
         slot = np.repeat(np.arange(len(terms)), terms)
         gone = (np.arange(len(slot)) - (np.cumsum(terms) - terms)[slot] + 0.5) / terms[slot] - 0.5 / tied[slot]
         return cls(
-            slot, exits[slot] / terms[slot], gone * efron, exits, np.flatnonzero(data.exited & (data.weights > 0))
+            slot, exits[slot] / terms[slot], gone * efron, exits, tied, np.flatnonzero(data.exited & (data.weights > 0))
         )
 
 

@@ -119,7 +119,7 @@ def _regressors(design: Design, block: np.ndarray) -> Regressors:
 
 def _episodes(spells: Spells, treatments: list[Treatment]) -> tuple[np.ndarray, np.ndarray, Spells]:
     """For each stretch over which no treatment changes: its row, its number in that row, and its times."""
-    changes = [time for each in treatments for time in (each.start, each.until) if ((time > 0) & (time < np.inf)).any()]
+    changes = [time for each in treatments for time in each.changes]
     if not changes:
         return np.arange(len(spells.time)), np.zeros(len(spells.time), int), spells
     low = spells.at_risk_after

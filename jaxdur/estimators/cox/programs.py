@@ -66,7 +66,7 @@ def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
     sample = cox.CoxSample(
         data.design,
         (2 * data.last + data.exited).astype(np.int32),
-        np.bincount(data.last, data.people * data.exited, slots) if ties.gone.any() else None,
+        pad(ties.tied, slots, 0) if ties.gone.any() else None,
         *_layout(layout, by_runs=rescaled or len(layout.slot) > layout.slots),
     )
     arrays = CoxArrays(sample, partial.parameters, fit.curvature.inverse, basis, np.array(data.scale), probe)

@@ -98,8 +98,8 @@ def _thin_strata(study: Study[Cox], strata: np.ndarray | None) -> list[int]:
     """Those in few clusters. A stratum within one cluster has plain errors, which need no more."""
     if strata is None or study.people.cluster is None or study.people.copies is not None:
         return []
-    clusters = pd.Series(study.people.cluster).groupby(strata).nunique()
-    return clusters.index[(clusters > 1) & (clusters < FEW_CLUSTERS)].tolist()
+    clusters = units_in_strata(study, strata)
+    return np.unique(strata[(clusters > 1) & (clusters < FEW_CLUSTERS)]).tolist()
 
 
 def _relations(fit: CoxFit) -> list[Relation]:
@@ -127,7 +127,7 @@ def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, err
     Efron's.
     """
     data, efron = partial.data, study.args.ties == "efron"
-    tied = np.bincount(data.last, data.people * data.exited, len(data.times))
+    tied = partial.ties.tied
     z = (partial.first[0] * ratio(tied - 1, tied) @ partial.exit_risks)[data.exited]
     lost = np.average(np.minimum(z**2 / 12 if efron else z / 2, 0.5), weights=data.weights[data.exited])
     if lost > HARMLESS_LOSS and (lost * np.abs(estimate) > HARMLESS_BIAS * errors).any():
@@ -144,7 +144,7 @@ def _warn_of_shifted_replicates(study: Study[Cox], partial: Partial, strata: np.
     In simulations, the replicates exceed a coefficient by a quarter of the tied exits' mean share of their risk sets.
     """
     data, exits = partial.data, study.people.count * study.spells.exited
-    tied = np.bincount(data.last, data.people * data.exited, len(data.times))
+    tied = partial.ties.tied
     shares = ratio(tied * (tied > 1), Sums(data.covering).over_rows(data.people))
     split = np.average(units_in_strata(study, strata) > 1, weights=exits)
     if (shift := split * shares.sum() / tied.sum() / 4) * largest_z > HARMLESS_BIAS:

@@ -13,7 +13,7 @@ from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import POSITIVE, PROBABILITY, Block, Facts, Fit
 from jaxdur.estimators.common.hypotheses import Test, test_table
-from jaxdur.estimators.common.regression.cautions import is_timed, report_left_out, warn_of_many_fixed_effects
+from jaxdur.estimators.common.regression.cautions import report_left_out, warn_of_many_fixed_effects
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
@@ -41,10 +41,6 @@ class Coefficients(NamedTuple):
     influence: Influence | np.ndarray
     centred: np.ndarray
     covariance: np.ndarray
-
-    @property
-    def estimate(self) -> np.ndarray:
-        return np.concatenate([block.estimate for block in self.blocks])
 
 
 def report_coefficients(fitted: Proportional) -> Coefficients:
@@ -103,7 +99,7 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
     found = fitted.regressors
     slopes = blocks[: model.treatments + model.covariates] + [each for each in blocks if each.term == "baseline_shape"]
     is_rigid = not model.weibull and model.pieces < _FLEXIBLE_PIECES
-    timed = [block.term for block, each in zip(blocks, treatments, strict=False) if is_rigid and is_timed(each)]
+    timed = [block.term for block, each in zip(blocks, treatments, strict=False) if is_rigid and each.changes]
     warn_of_many_fixed_effects(study, found.design, slopes, timed)
     tables = _tests(fitted) | {"baseline": baseline_table(fitted, coefficients)}
     tables |= report_left_out(study, found.left_out, "covariates")

@@ -94,16 +94,12 @@ def warn_of_treatments_in_formula(study: Study[Settings], formula: str | None, t
     """A formula reads a treatment's column as it stands, and knows nothing of when the treatment acts."""
     used = {column for column, _ in Covariates(formula or "1", "covariates").uses}
     for each in treatments:
-        if each.column in used and is_timed(each):
+        if each.column in used and each.changes:
             study.warn(
                 f"covariates uses {each.column!r}, and that term acts throughout the spell although the treatment does "
                 "not. That biases the effect. For an effect in a subgroup, make a treatment column for that subgroup "
                 "alone, and list it among the treatments."
             )
-
-
-def is_timed(treatment: Treatment) -> bool:
-    return any(((time > 0) & (time < np.inf)).any() for time in (treatment.start, treatment.until))
 
 
 def units_in_strata(study: Study[Settings], strata: np.ndarray) -> np.ndarray:

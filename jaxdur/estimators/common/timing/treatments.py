@@ -22,6 +22,11 @@ class Treatment(NamedTuple):
     start: np.ndarray
     until: np.ndarray
 
+    @property
+    def changes(self) -> list[np.ndarray]:
+        """Those of `start` and `until` that are later than zero, and finite, for any spell."""
+        return [time for time in (self.start, self.until) if ((time > 0) & (time < np.inf)).any()]
+
     def acts_at(self, time: np.ndarray) -> np.ndarray:
         return ((self.start < time) | (self.start == 0)) & (time <= self.until)
 
