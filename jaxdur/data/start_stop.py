@@ -79,6 +79,15 @@ class Sequences:
         self.table.reject(self.id, differs, f"has a person with several values of {column!r},", cure)
         return first[self.person]
 
+    def cut_off_at(self) -> np.ndarray:
+        """The end of each person's last row, if other rows of theirs were left out, and otherwise infinity."""
+        source, ends = self.table.readable_rows(self.id), np.zeros(self.person.max() + 1)
+        if len(source) == len(self.table):
+            return np.full(len(self.person), np.inf)
+        left_out = source.labelled(self.id)[~np.isin(source.positions, self.table.positions)]
+        np.maximum.at(ends, self.person, self.time)
+        return np.where(self.table.labelled(self.id).isin(left_out), ends[self.person], np.inf)
+
     def ends(self, joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the first and the last row of its run, where `joined` pairs are in one run."""
         opens = ~self.marked(self.pairs[1][joined])[self.order]

@@ -21,9 +21,9 @@ def _effective_number(sizes: np.ndarray) -> float:
 
 
 def few_clusters(people: People) -> list[str]:
-    if people.cluster is None or people.copies is not None:
+    if people.shared_cluster is None:
         return []
-    sizes = np.bincount(people.cluster, people.mass)
+    sizes = np.bincount(people.shared_cluster, people.mass)
     count, effective = int((sizes > 0).sum()), _effective_number(sizes)
     if count < FEW_CLUSTERS:
         return [f"With only {plural(count, 'cluster')}, intervals are likely to be too narrow."]

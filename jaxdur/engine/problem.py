@@ -32,6 +32,11 @@ class People:
     copies: np.ndarray | None = None
 
     @property
+    def shared_cluster(self) -> np.ndarray | None:
+        """The clusters, if they tie people together, and not merely the rows of each person."""
+        return self.cluster if self.copies is None else None
+
+    @property
     def mass(self) -> np.ndarray:
         return self.weight * self.count
 

@@ -138,3 +138,18 @@ def test_an_entry_after_the_end_of_observation_is_refused_for_that_reason():
     ):
         jd.kaplan_meier(data, **arguments)
     assert jd.kaplan_meier(data, where="seen < '2020-06-30'", **arguments).diagnostics["rows_used"] == 2
+
+
+@pytest.mark.parametrize("name", ["cox", "mph", "dynamic_ipw"])
+def test_a_start_in_rows_that_where_leaves_out_is_not_seen(name):
+    data = Episodes("dynamic").sample(3000, seed=4)
+    call = ROWS | (CALLS[name] if name == "dynamic_ipw" else {"treated_at": "treated_at", "covariates": "boom"})
+    kept = data.query("entry < 3")
+    unseen = kept.treated_at > kept.groupby("id").time.transform("max")
+    assert unseen.sum() > 20
+    expected = getattr(jd, name)(kept.assign(treated_at=kept.treated_at.mask(unseen)), **call)
+    assert_frame_equal(getattr(jd, name)(data, where="entry < 3", **call).tidy(), expected.tidy())
+    # Whoever has lost no row cannot start after the last one.
+    mistaken = data.head(1).assign(id=-1, entry=0, time=3, treated_at=9)
+    with pytest.raises(jd.DataError, match="after the spell's end.* in 1 row"):
+        getattr(jd, name)(pd.concat([data, mistaken]), where="entry < 3", **call)

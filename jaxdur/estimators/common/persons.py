@@ -39,7 +39,11 @@ def without_idle_splits(table: Table, args: StartStop, exited: np.ndarray) -> Ta
         for column, role in uses
         if role is Role.DURATION and args.declared()[name].may_be_empty
     ]
-    rows = replace(rows, table=table.with_numbers(**{column: rows.filled_in(column) for column in starts}))
+    filled = {column: rows.filled_in(column) for column in starts}
+    # A treatment that starts in a row which was left out is not seen to start, and is no mistake in the data.
+    for column, _ in args.uses().get("treated_at", []):
+        filled[column] = np.where(filled[column] > rows.cut_off_at(), np.inf, filled[column])
+    rows = replace(rows, table=table.with_numbers(**filled))
     first, last = rows.ends(rows.alike(_columns(args, _OF_THE_ROW), rows.adjacent & ~exited[rows.pairs[0]]))
     return rows.table.with_numbers(**{args.entry: rows.entry[first]}).take(last == np.arange(len(last)))
 

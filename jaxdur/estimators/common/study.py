@@ -110,7 +110,7 @@ class Study(Generic[S_co]):
     @property
     def robust(self) -> bool:
         """Whether a likelihood's information would misstate the errors. One exit a person leaves it right."""
-        return self.weighted or (self.clustered and self.people.copies is None) or self.recurrent
+        return self.weighted or self.people.shared_cluster is not None or self.recurrent
 
     @property
     def recurrent(self) -> bool:
@@ -185,7 +185,7 @@ class Study(Generic[S_co]):
 
     def warn_of_few_clusters(self, sides: Iterable[tuple[str, np.ndarray]]) -> bool:
         """Whether a side of a comparison has few, however many there are in all. `sides` names and marks their rows."""
-        if not self.clustered or self.people.copies is not None or few_clusters(self.people):
+        if self.people.shared_cluster is None or few_clusters(self.people):
             return False
         few = [(name, count) for name, rows in sides if (count := clusters_holding(self.people, rows))]
         if few:

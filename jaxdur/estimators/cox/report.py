@@ -96,7 +96,7 @@ def _model(study: Study[Cox], fit: CoxFit, strata: np.ndarray | None) -> CoxMode
 
 def _thin_strata(study: Study[Cox], strata: np.ndarray | None) -> list[int]:
     """Those in few clusters. A stratum within one cluster has plain errors, which need no more."""
-    if strata is None or study.people.cluster is None or study.people.copies is not None:
+    if strata is None or study.people.shared_cluster is None:
         return []
     clusters = units_in_strata(study, strata)
     return np.unique(strata[(clusters > 1) & (clusters < FEW_CLUSTERS)]).tolist()

@@ -81,7 +81,7 @@ def abrupt_changes(span: HazardRange, sets: RiskSets, at: np.ndarray, bandwidth:
     if bandwidth[rough].max() <= _FEWEST_STEPS * span.step * (1 + 1e-9):
         cure = "compare survival from kaplan_meier, which does not smooth"
     together = ""
-    if sets.people.cluster is not None and sets.people.copies is None:
+    if sets.people.shared_cluster is not None:
         together = " If those in a cluster tend to leave together, that alone can cause this warning."
     return [
         f"The hazard has a spike or a jump near {found.place[np.argmax(found.size * rough)]:.4g} that the bandwidth "

@@ -107,8 +107,7 @@ def units_in_strata(study: Study[Settings], strata: np.ndarray) -> np.ndarray:
     people = study.people
     unit = np.arange(len(strata)) if people.cluster is None else people.cluster
     rows = distinct_rows([strata, unit], len(strata))[1]
-    is_person = people.cluster is None or people.copies is not None
-    return np.bincount(strata[rows], people.count[rows] if is_person else None)[strata]
+    return np.bincount(strata[rows], people.count[rows] if people.shared_cluster is None else None)[strata]
 
 
 def keep_strata_whole(study: Study[Settings]) -> str:

@@ -41,7 +41,7 @@ def warn_of_thin_support(
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people)
     if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
-        unit = "clusters" if study.clustered and study.people.copies is None else "people"
+        unit = "people" if study.people.shared_cluster is None else "clusters"
         study.warn(
             f"Some coefficients rest on few {unit}, in effect: {listed}{f' and {len(thin) - 3} more' * (len(thin) > 3)}"
             f". Their {'robust' if study.analytic else 'bootstrap'} errors are too small, and with one or two {unit} "
@@ -93,7 +93,7 @@ def effective_units(values: Matrix, information: np.ndarray, people: People) -> 
     solve = Curvature(gram - np.outer(mean, mean), np.sqrt(np.maximum(np.diag(gram), 1e-100)) / 100).inverse
     variance = people.squared_mass * information
     # A row, or a person's rows, stand for as many independent people as their count.
-    alone = 1 / np.sqrt(people.count) if people.cluster is None or people.copies is not None else np.ones(len(shares))
+    alone = 1 / np.sqrt(people.count) if people.shared_cluster is None else np.ones(len(shares))
     unit = np.arange(len(shares)) if people.cluster is None else people.cluster
     to_units = grouping(unit, alone * variance, unit.max() + 1)
 

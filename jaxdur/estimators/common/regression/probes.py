@@ -27,11 +27,11 @@ def rests_on_few_units(
     repeated = np.repeat(own[largest], np.minimum(people.count[largest], _ENOUGH_UNITS).astype(int))
     if np.sort(repeated)[-_ENOUGH_UNITS:].sum() > _MOST_OF_A_DIRECTION:
         return True
-    if people.cluster is None or people.copies is not None:
+    if people.shared_cluster is None:
         return False
     # If the exits of each of a dozen sets of clusters span all directions, at least a dozen clusters bear on each.
     for number in range(_ENOUGH_UNITS):
-        weights = cells.totals(people.mass * (people.cluster % _ENOUGH_UNITS == number)) * exits
+        weights = cells.totals(people.mass * (people.shared_cluster % _ENOUGH_UNITS == number)) * exits
         rows = np.flatnonzero(weights)
         if not len(rows) or dependent_within(values[rows], weights[rows], group[rows], np.arange(values.width)):
             return True
