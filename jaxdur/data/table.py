@@ -218,33 +218,28 @@ class Table:
 
 
 def matching_labels(levels: Sequence[object], wanted: object) -> list[int]:
-    """Which of the data's values the user typed, perhaps as text on a command line: by spelling, or else by number."""
+    """Which of the data's values the user typed, perhaps as text on a command line: by spelling, or else by meaning."""
     if spelt := [k for k, level in enumerate(levels) if str(level) == str(wanted)]:
         return spelt
-    number = _as_decimal(wanted)
-    return [k for k, level in enumerate(levels) if number is not None and _as_decimal(level) == number]
+    meaning = _meaning(wanted)
+    return [k for k, level in enumerate(levels) if _meaning(level) == meaning]
 
 
 def places_of_labels(levels: Sequence[object], wanted: Iterable[object]) -> list[int | None]:
     """The first of `matching_labels` for each of many values, or None."""
     backwards = list(enumerate(levels))[::-1]
     by_spelling = {str(level): k for k, level in backwards}
-    numbers = ((k, _as_decimal(level)) for k, level in backwards)
-    by_number = {number: k for k, number in numbers if number is not None and number.is_finite()}
-
-    def place(value: object) -> int | None:
-        if (found := by_spelling.get(str(value))) is None and (number := _as_decimal(value)) is not None:
-            return by_number.get(number) if number.is_finite() else None
-        return found
-
-    return list(map(place, wanted))
+    by_meaning = {_meaning(level): k for k, level in backwards}
+    return [by_spelling.get(str(value), by_meaning.get(_meaning(value))) for value in wanted]
 
 
-def _as_decimal(value: object) -> Decimal | None:
+def _meaning(value: object) -> Decimal | str:
+    """A number however it is spelt, and a date with or without the time of midnight."""
     try:
-        return Decimal(int(value) if isinstance(value, bool | np.bool_) else str(value))
+        number = Decimal(int(value) if isinstance(value, bool | np.bool_) else str(value))
     except ArithmeticError:
-        return None
+        return str(value).removesuffix(" 00:00:00")
+    return str(value) if number.is_nan() else number
 
 
 def _shown(value: object) -> str:

@@ -151,5 +151,5 @@ def test_a_start_in_rows_that_where_leaves_out_is_not_seen(name):
     assert_frame_equal(getattr(jd, name)(data, where="entry < 3", **call).tidy(), expected.tidy())
     # Whoever has lost no row cannot start after the last one.
     mistaken = data.head(1).assign(id=-1, entry=0, time=3, treated_at=9)
-    with pytest.raises(jd.DataError, match="after the spell's end.* in 1 row"):
+    with pytest.raises(jd.DataError, match=r"after the spell's end.* in 1 row"):
         getattr(jd, name)(pd.concat([data, mistaken]), where="entry < 3", **call)

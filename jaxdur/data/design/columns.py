@@ -1,6 +1,6 @@
 """A design's columns with where each came from, so that a message can name a covariate and its category."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -54,6 +54,7 @@ class Design:
     counts: np.ndarray
     categories: Mapping[str, Category] = field(default_factory=dict)
     where: str | None = None
+    is_group: bool = False  # of several, to all of which a filter would apply
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 
@@ -70,6 +71,11 @@ class Design:
 
     def select(self, columns: np.ndarray) -> "Design":
         return replace(self, origins=[self.origins[k] for k in columns], values=self.values.select(columns))
+
+    def apart_from(self, taken: Container[str]) -> "Design":
+        """A column that is named like one of the result's own terms gets the formula's other spelling of it."""
+        origins = [each._replace(name=f"I({each.name})") if each.name in taken else each for each in self.origins]
+        return replace(self, origins=origins)
 
     def after(self, origins: list[Origin], values: np.ndarray) -> "Design":
         """With these columns [rows, origins] put first."""

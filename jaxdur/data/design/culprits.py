@@ -1,5 +1,6 @@
 """Words for the categories and columns that move along some direction, such as one that leads to infinity."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,7 +38,7 @@ def culprits(
     covariates need not go.
     """
     others = [design.origins[k] for k in np.flatnonzero(moved)]
-    named, conditions, cures = list[str](), list[str](), list[str]()
+    named, conditions, cures, lost_bases = list[str](), list[str](), list[str](), list[str]()
     if any(each.is_dummy if far else each.cell for each in others):
         whole = design if design.again is None else design.again()
         coefficients = dict(zip(design.names, direction, strict=True))
@@ -46,11 +47,15 @@ def culprits(
         for variables, cells in found:
             named.append(_named(design, variables, cells))
             conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)
+            if len(variables) == 1 and "base=" in variables[0] and 0 in cells:
+                lost_bases += variables
         if named:
             others = [each for each in others if each.name not in whole.names or not (is_all or each.is_dummy)]
     if conditions and len(conditions) == len(named):
         where = " and ".join([f"({design.where})"] * bool(design.where) + conditions)
-        cures.append(f'Leave those rows out with where="{where}", or merge those categories.')
+        rows = "such rows out of all groups" if design.is_group else "those rows out"
+        cures.append(f"Leave {rows} with where={json.dumps(where, ensure_ascii=False)}, or merge those categories.")
+        cures += [f"Without its base, {label} needs another." for label in lost_bases]
     elif named:
         cures.append("Merge the small categories, or leave their term out.")
     if others:

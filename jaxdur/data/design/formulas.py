@@ -195,7 +195,6 @@ class Covariates:
         order = np.append(base, np.delete(np.arange(len(names)), base))
         names = [names[k] for k in order]
         column = expression.columns[0]
-        quoted = expression.is_column and _is_compared_with_text(table, column)
         category = Category(
             levels=names,
             codes=np.argsort(order)[codes],
@@ -203,7 +202,7 @@ class Covariates:
             expression=(column if column.isidentifier() else f"`{column}`")
             if expression.is_column
             else f"({expression.text})",
-            literals=list(map(repr, names)) if quoted else names,
+            literals=[_literal(levels[k]) for k in order],
             usual_base=(usual or names)[0],
         )
         return category.codes, category
@@ -221,6 +220,13 @@ class Covariates:
 
 def _name(level: object) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def _literal(level: object) -> str:
+    """What equals it in `where`."""
+    if isinstance(level, float | np.floating):
+        return repr(float(level)).removesuffix(".0")
+    return str(level) if isinstance(level, int | np.integer | np.bool_) else repr(str(level))
 
 
 def _origins(term: str, coding: _Coding, levels: Levels) -> list[Origin]:
@@ -252,10 +258,6 @@ def _block(coding: _Coding, values: dict[str, np.ndarray], levels: Levels, width
             amounts = amounts * values[name]
     block = Matrix.coded(codes, amounts, width)
     return Matrix.of(block.expanded()) if width <= MOST_WRITTEN_OUT else block
-
-
-def _is_compared_with_text(table: Table, name: str) -> bool:
-    return table.type_of(name) in (Type.LABEL, Type.DATE) or bool(table.columns[name].value_labels)
 
 
 def _holds_categories(table: Table, name: str) -> bool:

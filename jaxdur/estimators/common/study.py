@@ -1,8 +1,8 @@
 """The checked data and arguments that every estimator starts from."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
@@ -136,8 +136,10 @@ class Study(Generic[S_co]):
         whole = self.whole or Whole(self.table if episodes is None else episodes.table)
         return [replace(self.take(rows), label=label, whole=whole) for label, rows in self.table.groups(by)]
 
-    def design(self, formula: str | None, argument: str, episodes: Episodes | None = None) -> Design:
-        """Of the study's rows, or of all those in `episodes`."""
+    def design(
+        self, formula: str | None, argument: str, episodes: Episodes | None = None, taken: Container[str] = ()
+    ) -> Design:
+        """Of the study's rows, or of all those in `episodes`. No column gets a name that is `taken`."""
         covariates, table, counts = Covariates(formula or "1", argument), self.table, self.people.count
         exited = self.spells.exited
         if episodes is not None:
@@ -150,8 +152,11 @@ class Study(Generic[S_co]):
             )
             self.warnings.extend([message] * (message not in self.warnings))
         usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
-        again = partial(covariates.design, table, counts, usual, exited)
-        return replace(again(), where=self.args.where, again=again)
+
+        def again() -> Design:
+            return covariates.design(table, counts, usual, exited).apart_from(taken)
+
+        return replace(again(), where=self.args.where, is_group=bool(self.label), again=again)
 
     @property
     def _looks_ahead(self) -> bool:

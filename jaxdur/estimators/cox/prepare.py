@@ -17,11 +17,10 @@ from jaxdur.estimators.common.regression.cautions import (
     warn_of_split_strata,
     warn_of_treatments_in_formula,
 )
-from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.risk_sets import RiskSets, Stacked
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.timing.rounded_censoring import warn_of_rounded_censoring
-from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms, read_treatments
+from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms, regression_treatments
 from jaxdur.estimators.cox.settings import Cox
 
 
@@ -34,7 +33,8 @@ class CoxData:
     """
 
     regressors: Regressors
-    treatments: int  # the first columns
+    treatments: list[Treatment]  # the first columns
+    of_rows: Design  # the other columns, in the study's rows
     cells: Cells
     covering: Covering
     last: np.ndarray
@@ -59,8 +59,9 @@ def cox_data(study: Study[Cox]) -> CoxData:
     args, people, strata = study.args, study.people, study.strata(study.args.stratify)
     if not study.spells.exited.any():
         raise DataError(f"There are no exits in column {args.event!r}, so there is nothing to estimate from.")
-    treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, None)
-    of_rows, (row, number, spells) = study.design(args.covariates, "covariates"), _episodes(study.spells, treatments)
+    treatments = regression_treatments(study, None)
+    of_rows = study.design(args.covariates, "covariates", taken=effect_terms(treatments))
+    row, number, spells = _episodes(study.spells, treatments)
     if not of_rows.names and not treatments:
         raise DataError("cox needs covariates or a treatment. For the baseline alone, use kaplan_meier.")
     design = of_rows = replace(of_rows, strata=strata)
@@ -87,11 +88,11 @@ def cox_data(study: Study[Cox]) -> CoxData:
     warn_of_other_bases(study, of_rows)
     warn_of_split_strata(study, strata)
     warn_of_treatments_in_formula(study, args.covariates, treatments)
-    warn_of_thin_support(study, of_rows, treatments)
     warn_of_rounded_censoring(study, of_rows, treatments, None)
     return CoxData(
         regressors=found,
-        treatments=len(treatments),
+        treatments=treatments,
+        of_rows=of_rows,
         cells=cells,
         covering=covering,
         last=last,

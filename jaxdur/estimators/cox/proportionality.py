@@ -22,9 +22,12 @@ _UNITS_EACH = 5
 
 
 def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
-    """For each coefficient, for all, and for all but the fixed effects if those are too many to test."""
+    """For each coefficient, for all, and for all but the fixed effects if those are too many to test.
+
+    The data say nothing along a direction that leads to infinity, so the joint tests leave those out.
+    """
     (score, variance), data = _scores(study, fit), fit.partial.data
-    units, width = np.inf if fit.residuals is None or not study.clustered else fit.residuals.units, len(score)
+    units = np.inf if fit.residuals is None or not study.clustered else fit.residuals.units
 
     def test(name: str, own: np.ndarray) -> Test:
         if units <= len(own):  # The statistic would equal the number of units, whatever the data.
@@ -33,13 +36,14 @@ def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
 
     back, origins = np.linalg.inv(data.regressors.basis).T, data.regressors.design.origins
     own_scores, own_variances = back @ score, (back @ variance * back).sum(axis=1)
+    own_variances[fit.infinite] = 0
     tests = [
         chi_squared_test(f"{_NAME}: {name}", own_scores[k : k + 1], own_variances[k : k + 1, None])
         for k, name in enumerate(data.names)
     ]
-    tests.append(test(_NAME, tested := np.arange(width)))
-    columns = Counter(each.term for each in origins)
-    others = np.flatnonzero([columns[each.term] < _FIXED_EFFECTS for each in origins])
+    tests.append(test(_NAME, tested := np.setdiff1d(np.arange(len(score)), fit.curvature.held)))
+    columns, width = Counter(each.term for each in origins), len(tested)
+    others = tested[np.array([columns[each.term] < _FIXED_EFFECTS for each in origins])[tested]]
     if len(others) < width and (data.people @ data.exited < _EXITS_EACH * width or units < _UNITS_EACH * width):
         tests.append(test(f"{_NAME} apart from fixed effects", tested := others))
     _warn(study, tests[-1], {data.names[k]: tests[k] for k in tested if tests[k].df})

@@ -20,6 +20,7 @@ from jaxdur.estimators.common.regression.cautions import (
     units_in_strata,
     warn_of_many_fixed_effects,
 )
+from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.risk_sets import Stacked, ratio
 from jaxdur.estimators.common.study import Study
@@ -46,10 +47,12 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     converged = fit.status is Status.MAXIMUM
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
     facts |= {"recurrent": True} if study.recurrent else {}
-    tests = proportionality_tests(study, fit) if converged else []
+    tests = [] if fit.status is Status.FAILED else proportionality_tests(study, fit)
+    expected = np.append(partial.expected(1.0), 0)[data.cells.index].sum(axis=1)
+    warn_of_thin_support(study, data.of_rows, data.treatments, fitted=expected)
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     strata = study.strata(study.args.stratify)
-    if converged:
+    if fit.status is not Status.FAILED:
         _warn_of_ties(study, partial, estimate, errors)
     if strata is not None and not study.analytic and partial.ties.gone.any():
         _warn_of_shifted_replicates(study, partial, strata, np.abs(ratio(estimate, np.nan_to_num(errors))).max())

@@ -31,6 +31,8 @@ from jaxdur.estimators.proportional.prepare import Specification, likelihood_sam
 from jaxdur.estimators.proportional.programs import LikelihoodStatistic, Refit, Units, most_steps, reported
 from jaxdur.estimators.proportional.settings import MOST_MASS_POINTS
 
+WEIBULL_TERMS = ["baseline_log_scale", "baseline_shape"]
+
 
 @dataclass(frozen=True)
 class Proportional:
@@ -80,6 +82,11 @@ class Proportional:
         return Cells(self.cell[:, None], len(self.sample.exited))
 
     @cached_property
+    def frailty_terms(self) -> np.ndarray:
+        """Those of `PlainLikelihood`, of which the first is the hazard that each cell has survived."""
+        return PlainLikelihood(self.model, self.sample).frailty_terms(self.maximum.parameters)
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """Of independent spells."""
         inverse = self.maximum.curvature.inverse
@@ -117,7 +124,7 @@ class Proportional:
         treated = np.asarray(sample.last.treated).max(axis=0, initial=0)[sample.pattern]
         at_exit = Matrix.beside(treated, covariates_of(sample), Matrix.coded(piece, np.ones(len(piece)), model.pieces))
         used, exited = slice(at_exit.width), np.asarray(sample.exited)
-        survived = PlainLikelihood(model, sample).frailty_terms(self.maximum.parameters)[0]
+        survived = self.frailty_terms[0]
         # With frailty, a spell that outlasts a large hazard is taken for a slow one, and bears little on the rest.
         expected = np.minimum(survived, 1) if model.has_frailty else survived
         leverage = (exited + expected) * at_exit.quadratic(given.inverse[used, used]) * self.weight_scale
@@ -150,7 +157,7 @@ def fit_proportional(study: Study[Settings], specification: Specification) -> Pr
         raise DataError(f"All durations in {args.time!r} are zero, so there is no time at risk.")
     exposure = mass @ (spells.time if spells.entry is None else spells.time - spells.entry)
     time_unit, weight_scale = exposure / mass[spells.exited].sum(), float(study.people.count.sum() / mass.sum())
-    baseline = ["baseline_log_scale", "baseline_shape"] if weibull else baseline_terms(study, cuts)
+    baseline = WEIBULL_TERMS if weibull else baseline_terms(study, cuts)
     found = regressors(design, "covariates")
     while True:
         sample, cell = likelihood_sample(study, specification, found.values, cuts, float(time_unit))
@@ -226,7 +233,7 @@ def frailty_test(fitted: Proportional) -> tuple[Test, float]:
     Frailty gives a positive z. The p-value is two-sided, since a negative one also shows that the model does not fit.
     """
     found, people, person = fitted.maximum, fitted.study.people, fitted.study.spells.person
-    terms, scores = PlainLikelihood(fitted.model, fitted.sample).frailty_terms(found.parameters), found.scores
+    terms, scores = fitted.frailty_terms, found.scores
     unit, mass = fitted.cell, fitted.cells.totals(people.mass)
     counted: np.ndarray = np.ones(len(unit))
     links = sparse.eye_array(len(mass), format="csr")

@@ -13,8 +13,8 @@ from jaxdur.estimators.common.timing.rounding import (
     warn_of_a_short_first_interval,
     warn_of_finer_times,
 )
-from jaxdur.estimators.common.timing.treatments import read_treatments
-from jaxdur.estimators.proportional.compute import fit_proportional
+from jaxdur.estimators.common.timing.treatments import effect_terms, regression_treatments
+from jaxdur.estimators.proportional.compute import WEIBULL_TERMS, fit_proportional
 from jaxdur.estimators.proportional.prepare import Specification
 from jaxdur.estimators.proportional.report import baseline_panel, report_model
 from jaxdur.estimators.proportional.settings import Mph
@@ -35,13 +35,15 @@ def _fit(study: Study[Mph]) -> Fit:
     if args.grouped is None:
         _warn_of_whole_steps(study)
     warn_of_a_short_first_interval(study, args.grouped, args.cuts)
-    design = study.design(args.covariates, "covariates")
-    treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, args.grouped)
+    treatments = regression_treatments(study, args.grouped)
+    weibull = args.baseline == "weibull"
+    taken = effect_terms(treatments) + WEIBULL_TERMS * weibull + ["frailty_variance"] * (args.frailty is not None)
+    design = study.design(args.covariates, "covariates", taken=taken)
     warn_of_other_bases(study, design)
     warn_of_treatments_in_formula(study, args.covariates, treatments)
     ends = Ends.of(study.table, None, args.treated_until)
-    fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, args.baseline == "weibull"))
-    warn_of_thin_support(study, fitted.regressors.design, treatments)
+    fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, weibull))
+    warn_of_thin_support(study, fitted.regressors.design, treatments, fitted=fitted.frailty_terms[0][fitted.cell])
     if args.grouped is not None:
         warn_of_rounded_censoring(study, fitted.regressors.design, treatments, args.grouped)
     return report_model(fitted, treatments)

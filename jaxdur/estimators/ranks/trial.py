@@ -13,7 +13,7 @@ from jaxdur.estimators.common.regression.cautions import warn_of_other_bases, wa
 from jaxdur.estimators.common.study import Episodes, Study
 from jaxdur.estimators.common.timing.pieces import checked_cuts, with_exits
 from jaxdur.estimators.common.timing.rounding import coarse_lattice, recorded_interval, warn_of_a_short_first_interval
-from jaxdur.estimators.common.timing.treatments import Treatment, read_treatments
+from jaxdur.estimators.common.timing.treatments import Treatment, read_treatments, require_treated
 from jaxdur.estimators.ranks.settings import RankSettings
 
 Ranked = TypeVar("Ranked", bound=RankSettings)
@@ -70,7 +70,8 @@ class Trial:
 
     def design(self) -> Design:
         """Of each spell's last row, and then of the earlier ones. Each column has a slope in the rank equations."""
-        design = self.study.design(self.study.args.covariates, "covariates", self.episodes)
+        taken = () if self.treatment is None else ("effect", "hazard_ratio")
+        design = self.study.design(self.study.args.covariates, "covariates", self.episodes, taken)
         warn_of_other_bases(self.study, design)
         warn_of_split_strata(self.study, self.study.strata(self.study.args.stratify))
         return design.expanded("covariates", "Put a variable with many categories in stratify.")
@@ -169,8 +170,7 @@ def read_trial(study: Study[RankSettings]) -> Trial:
     limit = _potential_censoring(study, opening)
     time = time if limit is None else np.minimum(time, limit)
     trial = replace(trial, time=time, assigned=assigned.astype(float), treatment=treatment, censor_at=limit)
-    if not trial.treated_share.any():
-        raise DataError(f"Column {treatment.column!r} shows nobody in treatment, so there is no effect to estimate.")
+    require_treated(treatment.column, trial.treated_share)
     return trial
 
 

@@ -79,8 +79,10 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
 
 def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves, times: np.ndarray) -> _Cautions:
     cautions, cumulative = {}, curves.cumulative_hazard[0]
-    overflown = np.isnan(cumulative) & isinstance(model, MixedModel)
-    for number in np.flatnonzero(((cumulative > _ABSURD) | overflown).any(axis=1))[:1]:
+    far = (absurd := cumulative > _ABSURD) | (np.isnan(cumulative) & isinstance(model, MixedModel))
+    for estimate, error in curves:
+        estimate[absurd], error[far] = np.inf, np.nan
+    for number in np.flatnonzero(far.any(axis=1))[:1]:
         cautions["far"] = int(number), "Its hazard is too large to compute. Check its values and their units."
     for relation in (Relation(**each) for each in model.relations):
         unknown = times >= relation.broken_from(profiles)[:, None]

@@ -134,7 +134,17 @@ def test_a_profile_that_cannot_be_meant(estimator):
     with pytest.raises(jd.DataError, match="before the treatment starts"):
         fit.predict({"x": 0, "start": 9, "end": 4}, 12)
     with pytest.warns(jd.EstimationWarning, match="too large to compute"):
-        fit.predict({"x": 5000, "start": 3, "end": 4}, 12)
+        found = fit.predict({"x": 5000, "start": 3, "end": 4}, 12)
+    assert found.std_error.isna().all() and not np.isfinite(found.estimate[1:]).any()
+
+
+@BOTH
+def test_dates_as_categories(estimator, tmp_path):
+    data = claimants().assign(wave=lambda d: pd.to_datetime((2010 + d.region).astype(str)))
+    fit = estimator(data, **COLUMNS, covariates="C(wave, base='2011-01-01')")
+    data.head(3).to_csv(tmp_path / "profiles.csv")
+    expected = cumulative(estimator(data, **COLUMNS, covariates="C(region)"), data.head(3), 4)
+    assert_allclose(cumulative(fit, tmp_path / "profiles.csv", 4), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("region", "at", "message"), [(0, 99, "Nobody is followed beyond"), (2, 5, "has no exits")])

@@ -23,13 +23,21 @@ from jaxdur.estimators.common.timing.treatments import Treatment
 
 _FEW_UNITS = 10
 _NAMED = 4
+_NO_RISK = 0.01  # as a share of the common hazard
 _BLOCK = 2**22  # values
 
 
 def warn_of_thin_support(
-    study: Study[Settings], design: Design, treatments: Sequence[Treatment], robust: bool | None = None
+    study: Study[Settings],
+    design: Design,
+    treatments: Sequence[Treatment],
+    robust: bool | None = None,
+    fitted: np.ndarray | None = None,
 ) -> None:
-    """`robust` says whether the analytic errors are made of residuals. By default that depends on the sampling."""
+    """`robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
+
+    A likelihood ignores a censored row to which it gives no risk, as the `fitted` exits of each row show.
+    """
     if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)) or few_clusters(study.people):
         return
     if study.analytic and not (study.robust if robust is None else robust):
@@ -38,6 +46,8 @@ def warn_of_thin_support(
     if not names or not study.spells.exited.any():
         return
     expected, treated = _expected_exits(study, treatments)
+    if fitted is not None:
+        expected = np.minimum(expected, (fitted + study.spells.exited) / _NO_RISK)
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people)
     if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])

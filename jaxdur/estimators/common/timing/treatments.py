@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdur.errors import DataError, plural
-from jaxdur.estimators.common.settings import Settings
+from jaxdur.estimators.common.settings import Settings, Treatments
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.timing.rounding import (
     recorded_interval,
@@ -51,6 +51,19 @@ def read_treatments(
         warn_of_rounded_starts(study, name, starts[name], grouped)
     warn_of_unseen_last_intervals(study, grouped)
     return [Treatment(name, start, ends) for name, start in starts.items()]
+
+
+def regression_treatments(study: Study[Treatments], grouped: float | None) -> list[Treatment]:
+    args = study.args
+    treatments = read_treatments(study, args.treated or [], args.treated_at or [], args.treated_until, grouped)
+    for each in treatments:
+        require_treated(each.column, np.isfinite(each.start))
+    return treatments
+
+
+def require_treated(column: str, treated: np.ndarray) -> None:
+    if not treated.any():
+        raise DataError(f"Column {column!r} shows nobody in treatment, so there is no effect to estimate.")
 
 
 def _check_ends(

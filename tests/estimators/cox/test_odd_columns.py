@@ -1,0 +1,99 @@
+"""Names, labels and single rows that must change neither a result nor the cure in a message."""
+
+import ast
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+from tests.estimators.cox.samples import COLUMNS, VALUES, claimants, said
+
+BOTH = pytest.mark.parametrize("estimator", [jd.cox, jd.mph], ids=["cox", "mph"])
+ARMS = {"assigned": "arm", "treated": "arm", "recensor": False}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "name", "more"),
+    [
+        (jd.cox, "effect", {"treated": "arm"}),
+        (jd.mph, "effect", {"treated": "arm"}),
+        (jd.mph, "baseline_shape", {"baseline": "weibull"}),
+        (jd.iv_rank, "effect", ARMS),
+        (jd.two_stage_rank, "hazard_ratio", ARMS | {"hazard_ratio": True}),
+    ],
+)
+def test_a_covariate_named_like_a_term_of_the_result(estimator, name, more):
+    data = claimants().assign(arm=lambda d: d.person % 2, **{name: lambda d: d.x})
+    found, expected = (estimator(data, **COLUMNS, covariates=each, **more).tidy() for each in (name, "x"))
+    assert found.term.tolist() == expected.term.replace("x", f"I({name})").tolist()
+    assert_allclose(found[VALUES], expected[VALUES])
+
+
+@BOTH
+def test_a_name_that_is_not_taken_stays(estimator):
+    assert (
+        estimator(claimants().assign(effect=lambda d: d.x), **COLUMNS, covariates="effect").tidy().term[0] == "effect"
+    )
+
+
+@pytest.mark.parametrize("more", [{}, {"weights": "w", "cluster": "person"}, {"stratify": "region"}])
+@pytest.mark.parametrize("towns", [4, 12])
+@pytest.mark.parametrize("rare", [[-1], [99], [-1, 99]], ids=["base", "last", "both"])
+def test_categories_without_exits_leave_the_tests_of_proportionality(rare, towns, more):
+    data = claimants(towns=towns).assign(time=lambda d: np.where(d.x > 0, 8 + d.time / 8, d.time))
+    # They leave before any other spell is censored, so that they do not move the Kaplan–Meier share much.
+    odd = data.head(len(rare)).assign(town=rare, event=0, time=1, person=np.add(rare, 1000))
+    fits = [jd.cox(each, **COLUMNS, covariates="x + C(town)", **more) for each in (pd.concat([data, odd]), data)]
+    found, expected = (each.diagnostics["tests"].set_index("test") for each in fits)
+    shared = expected.index[~expected.index.str.contains("town")]
+    assert_allclose(found.loc[shared, ["statistic", "df"]], expected.loc[shared, ["statistic", "df"]], rtol=1e-3)
+    infinite = fits[0].tidy().query("abs(estimate) == inf").term
+    assert len(infinite) and found.loc["proportional hazards: " + infinite].statistic.isna().all()
+    assert ("not proportional" in said(fits[0])) == ("not proportional" in said(fits[1]))
+
+
+@BOTH
+@pytest.mark.parametrize(("value", "warned"), [(-9999, False), (9999, True)])
+def test_an_outlier_carries_a_coefficient_only_if_it_bears_risk(estimator, value, warned):
+    data = claimants()
+    data.loc[data.query("event == 0").index[0], "x"] = value
+    assert ("rest on few" in said(estimator(data, **COLUMNS, covariates="x", cluster="person"))) == warned
+
+
+@pytest.mark.parametrize(
+    ("rare", "usual"),
+    [
+        ("yes", "no"),
+        ("L'Aquila", "Roma"),
+        ('the "old" town', "new"),
+        (0.1 + 0.2, 1.0),
+        (np.float32(0.1), np.float32(1)),
+        (True, False),
+        ("007", "010"),
+        (pd.Timestamp("2020-02-01"), pd.Timestamp("2020-01-01")),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("from_file", [False, True])
+def test_the_filter_in_a_cure_can_be_pasted(rare, usual, from_file, tmp_path):
+    data = claimants().assign(event=lambda d: d.event * (d.person > 8), label=[rare] * 9 + [usual] * 391)
+    if from_file:
+        data.to_csv(data := tmp_path / "spells.csv")
+    cure = re.search(r'where=(".*"), or merge', said(jd.cox(data, **COLUMNS, covariates="x + C(label)")))[1]
+    assert jd.cox(data, **COLUMNS, covariates="x", where=ast.literal_eval(cure)).diagnostics["spells"] == 391
+
+
+def test_a_cure_says_what_else_it_changes():
+    data = claimants().assign(event=lambda d: d.event * ((d.kind != "old") | (d.region > 0)))
+    message = said(jd.cox(data, **COLUMNS, covariates="C(kind, base='old')", by="region"))
+    assert "out of all groups" in message and "Without its base, C(kind, base='old') needs another" in message
+
+
+@BOTH
+def test_a_group_without_treated(estimator):
+    data = claimants().assign(arm=lambda d: d.person % 2 * (d.region > 0))
+    with pytest.raises(jd.DataError, match="region = 0: Column 'arm' shows nobody in treatment"):
+        estimator(data, **COLUMNS, treated="arm", by="region")
