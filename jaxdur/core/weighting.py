@@ -24,6 +24,7 @@ class Histories(NamedTuple):
     """Periods are counted from the first that is analysed. A spell that is never treated starts after all of them.
 
     With delayed entry, a spell is seen from the period `first` on. With competing exits, some are `wanted`.
+    Common support does not judge a spell in a period in which it is `unscored`.
     """
 
     last: Annotated[np.ndarray, "rows"]
@@ -31,6 +32,11 @@ class Histories(NamedTuple):
     exited: Annotated[np.ndarray, "rows"]
     first: Annotated[np.ndarray, "rows"] | None = None
     wanted: Annotated[np.ndarray, "rows"] | None = None
+    unscored: Annotated[np.ndarray, "rows periods"] | None = None
+
+    def unscored_in(self, periods: AnyArray | slice) -> AnyArray | bool:
+        """[periods, rows, 1]"""
+        return False if self.unscored is None else self.unscored.T[periods][..., None]
 
     def exits(self, periods: AnyArray) -> list[AnyArray]:
         """[periods, rows]: of any kind, and then any wanted ones."""
@@ -62,13 +68,13 @@ def trimmed(trim: AnyArray, anyone_starts: AnyArray) -> AnyArray:
     return xp.stack([xp.where(anyone_starts, bound, side * xp.inf) for side, bound in zip((-1, 1), trim, strict=True)])
 
 
-def on_support(index: AnyArray, bounds: AnyArray, counted: AnyArray) -> AnyArray:
+def on_support(index: AnyArray, bounds: AnyArray, counted: AnyArray, unscored: AnyArray | bool = False) -> AnyArray:
     """[rows, replicates]: whether the index is within `bounds` [2, periods, replicates] in each `counted` period."""
     # The same index from another matrix product may differ in its last bits.
     slack = 1e3 * np.finfo(index.dtype).eps
     xp = namespace(index)
     low, high = (xp.where(counted[:, None], bounds[k] + sign * slack, sign * xp.inf) for k, sign in enumerate((-1, 1)))
-    inside = (index >= low[:, None]) & (index <= high[:, None])
+    inside = ((index >= low[:, None]) & (index <= high[:, None])) | unscored
     return reduce(operator.and_, list(inside)) if len(inside) <= _MOST_UNROLLED else inside.all(axis=0)
 
 

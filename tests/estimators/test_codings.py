@@ -1,6 +1,7 @@
 """Outside cox and mph too, neither results nor messages depend on how a formula writes its columns."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -63,3 +64,29 @@ def test_the_base_category_is_named_when_it_is_at_fault():
 def test_iv_rank_says_that_a_category_has_no_exits():
     data = with_starts(towns=4).assign(event=lambda d: d.event * (d.town != 2))
     assert "No exit bears on the category '2'" in said(jd.iv_rank(data, **TRIAL, bootstrap=0))
+
+
+def running_out(exact, n=4000):
+    """Temporary spells end by period 2, and nearly all of those who are called up and still wait start in period 3."""
+    rng = np.random.default_rng(0)
+    x, kind = rng.normal(size=n), rng.choice(["called", "normal", "temporary"], n, p=[0.05, 0.7, 0.25])
+    start = rng.geometric(1 / (1 + np.exp(2 - 0.4 * x)))
+    start = np.where((kind == "called") & (start > 2), np.where(rng.random(n) < 0.97, 3, 99), start)
+    time = np.where(kind == "temporary", rng.integers(1, 3, n), rng.geometric(0.1, n))
+    time, start = ((each - exact * rng.integers(0, 3, n) / 4) for each in (time, start))
+    columns = {"x": x, "kind": kind, "time": time, "event": 1, "start": np.where(start <= time, start, np.nan)}
+    return pd.DataFrame(columns | {"entry": 1.0 * ((rng.random(n) < 0.2) & (time > 1))})
+
+
+@pytest.mark.parametrize("more", [{}, {"support": "minmax"}, {"entry": "entry"}], ids=str)
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_category_that_has_run_out_is_not_judged_by_the_score_of_the_base(exact, more):
+    data = running_out(exact)
+    model = COLUMNS | {"treated_at": "start", "period": 1, "starts": [1], "horizon": 4} | more
+    formulas = "x + kind", "x + C(kind, base='normal')", "x + C(kind, base='temporary')"
+    for errors in (0, 20):
+        first, *others = (jd.dynamic_ipw(data, **model, covariates=each, bootstrap=errors) for each in formulas)
+        for each in others:
+            assert_allclose(each.tidy()[VALUES], first.tidy()[VALUES], atol=2e-3 if errors else 1e-6)
+    if not more:
+        assert 0 < first.diagnostics["removed_by_support"] <= (data.kind == "called").sum()

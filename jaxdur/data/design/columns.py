@@ -25,6 +25,7 @@ class Origin(NamedTuple):
     degree: int = 1
     generated: bool = False
     cell: tuple[tuple[str, int], ...] = ()  # variables, each with the number of a category
+    numbers: tuple[str, ...] = ()  # its other variables
 
     @property
     def is_dummy(self) -> bool:
@@ -53,6 +54,7 @@ class Design:
     values: Matrix
     counts: np.ndarray
     categories: Mapping[str, Category] = field(default_factory=dict)
+    flags: Mapping[str, Category] = field(default_factory=dict)  # the numeric variables that are 0 or 1
     where: str | None = None
     is_group: bool = False  # of several, to all of which a filter would apply
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
@@ -76,6 +78,13 @@ class Design:
         """A column that is named like one of the result's own terms gets the formula's other spelling of it."""
         origins = [each._replace(name=f"I({each.name})") if each.name in taken else each for each in self.origins]
         return replace(self, origins=origins)
+
+    def with_flags_as_categories(self) -> "Design":
+        origins = [
+            each._replace(cell=tuple(sorted([*each.cell, *((name, 1) for name in each.numbers if name in self.flags)])))
+            for each in self.origins
+        ]
+        return replace(self, origins=origins, categories={**self.categories, **self.flags}, flags={})
 
     def after(self, origins: list[Origin], values: np.ndarray) -> "Design":
         """With these columns [rows, origins] put first."""

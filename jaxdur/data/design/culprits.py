@@ -11,6 +11,8 @@ import pandas as pd
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 
 _MOST_IN_A_CURE = 40
+# Some variables, and cells of them as [cells, variables].
+_Cells = tuple[tuple[str, ...], np.ndarray]
 
 
 class Culprits(NamedTuple):
@@ -37,8 +39,9 @@ def culprits(
     If some are known to be at fault by rising, `rising` has their mean columns. If they are only `far` out, their
     covariates need not go.
     """
+    design = design.with_flags_as_categories()
     others = [design.origins[k] for k in np.flatnonzero(moved)]
-    named, conditions, cures, lost_bases = list[str](), list[str](), list[str](), list[str]()
+    named, conditions, cures, found = list[str](), list[str](), list[str](), list[_Cells]()
     if any(each.is_dummy if far else each.cell for each in others):
         whole = design if design.again is None else design.again()
         coefficients = dict(zip(design.names, direction, strict=True))
@@ -47,15 +50,12 @@ def culprits(
         for variables, cells in found:
             named.append(_named(design, variables, cells))
             conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)
-            if len(variables) == 1 and "base=" in variables[0] and 0 in cells:
-                lost_bases += variables
         if named:
             others = [each for each in others if each.name not in whole.names or not (is_all or each.is_dummy)]
     if conditions and len(conditions) == len(named):
         where = " and ".join([f"({design.where})"] * bool(design.where) + conditions)
         rows = "such rows out of all groups" if design.is_group else "those rows out"
-        cures.append(f"Leave {rows} with where={json.dumps(where, ensure_ascii=False)}, or merge those categories.")
-        cures += [f"Without its base, {label} needs another." for label in lost_bases]
+        cures.append(f"Leave {rows} with where={json.dumps(where, ensure_ascii=False)}{_besides(design, found)}")
     elif named:
         cures.append("Merge the small categories, or leave their term out.")
     if others:
@@ -64,14 +64,24 @@ def culprits(
         terms = {each.term: set(each.term.split(":")) for each in others}
         highest = listing([repr(term) for term, own in terms.items() if not any(own < each for each in terms.values())])
         extreme = f"Leave out the extreme values of {highest} with where, or bring them in, as by taking logs."
-        cures.append(extreme if far else f"Leave out {highest}.")
+        plain = f"Leave out {highest}. If that is a confounder, also leave out the spells that it sets apart."
+        cures.append(extreme if far else plain)
     return Culprits(" and ".join(named), " ".join(cures))
+
+
+def _besides(design: Design, found: list[_Cells]) -> str:
+    """The end of the sentence that gives the filter. Merging the only two categories would drop a confounder."""
+    whole = {variables[0]: cells for variables, cells in found if len(variables) == 1}
+    if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].levels) - 1]:
+        return f", and take {listing(spent)} out of the formula."
+    rebased = (f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name])
+    return f", or merge those categories.{''.join(rebased)}"
 
 
 def _cells_apart(
     design: Design, moving: list[Origin], move: np.ndarray, rising: np.ndarray | None
-) -> tuple[list[tuple[tuple[str, ...], np.ndarray]], bool]:
-    """Whole categories first, and then cells of interactions, as [cells, variables]. Also whether that names all."""
+) -> tuple[list[_Cells], bool]:
+    """Whole categories first, and then cells of interactions. Also whether that names all."""
     crossed = dict.fromkeys(tuple(name for name, _ in each.cell) for each in moving if each.cell)
     codes = {name: design.categories[name].codes for variables in crossed for name in variables}
     exited = design.categories[next(iter(codes))].exits > 0

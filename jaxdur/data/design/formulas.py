@@ -78,12 +78,12 @@ class Covariates:
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True
     ) -> Design:
         """If the table is one group of a sample, `usual` are the `levels` of the whole."""
-        values, categories = dict[str, np.ndarray](), dict[str, Category]()
+        values, categories, exits = dict[str, np.ndarray](), dict[str, Category](), counts * exited
         for label, variable in self._variables.items():
             if self._is_coded(variable, table) if usual is None else label in usual:
                 values[label], category = self._found(variable, table, None if usual is None else usual[label])
                 self._check_number_of_categories(label, len(category.levels), len(table))
-                categories[label] = category._replace(exits=counts * exited)
+                categories[label] = category._replace(exits=exits)
             else:
                 values[label] = self._numbers(variable, table)
         for outer, inner in self._nestings:
@@ -92,7 +92,12 @@ class Covariates:
                     f"{self.argument}: '/' nests {inner} in {outer}. For their ratio, write I({outer} / {inner})."
                 )
         levels = {label: each.levels for label, each in categories.items()}
-        return Design(*self._columns(values, levels, len(table)), counts, categories)
+        flags = {
+            label: Category(["0", "1"], own.astype(np.int8), exits, _in_where(variable), ["0", "1"], "0")
+            for label, variable in self._variables.items()
+            if label not in categories and _is_flag(own := values[label])
+        }
+        return Design(*self._columns(values, levels, len(table)), counts, categories, flags)
 
     def matrix(self, table: Table, known: Levels) -> Matrix:
         """New rows in the columns of a fitted model, whose categories are `known`."""
@@ -185,7 +190,7 @@ class Covariates:
     def _found(self, variable: _Variable, table: Table, usual: list[str] | None) -> tuple[np.ndarray, Category]:
         """Each row's number among the categories that occur, with the base first."""
         codes, levels = self._codes(variable, table)
-        names, expression = list(map(_name, levels)), variable.expression
+        names = list(map(_name, levels))
         if usual is not None:
             base = names.index(usual[0]) if usual[0] in names else 0
         elif len(levels) < 2:
@@ -194,14 +199,11 @@ class Covariates:
             base = 0 if variable.base is None else self._base(variable, table, codes, names)
         order = np.append(base, np.delete(np.arange(len(names)), base))
         names = [names[k] for k in order]
-        column = expression.columns[0]
         category = Category(
             levels=names,
             codes=np.argsort(order)[codes],
             exits=np.ones(len(codes)),
-            expression=(column if column.isidentifier() else f"`{column}`")
-            if expression.is_column
-            else f"({expression.text})",
+            expression=_in_where(variable),
             literals=[_literal(levels[k]) for k in order],
             usual_base=(usual or names)[0],
         )
@@ -222,6 +224,17 @@ def _name(level: object) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
+def _is_flag(values: np.ndarray) -> bool:
+    return all(((some == 0) | (some == 1)).all() for some in (values[:100], values))
+
+
+def _in_where(variable: _Variable) -> str:
+    expression, column = variable.expression, variable.expression.columns[0]
+    if not expression.is_column:
+        return f"({expression.text})"
+    return column if column.isidentifier() else f"`{column}`"
+
+
 def _literal(level: object) -> str:
     """What equals it in `where`."""
     if isinstance(level, float | np.floating):
@@ -238,10 +251,11 @@ def _origins(term: str, coding: _Coding, levels: Levels) -> list[Origin]:
         for name, base in coding
     ]
     generated, origins = any(name in levels for name, _ in coding), []
+    numbers = tuple(name for name, _ in coding if name not in levels)
     term = coding[0][0] if generated and len(coding) == 1 else term
     for each in product(*reversed(parts)):
         names, cells = zip(*reversed(each), strict=True)
-        origins.append(Origin(":".join(names), term, len(coding), generated, tuple(sorted(chain(*cells)))))
+        origins.append(Origin(":".join(names), term, len(coding), generated, tuple(sorted(chain(*cells))), numbers))
     return origins
 
 

@@ -4,8 +4,10 @@ from collections import Counter
 
 import numpy as np
 
+from jaxdur.data.design.regressors import Regressors
 from jaxdur.engine.problem import People
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test
+from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.common.risk_sets import RiskSets
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.cox.compute import CoxFit
@@ -19,35 +21,47 @@ _NOTABLE = 0.001
 _FIXED_EFFECTS = 9
 _EXITS_EACH = 30
 _UNITS_EACH = 5
+_NEARLY_FLAT = 30  # so that a direction counts as flat where its standard error exceeds 100
+_NO_TREND = 1e-6  # the variance of a score, as a share of the information
 
 
 def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
     """For each coefficient, for all, and for all but the fixed effects if those are too many to test.
 
-    The data say nothing along a direction that leads to infinity, so the joint tests leave those out.
+    A joint test leaves out the directions that lead to infinity, and those in which the exits cannot show a trend.
+    Both are judged against the information, so that it does not matter how the formula writes its columns.
     """
-    (score, variance), data = _scores(study, fit), fit.partial.data
-    units = np.inf if fit.residuals is None or not study.clustered else fit.residuals.units
+    (score, variance), data, information = _scores(study, fit), fit.partial.data, fit.curvature.information
+    units, width = np.inf if fit.residuals is None or not study.clustered else fit.residuals.units, len(score)
 
     def test(name: str, own: np.ndarray) -> Test:
-        if units <= len(own):  # The statistic would equal the number of units, whatever the data.
-            return Test(name, np.nan, 0, np.nan)
-        return chi_squared_test(name, score[own], variance[np.ix_(own, own)])
+        block = np.ix_(own, own)
+        root = Curvature(information[block], _NEARLY_FLAT * data.regressors.reach[own]).root
+        values, vectors = np.linalg.eigh(root.T @ variance[block] @ root)
+        # With no more units than directions, the statistic would equal their number, whatever the data.
+        varies = (values > _NO_TREND) & (units > root.any(axis=0).sum())
+        return chi_squared_test(name, (score[own] @ root @ vectors)[varies], np.diag(values[varies]))
 
-    back, origins = np.linalg.inv(data.regressors.basis).T, data.regressors.design.origins
-    own_scores, own_variances = back @ score, (back @ variance * back).sum(axis=1)
+    back = np.linalg.inv(data.regressors.basis).T
+    own_variances, own_information = ((back @ each * back).sum(axis=1) for each in (variance, information))
+    own_scores, own_variances = back @ score, own_variances * (own_variances > _NO_TREND * own_information)
     own_variances[fit.infinite] = 0
     tests = [
         chi_squared_test(f"{_NAME}: {name}", own_scores[k : k + 1], own_variances[k : k + 1, None])
         for k, name in enumerate(data.names)
     ]
-    tests.append(test(_NAME, tested := np.setdiff1d(np.arange(len(score)), fit.curvature.held)))
-    columns, width = Counter(each.term for each in origins), len(tested)
-    others = tested[np.array([columns[each.term] < _FIXED_EFFECTS for each in origins])[tested]]
-    if len(others) < width and (data.people @ data.exited < _EXITS_EACH * width or units < _UNITS_EACH * width):
+    tests.append(test(_NAME, tested := np.arange(width)))
+    others, finite = _apart_from_fixed_effects(data.regressors), width - len(fit.curvature.held)
+    if len(others) < width and (data.people @ data.exited < _EXITS_EACH * finite or units < _UNITS_EACH * finite):
         tests.append(test(f"{_NAME} apart from fixed effects", tested := others))
     _warn(study, tests[-1], {data.names[k]: tests[k] for k in tested if tests[k].df})
     return tests
+
+
+def _apart_from_fixed_effects(found: Regressors) -> np.ndarray:
+    """Terms are sized before aliased columns are left out, since which those are depends on the base."""
+    columns = Counter(each.term for each in found.whole.origins)
+    return np.flatnonzero([columns[each.term] < _FIXED_EFFECTS for each in found.design.origins])
 
 
 def _warn(study: Study[Cox], joint: Test, singles: dict[str, Test]) -> None:
@@ -68,6 +82,7 @@ def _scores(study: Study[Cox], fit: CoxFit) -> tuple[np.ndarray, np.ndarray]:
     sets = RiskSets.of(study.spells, People(np.ones(len(study.table)), study.people.count))
     trend = 1 - sets.survival[sets.slot(data.times, "left")]
     trend -= np.average(trend, weights=partial.ties.exits)
+    trend /= max(np.sqrt(np.average(trend**2, weights=partial.ties.exits)), 1e-9)
     crossed = partial.information_by(trend)
     explained = fit.curvature.inverse @ crossed
     if fit.links is None or (plain := fit.residuals) is None:

@@ -49,7 +49,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = [] if fit.status is Status.FAILED else proportionality_tests(study, fit)
     expected = np.append(partial.expected(1.0), 0)[data.cells.index].sum(axis=1)
-    warn_of_thin_support(study, data.of_rows, data.treatments, fitted=expected)
+    thin = warn_of_thin_support(study, data.of_rows, data.treatments, fitted=expected)
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     strata = study.strata(study.args.stratify)
     if fit.status is not Status.FAILED:
@@ -65,7 +65,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         facts=facts,
         tables=tables | _gaps(study, strata),
         influence=_influence(study, fit) if shared else covariance,
-        model=vars(_model(study, fit, strata)),
+        model=vars(_model(study, fit, strata, thin)),
     )
 
 
@@ -79,13 +79,14 @@ def _influence(study: Study[Cox], fit: CoxFit) -> Influence:
     return Influence(study.people, [Slopes(data.cells, len(solved), select)])
 
 
-def _model(study: Study[Cox], fit: CoxFit, strata: np.ndarray | None) -> CoxModel:
+def _model(study: Study[Cox], fit: CoxFit, strata: np.ndarray | None, thin: bool) -> CoxModel:
     found, (labels, last_times) = fit.partial.data.regressors, _strata(study, strata)
     return CoxModel(
         levels=found.whole.levels,
         columns=found.kept,
         relations=[vars(each) for each in _relations(fit)],
         reading=reading_of(study),
+        thin=thin and study.robust,
         last_time=last_times,
         parameters=fit.partial.parameters,
         covariance=fit.covariance,

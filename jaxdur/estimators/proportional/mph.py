@@ -43,10 +43,12 @@ def _fit(study: Study[Mph]) -> Fit:
     warn_of_treatments_in_formula(study, args.covariates, treatments)
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, weibull))
-    warn_of_thin_support(study, fitted.regressors.design, treatments, fitted=fitted.frailty_terms[0][fitted.cell])
+    thin = warn_of_thin_support(
+        study, fitted.regressors.design, treatments, fitted=fitted.frailty_terms[0][fitted.cell]
+    )
     if args.grouped is not None:
         warn_of_rounded_censoring(study, fitted.regressors.design, treatments, args.grouped)
-    return report_model(fitted, treatments)
+    return report_model(fitted, treatments, thin)
 
 
 def _warn_of_whole_steps(study: Study[Mph]) -> None:

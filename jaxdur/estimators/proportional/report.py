@@ -87,7 +87,7 @@ def likelihood_facts(fitted: Proportional) -> Facts:
     }
 
 
-def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
+def report_model(fitted: Proportional, treatments: list[Treatment], thin: bool) -> Fit:
     study, coefficients, facts = fitted.study, report_coefficients(fitted), likelihood_facts(fitted)
     blocks, model = coefficients.blocks, fitted.model
     for each in treatments:
@@ -108,6 +108,7 @@ def report_model(fitted: Proportional, treatments: list[Treatment]) -> Fit:
         columns=found.kept,
         relations=[vars(_relation(fitted))] if found.relation.any() else [],
         reading=reading_of(study),
+        thin=thin and study.robust,
         last_time=float(study.spells.time.max()),
         parameters=coefficients.centred.tolist(),
         scaling={"places": found.values.positions, **found.scaling._asdict()},

@@ -94,9 +94,8 @@ class Comparison:
     @cached
     def kept(self) -> np.ndarray:
         counted = self.periods <= max(self.data.supported_until if self.method == "ipw" else 0, self.start)
-        return np.asarray(weighting.on_support(self.index[..., None], self.bounds[:, self.periods, None], counted))[
-            :, 0
-        ]
+        bounds, unscored = self.bounds[:, self.periods, None], self.histories.unscored_in(self.periods)
+        return np.asarray(weighting.on_support(self.index[..., None], bounds, counted, unscored))[:, 0]
 
     @cached
     def at_risk(self) -> list[np.ndarray]:

@@ -30,6 +30,7 @@ from jaxdur.estimators.weighting.drop_out.models import (
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
+from jaxdur.estimators.weighting.support import unscored
 
 _LONGEST_DEFAULT_HORIZON = 12
 _NOTABLE_BIAS = 0.005
@@ -202,12 +203,16 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
             "With versus='waiting', controls stay in after their own start. If the treated drop out at another rate "
             "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
         )
+    people = cells.totals(study.people.count)
+    # Only then does common support read scores of periods in which a spell need not be at risk.
+    if args.support is not None and args.method == "ipw" and not args.pooled and design.columns is None:
+        distinct = distinct._replace(unscored=unscored(distinct, design, people > 0, beyond - 1))
     return PeriodData(
         histories=distinct,
         cells=cells,
         weights=weights.mass,
         squared_weights=weights.squared,
-        people=cells.totals(study.people.count),
+        people=people,
         scale=scale,
         selection=design,
         censoring=models,

@@ -36,17 +36,19 @@ class Models(NamedTuple):
     bounds: AnyArray | None
     supported_until: AnyArray
 
-    def kept(self, weights: Array, index: Array, periods: Array) -> Array:
+    def kept(self, rows: Rows, index: Array, periods: Array) -> Array:
         assert self.bounds is not None
-        return weights * weighting.on_support(
-            index, self.bounds[:, periods], periods <= jnp.maximum(self.supported_until, periods[0])
+        counted, unscored = (
+            periods <= jnp.maximum(self.supported_until, periods[0]),
+            rows.histories.unscored_in(periods),
         )
+        return rows.weights * weighting.on_support(index, self.bounds[:, periods], counted, unscored)
 
     def treated_sums(self, rows: Rows, periods: Array) -> Array:
         """[periods followed, exits and at risk, replicates], and last a row with their number."""
         weights, masks = rows.weights, rows.masks(periods, self.versus, 0)
         if self.bounds is not None:
-            weights = self.kept(weights, linear_index(rows.design, self.scores[periods]), periods)
+            weights = self.kept(rows, linear_index(rows.design, self.scores[periods]), periods)
         size = jnp.broadcast_to(weights.sum(axis=0), (1, masks.shape[1], weights.shape[1]))
         if rows.censoring_design is None:
             return jnp.concatenate([masks @ weights, size])
@@ -80,7 +82,7 @@ class _Controls(NamedTuple):
         return _finite(weighting.weight_factors(start, period, versus, index, leaving, own)[1])
 
     def supported(self, periods: Array) -> Array:
-        return self.models.kept(self.rows.weights, self.index_by_period[periods], periods)
+        return self.models.kept(self.rows, self.index_by_period[periods], periods)
 
     def at_start(self, weights: Array, start: Array) -> Array:
         histories = self.rows.histories

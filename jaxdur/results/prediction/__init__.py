@@ -53,6 +53,12 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
             "The events are recurrent, so the cumulative hazard is their expected number. The term survival is the "
             "chance of none only if earlier events say nothing of later ones. For that chance, fit first events alone."
         )
+    if any(model.thin for model in models):
+        cautions["thin"] = (
+            "Some coefficients rest on few clusters or people, as the fit's warning says. Intervals are far too narrow "
+            "for a profile that depends on them, such as one in a town that is both a fixed effect and a cluster. "
+            "For those, use cox with the categories in stratify, or fit without cluster."
+        )
     for group, model in enumerate(models):
         label = {name: diagnostics["groups"][name].iloc[group] for name in arguments["by"]}
         group_name = [f"{name} = {value}" for name, value in label.items()]
@@ -64,11 +70,11 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
         if isinstance(model, CoxModel):
             curves, recent = model.curves(own, times)
             found = _gap_cautions(diagnostics.get("gaps"), label, stratum, times[-1])
-            found |= _average_caution(curves.hazard, recent, asked)
             found |= _baseline_cautions(model, stratum, None if at is None else times[-1])
         else:
-            curves, found = model.curves(own, times), {}
+            curves, recent, found = model.curves(own, times), None, {}
         found |= _blank_the_unknown(model, own, curves, times)
+        found |= {} if recent is None else _average_caution(curves.hazard, recent, asked)
         for kind, (number, text) in found.items():
             cautions.setdefault(kind, f"For {', '.join([f'profile {number}', *group_name])}: {text}")
         tables.append(labelled(label, _rows(curves, asked, critical_value(arguments["level"]))))

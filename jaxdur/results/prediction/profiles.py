@@ -94,12 +94,16 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What any stored model says of its `columns`: the numbers of those that have a coefficient, by default all."""
+    """What any stored model says of its `columns`: the numbers of those that have a coefficient, by default all.
+
+    It is `thin` if its errors are robust, and some coefficients rest on too few units for that.
+    """
 
     levels: Levels
     columns: np.ndarray | None = None
     relations: Sequence[dict[str, Any]] = ()
     reading: dict[str, Any] = field(default_factory=dict)
+    thin: bool = False
 
 
 def _moments(arguments: Mapping[str, Any]) -> list[str]:

@@ -123,7 +123,7 @@ def test_replicates_of_a_large_sample_are_close_to_exact_refits():
 
 def test_a_coefficient_that_runs_to_infinity_is_named(veteran):
     fit = jd.cox(veteran.assign(never=1 - veteran.status), **VETERAN | {"covariates": "karno + never"})
-    assert not fit.diagnostics["converged"] and "of 'never' runs to infinity" in fit.diagnostics["warnings"][0]
+    assert not fit.diagnostics["converged"] and "'1' of never runs to infinity" in fit.diagnostics["warnings"][0]
     rare = veteran.assign(rare=(veteran.index == 3) | (veteran.index == 9))
     assert jd.cox(rare, bootstrap=200, **VETERAN | {"covariates": "karno + rare"}).diagnostics["failed_replicates"] > 40
 

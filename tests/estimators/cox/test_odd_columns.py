@@ -82,7 +82,9 @@ def test_the_filter_in_a_cure_can_be_pasted(rare, usual, from_file, tmp_path):
     data = claimants().assign(event=lambda d: d.event * (d.person > 8), label=[rare] * 9 + [usual] * 391)
     if from_file:
         data.to_csv(data := tmp_path / "spells.csv")
-    cure = re.search(r'where=(".*"), or merge', said(jd.cox(data, **COLUMNS, covariates="x + C(label)")))[1]
+    cure = re.search(
+        r'where=(".*"), and take C\(label\) out', said(jd.cox(data, **COLUMNS, covariates="x + C(label)"))
+    )[1]
     assert jd.cox(data, **COLUMNS, covariates="x", where=ast.literal_eval(cure)).diagnostics["spells"] == 391
 
 
@@ -97,3 +99,44 @@ def test_a_group_without_treated(estimator):
     data = claimants().assign(arm=lambda d: d.person % 2 * (d.region > 0))
     with pytest.raises(jd.DataError, match="region = 0: Column 'arm' shows nobody in treatment"):
         estimator(data, **COLUMNS, treated="arm", by="region")
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("formula", "rows", "cure"),
+    [
+        ("x + ill", "ill == 1", 'where="ill not in [1]", and take ill out of the formula.'),
+        ("x * ill", "ill == 0", 'where="ill not in [0]", and take ill out of the formula.'),
+        ("kind * ill", "kind == 'old' and ill == 0", """where="not (ill == 0 and kind == 'old')", or merge"""),
+    ],
+)
+def test_a_dummy_without_exits_is_cured_like_a_category(estimator, formula, rows, cure):
+    data = claimants().assign(ill=lambda d: d.person % 2, event=lambda d: d.event * ~d.eval(rows))
+    try:
+        message = said(estimator(data, **COLUMNS, covariates=formula))
+    except jd.DataError as error:
+        message = str(error)
+    assert cure in message and "Leave out '" not in message
+
+
+@pytest.mark.parametrize("more", [{}, {"cluster": "office"}])
+@pytest.mark.parametrize("seed", range(4))
+def test_joint_tests_ignore_the_coding_of_tiny_categories(seed, more):
+    data, rng = claimants(seed, 150), np.random.default_rng(seed)
+    town = np.append(np.arange(14), rng.geometric(0.4, 136).clip(max=14) - 1)
+    data = data.assign(town=town, year=rng.integers(2005, 2021, 150))
+    formulas = "x + year * C(town)", "x + I(year - 2012) * C(town, base=13)"
+    tests = [jd.cox(data, **COLUMNS, covariates=each, **more).diagnostics["tests"].tail(2) for each in formulas]
+    assert_allclose(*(each[["statistic", "df"]] for each in tests), rtol=1e-3)
+    assert tests[0].df.iloc[-1] == 2 and not (tests[0].statistic > 100).any()
+
+
+@BOTH
+def test_predictions_warn_where_a_fixed_effect_is_a_cluster(estimator, tmp_path, recwarn):
+    data, profile = claimants(n=2000, towns=40), {"x": 0, "town": 5}
+    estimator(data, **COLUMNS, covariates="x + C(town)", cluster="town").save(tmp_path / "fit.jaxdur")
+    with pytest.warns(jd.EstimationWarning, match="far too narrow"):
+        jd.load(tmp_path / "fit.jaxdur").predict(profile, 5)
+    for more in {"covariates": "x + C(town)"}, {"covariates": "x", "cluster": "town"}:
+        estimator(data, **COLUMNS, **more).predict(profile, 5)
+    assert not [each for each in recwarn if "far too narrow" in str(each.message)]

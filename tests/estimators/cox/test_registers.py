@@ -49,7 +49,7 @@ def test_an_infinite_coefficient_leaves_the_others_as_without_its_spells(more):
     data.loc[0, ["time", "event"]] = 0.5, 1
     fit = jd.cox(data, **COLUMNS, covariates="x + first", **more)
     assert_allclose(fit.tidy()[VALUES][:1], jd.cox(data[1:], **COLUMNS, covariates="x", **more).tidy()[VALUES], 1e-6)
-    assert fit.tidy().estimate[1] == np.inf and np.isnan(fit.tidy().std_error[1]) and "'first'" in said(fit)
+    assert fit.tidy().estimate[1] == np.inf and np.isnan(fit.tidy().std_error[1]) and "'1' of first" in said(fit)
 
 
 @pytest.mark.parametrize(

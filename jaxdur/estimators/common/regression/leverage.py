@@ -33,18 +33,19 @@ def warn_of_thin_support(
     treatments: Sequence[Treatment],
     robust: bool | None = None,
     fitted: np.ndarray | None = None,
-) -> None:
-    """`robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
+) -> bool:
+    """Returns whether it warned of some coefficients.
 
+    `robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
     A likelihood ignores a censored row to which it gives no risk, as the `fitted` exits of each row show.
     """
-    if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)) or few_clusters(study.people):
-        return
-    if study.analytic and not (study.robust if robust is None else robust):
-        return
+    if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)):
+        return True
+    if few_clusters(study.people) or (study.analytic and not (study.robust if robust is None else robust)):
+        return False
     names = [each.column for each in treatments] + design.names
     if not names or not study.spells.exited.any():
-        return
+        return False
     expected, treated = _expected_exits(study, treatments)
     if fitted is not None:
         expected = np.minimum(expected, (fitted + study.spells.exited) / _NO_RISK)
@@ -58,6 +59,7 @@ def warn_of_thin_support(
             "they mean nothing. If you need these coefficients, merge rare categories, take a common category as the "
             "reference, or transform a covariate with outliers."
         )
+    return bool(thin)
 
 
 def _compared_rows(people: People, design: Design, treatments: Sequence[Treatment]) -> Iterator[tuple[str, np.ndarray]]:

@@ -104,6 +104,7 @@ class Block:
         rate = self.models[STARTING].over_periods(self.risks[STARTING], len(bounds[0]))
         slack = 1 + 1e3 * jnp.finfo(rate.dtype).eps
         outside = (rate * slack < bounds[0][:, None]) | (rate > bounds[1][:, None] * slack)
+        outside &= jnp.logical_not(self.rows.histories.unscored_in(slice(None)))
         return cumulative_sum(jnp.pad(outside.astype(jnp.int16), ((1, 0), (0, 0), (0, 0))))
 
     def _left_of_versus(self) -> Array:

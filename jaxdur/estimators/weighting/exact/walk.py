@@ -110,9 +110,8 @@ class Walk:
     def kept(self) -> np.ndarray:
         periods = self.setting.data.followed(self.start)
         counted = periods <= max(self.setting.data.supported_until, self.start)
-        return np.asarray(on_support(self.rate_by_period[..., None], self.setting.bounds[:, periods, None], counted))[
-            :, 0
-        ]
+        bounds, unscored = self.setting.bounds[:, periods, None], self.histories.unscored_in(periods)
+        return np.asarray(on_support(self.rate_by_period[..., None], bounds, counted, unscored))[:, 0]
 
     @cached
     def counted(self) -> np.ndarray:
