@@ -67,7 +67,7 @@ def complete_rows(loaded: Loaded, empty: Mapping[str, np.ndarray], missing: str,
         for column, cells in empty.items():
             cure = cautions.get(column, "Fill it in, or drop such rows with missing='drop'.")
             if table.type_of(column) is Type.LABEL:
-                cure += " In a text file, a label such as NA needs quotation marks."
+                cure += " In a text file, a label such as NA needs quotation marks, and beside numbers another name."
             table.reject(column, cells, "is missing", cure)
         return loaded
     incomplete = _in_any(table, empty)

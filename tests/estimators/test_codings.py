@@ -90,3 +90,15 @@ def test_a_category_that_has_run_out_is_not_judged_by_the_score_of_the_base(exac
             assert_allclose(each.tidy()[VALUES], first.tidy()[VALUES], atol=2e-3 if errors else 1e-6)
     if not more:
         assert 0 < first.diagnostics["removed_by_support"] <= (data.kind == "called").sum()
+
+
+@pytest.mark.parametrize("crossed", ["kind", "large"])
+def test_the_zeros_of_a_large_category_s_slope_on_the_year_are_no_far_values(crossed):
+    data = with_starts(700)
+    data = data.assign(kind=np.where(data.town < 8, "old", np.where(data.town < 11, "young", "new")))
+    model = COLUMNS | {"treated_at": "start", "period": 4, "starts": [1, 2], "horizon": 3, "bootstrap": 0}
+    fits = [
+        jd.dynamic_ipw(data.assign(large=1 * (data.town < 8)), **model, covariates=f"{each} * {crossed}").tidy()
+        for each in ("x", "year")
+    ]
+    assert_allclose(*(each[VALUES] for each in fits), atol=1e-6)

@@ -213,7 +213,7 @@ def _standardised(selection: _Selection, groups: np.ndarray | None) -> Regressor
     design, width = selection.design, len(selection.kept)
     matrix, places = design.values, design.values.positions
     group = np.zeros(len(matrix), np.int32) if groups is None else groups
-    centred, centres, damping = _centred(matrix, design.counts, group)
+    centred, centres, damping = _centred(design, group)
     shares = design.counts * damping**2 / (design.counts @ damping**2)
     unmixed, (centred, of_cells) = centred, within_cells(centred, shares, design.origins)
     if needs_writing_out(design, centred, shares):
@@ -279,11 +279,13 @@ def _aliased(column: int, relation: np.ndarray, scale: np.ndarray) -> Aliased:
     return Aliased(column, relation, partners[partners != column])
 
 
-def _centred(matrix: Matrix, counts: np.ndarray, group: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
+def _centred(design: Design, group: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
     """The dense columns less their groups' means, those means, and the factor that brings each row's far values in.
 
-    Far rows count for little in the means and spreads, or one code such as −9999 would set the scale for all.
+    Far rows count for little in the means and spreads, or one code such as −9999 would set the scale for all. The
+    zeros of an interaction are never far, although they lie 2,000 from the years of its own category.
     """
+    matrix, counts = design.values, design.counts
     size, used = int(group.max()) + 1, counts > 0
     anchors = _typical_rows(matrix.dense, np.flatnonzero(used), group, size)
     dense = matrix.dense - (anchors if size == 1 else anchors[group])
@@ -291,9 +293,10 @@ def _centred(matrix: Matrix, counts: np.ndarray, group: np.ndarray) -> tuple[Mat
     for values, centre in ((dense, True), (matrix.amounts, False)):
         sampled = np.abs(values[:: len(values) // _SAMPLED_ROWS + 1])
         largest = Matrix.of(values).largest()
-        for column, some, most in zip(values.T, sampled.T, largest, strict=True):
+        for k, (column, some, most) in enumerate(zip(values.T, sampled.T, largest, strict=True)):
             if most > 0 and not (some.any() and most < _FAR / 2 * np.median(some[some > 0])):
-                np.minimum(damping, _damping(column, counts, centre), out=damping)
+                inside = matrix.dense[:, k] != 0 if centre and design.origins[matrix.places[k]].degree > 1 else True
+                np.minimum(damping, _damping(column, counts, centre), out=damping, where=inside)
     links = grouping(group, counts * damping**2, size)
     means = links @ dense / np.maximum(links.sum(axis=1), 1e-300)[:, None]
     dense -= means if size == 1 else means[group]

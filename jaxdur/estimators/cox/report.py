@@ -48,8 +48,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = [] if fit.status is Status.FAILED else proportionality_tests(study, fit)
-    expected = np.append(partial.expected(1.0), 0)[data.cells.index].sum(axis=1)
-    thin = warn_of_thin_support(study, data.of_rows, data.treatments, fitted=expected)
+    thin = warn_of_thin_support(study, data.of_rows, data.treatments, fitted=_uncertainty(partial))
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     strata = study.strata(study.args.stratify)
     if fit.status is not Status.FAILED:
@@ -67,6 +66,13 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
         influence=_influence(study, fit) if shared else covariance,
         model=vars(_model(study, fit, strata, thin)),
     )
+
+
+def _uncertainty(partial: Partial) -> np.ndarray:
+    """Of each row. It vanishes if the row is censored and bears no risk, or exits and bears all of its risk set's."""
+    own_share = np.minimum(partial.first[0] @ partial.exit_risks, 1)
+    of_cells = np.maximum(partial.expected(1.0) + partial.data.exited - 2 * own_share, 0)
+    return np.append(of_cells, 0)[partial.data.cells.index].sum(axis=1)
 
 
 def _influence(study: Study[Cox], fit: CoxFit) -> Influence:

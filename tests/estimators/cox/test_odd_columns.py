@@ -140,3 +140,17 @@ def test_predictions_warn_where_a_fixed_effect_is_a_cluster(estimator, tmp_path,
     for more in {"covariates": "x + C(town)"}, {"covariates": "x", "cluster": "town"}:
         estimator(data, **COLUMNS, **more).predict(profile, 5)
     assert not [each for each in recwarn if "far too narrow" in str(each.message)]
+
+
+def test_an_outlier_that_exits_first_carries_no_coefficient():
+    data = claimants()
+    data.loc[0, ["x", "time", "event"]] = 9999, 0.5, 1
+    assert "rest on few" not in said(jd.cox(data, **COLUMNS, covariates="x", cluster="person"))
+
+
+@pytest.mark.parametrize("origin", [0, 2018])
+def test_a_slope_rests_on_those_who_differ_within_their_stratum(origin):
+    data = claimants(n=900).assign(year=lambda d: origin + np.where(d.kind == "old", 0, d.person % 5))
+    data.loc[data.query("kind == 'old' and event == 1").index[:3], "year"] += 1
+    fit = jd.cox(data, **COLUMNS, covariates="year:kind", stratify="kind", cluster="person")
+    assert re.search(r"in effect: 'year:kind\[old\]' on [1-3]\.", said(fit))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxdur.data.design.columns import Design
-from jaxdur.data.design.matrix import Matrix, grouping
+from jaxdur.data.design.matrix import Matrix, as_array, grouping
 from jaxdur.engine.design import FEW_CLUSTERS, few_clusters
 from jaxdur.engine.problem import People
 from jaxdur.engine.threads import in_parallel
@@ -23,7 +23,7 @@ from jaxdur.estimators.common.timing.treatments import Treatment
 
 _FEW_UNITS = 10
 _NAMED = 4
-_NO_RISK = 0.01  # as a share of the common hazard
+_CERTAIN = 0.01  # as a share of the exits that a common hazard gives
 _BLOCK = 2**22  # values
 
 
@@ -37,7 +37,7 @@ def warn_of_thin_support(
     """Returns whether it warned of some coefficients.
 
     `robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
-    A likelihood ignores a censored row to which it gives no risk, as the `fitted` exits of each row show.
+    A likelihood ignores a row whose outcome it takes for certain. `fitted` is nearly zero for those alone.
     """
     if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)):
         return True
@@ -48,8 +48,8 @@ def warn_of_thin_support(
         return False
     expected, treated = _expected_exits(study, treatments)
     if fitted is not None:
-        expected = np.minimum(expected, (fitted + study.spells.exited) / _NO_RISK)
-    units = effective_units(Matrix.beside(treated, design.values), expected, study.people)
+        expected = np.minimum(expected, fitted / _CERTAIN)
+    units = effective_units(Matrix.beside(treated, design.values), expected, study.people, design.strata)
     if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
         unit = "people" if study.people.shared_cluster is None else "clusters"
@@ -95,14 +95,20 @@ def _expected_exits(study: Study[Settings], treatments: Sequence[Treatment]) -> 
     return high - low, treated.clip(0)
 
 
-def effective_units(values: Matrix, information: np.ndarray, people: People) -> np.ndarray:
-    """For each coefficient of a weighted linear model with a constant: one over the sum of the units' squared shares in
-    its variance. `information` is that of one person in each row.
+def effective_units(
+    values: Matrix, information: np.ndarray, people: People, strata: np.ndarray | None = None
+) -> np.ndarray:
+    """For each coefficient of a weighted linear model with a constant in each stratum: one over the sum of the units'
+    squared shares in its variance. `information` is that of one person in each row.
     """
     shares = people.mass * information / (people.mass @ information)
-    values = replace(values, dense=values.dense - shares @ values.dense)
-    mean, gram = shares @ values, values.gram(shares)
-    solve = Curvature(gram - np.outer(mean, mean), np.sqrt(np.maximum(np.diag(gram), 1e-100)) / 100).inverse
+    stratum = np.zeros(len(shares), int) if strata is None else strata[: len(shares)]
+    sizes = np.maximum(np.bincount(stratum, shares), 1e-300)
+    averaging, own = grouping(stratum, shares / sizes[stratum], len(sizes)), 0 if strata is None else stratum
+    values = replace(values, dense=values.dense - (averaging @ values.dense)[own])
+    means, gram = values.combined(averaging), values.gram(shares)
+    between = as_array(means.T @ (sparse.diags_array(sizes) @ means))
+    solve = Curvature(gram - between, np.sqrt(np.maximum(np.diag(gram), 1e-100)) / 100).inverse
     variance = people.squared_mass * information
     # A row, or a person's rows, stand for as many independent people as their count.
     alone = 1 / np.sqrt(people.count) if people.shared_cluster is None else np.ones(len(shares))
@@ -111,7 +117,7 @@ def effective_units(values: Matrix, information: np.ndarray, people: People) -> 
 
     def of_columns(columns: slice) -> np.ndarray:
         parts = values @ solve[:, columns]
-        parts -= mean @ solve[:, columns]
+        parts -= (means @ solve[:, columns])[own]
         parts *= parts
         by_unit = to_units @ parts
         squares = np.einsum("ij,ij->j", by_unit, by_unit)
