@@ -124,7 +124,7 @@ def test_a_rare_category_fails_alone(spells):
     [
         ({"covariates": "age + I(2 * age + firm) + firm"}, "'firm' is collinear with 'age', 'I"),
         ({"covariates": "age + one"}, "'one' is constant"),
-        ({"covariates": "age + censored"}, "no finite maximum in 'censored'"),
+        ({"covariates": "age + censored"}, "no finite maximum in the category '1' of censored"),
         ({"covariates": "arm", "treated": "in_b"}, r"'effect' is collinear with 'arm\[T.b\]'"),
         ({"cuts": [5.2, 5.7]}, r"no exits in \(5.2, 5.7\]"),
         ({"covariates": "log(entry)"}, r"'entry' gives no finite log\(entry\) in"),
