@@ -82,3 +82,9 @@ def test_each_replicate_gets_the_status_and_the_estimates_of_its_own_fit(width, 
     assert 3 < (events == 0).any(axis=0).sum() < 37
     assert_allclose(status, np.where((events == 0).any(axis=0), Status.INFINITE, Status.MAXIMUM))
     assert_allclose(estimates, np.log(np.where(events > 0, events, np.nan) / np.maximum(exposure, 1)), atol=2e-3)
+
+
+@pytest.mark.parametrize(("slope", "flat", "failed"), [(1e-4, True, False), (1e-4, False, True), (2e-3, True, True)])
+def test_a_search_that_creeps_beside_a_flat_direction_has_arrived(slope, flat, failed):
+    point = SimpleNamespace(value=-1e4, gradient=np.array([slope, 0]), information=np.diag([1.0, 1 - flat]))
+    assert (newton(lambda _: point, np.zeros(2), np.ones(2)).status is Status.FAILED) == failed

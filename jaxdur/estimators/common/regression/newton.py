@@ -152,6 +152,9 @@ def newton(
         if (moved := _line_search(at, parameters, point, step, previous)) is None:
             break
         (parameters, point), previous = moved, step
+    else:
+        # Where the held parameters take turns, the search creeps on along a flat direction without gaining.
+        found = curvature is not None and len(curvature.held) > 0 and max(gains[-2:]) < _FLAT
     curvature = curvature or Curvature(np.zeros((len(start),) * 2), reach)
     drift = curvature.flat @ (parameters - start)[curvature.held]
     status = Status.INFINITE if np.abs(drift * reach).max(initial=0) > _SHORT_STEP else Status.MAXIMUM
