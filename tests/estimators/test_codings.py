@@ -102,3 +102,20 @@ def test_the_zeros_of_a_large_category_s_slope_on_the_year_are_no_far_values(cro
         for each in ("x", "year")
     ]
     assert_allclose(*(each[VALUES] for each in fits), atol=1e-6)
+
+
+@pytest.mark.parametrize("more", [{}, {"support": None}, {"pooled": True}], ids=str)
+def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
+    rng = np.random.default_rng(0)
+    kind, time = rng.choice(["usual", "young"], 4000, p=[0.9, 0.1]), rng.geometric(0.1, 4000)
+    start, limit = rng.geometric(0.1, 4000), np.where(kind == "young", 2, 99)
+    unseen = (start > limit) & (time > limit)
+    data = pd.DataFrame({"kind": kind, "time": np.where(unseen, limit, time), "event": 1 * ~unseen})
+    data["start"] = np.where(start <= data.time, start, np.nan)
+    model = COLUMNS | {"treated_at": "start", "covariates": "kind", "starts": [1], "bootstrap": 0} | more
+    fit, starters = jd.dynamic_ipw(data, **model, horizon=4), data[data.start == 1]
+    alone = [((starters.kind == "young") & (starters.time >= period)).mean() for period in (3, 4)]
+    assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
+    assert "run out of controls" in said(fit) and "horizon of at most 2," in said(fit)
+    assert "run out" not in said(jd.dynamic_ipw(data, **model, horizon=2))
+    assert "run out" not in said(jd.dynamic_ipw(running_out(False), **model, horizon=4))

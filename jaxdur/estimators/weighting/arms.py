@@ -68,7 +68,7 @@ class Arms:
 
     data: PeriodData
     start: int
-    rows: slice | np.ndarray  # the cells that are at risk at the start
+    rows: slice | np.ndarray  # the leading cells that are at risk at the start
     members: list[np.ndarray]  # in the start period
     kept: np.ndarray  # by common support
     weights: list[np.ndarray]  # [periods followed, rows]
@@ -113,6 +113,7 @@ class Arms:
             "effective_size": ratio(total**2, controls**2 @ squared),
             "largest_weight": controls.max(axis=1),
             "largest_share": ratio((controls * squared / mass).max(axis=1), total),
+            "share_without_controls": self._share_without_controls(),
         }
         before = [arm * mass for arm in self.members]
         after = [before[0] * self.kept, self.balancing * mass]
@@ -126,6 +127,16 @@ class Arms:
             "removed": self._removed_means(before[0]),
         }
         return {name: labelled(start, table) for name, table in tables.items()}
+
+    def _share_without_controls(self) -> np.ndarray:
+        """Of the treated who are kept: those who are still at risk in each period, while nobody like them waits."""
+        data, periods = self.data, self.data.followed(self.start)
+        if data.without_controls is None:
+            return np.zeros(len(periods))
+        cells = np.flatnonzero(self.members[0] & self.kept)
+        alone = data.without_controls[cells][:, periods].T & (periods <= data.versus)[:, None]
+        at_risk, mass = data.histories.last[cells] >= periods[:, None], data.weights[cells]
+        return ratio((alone & at_risk) @ mass, mass.sum())
 
     def _removed_means(self, treated: np.ndarray) -> pd.DataFrame:
         """Of the covariates, among the treated who are removed and those who are kept. Empty if none is removed."""

@@ -44,6 +44,7 @@ class PeriodData:
     """Distinct spells, those longest at risk of treatment first. Periods are counted from `first`, the first start."""
 
     histories: Histories
+    without_controls: np.ndarray | None  # [cells, periods]: nobody like them is still waiting
     cells: Cells
     weights: np.ndarray  # rescaled by `scale`, to sum to the number of people
     squared_weights: np.ndarray
@@ -204,11 +205,13 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
             "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
         )
     people = cells.totals(study.people.count)
-    # Only then does common support read scores of periods in which a spell need not be at risk.
-    if args.support is not None and args.method == "ipw" and not args.pooled and design.columns is None:
-        distinct = distinct._replace(unscored=unscored(distinct, design, people > 0, beyond - 1))
+    # Only then are spells compared with those who go on waiting, by the covariates that they had at the start.
+    alone = None
+    if args.method == "ipw" and versus != WAITING and design.columns is None:
+        alone = unscored(distinct, design, people > 0, beyond - 1)
     return PeriodData(
-        histories=distinct,
+        histories=distinct if args.pooled or args.support is None else distinct._replace(unscored=alone),
+        without_controls=alone,
         cells=cells,
         weights=weights.mass,
         squared_weights=weights.squared,

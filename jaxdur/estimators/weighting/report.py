@@ -18,6 +18,8 @@ from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.results.panel import Panel
 
 _HEAVY_SHARE = 0.2
+# The bias is at most the share without controls. It is tolerated up to the standard error of a survival of one half.
+_ALONE_ERRORS, _ALONE_SHARE = 0.5, 0.01
 
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
@@ -147,6 +149,15 @@ def _warn(study: Study[DynamicIpw], tables: dict[str, pd.DataFrame], observed: n
         study.warn(
             f"One control carries {row.largest_share:.0%} of the weight in period {row.time:g}, for the start in "
             f"period {row.start:g}. No weight is clipped: see the table weights."
+        )
+    starters = weights.groupby("start").treated.transform("max").clip(lower=1)
+    if len(alone := weights[weights.share_without_controls > np.maximum(_ALONE_ERRORS / starters**0.5, _ALONE_SHARE)]):
+        row = alone.iloc[0]
+        study.warn(
+            f"In period {row.time:g}, {row.share_without_controls:.0%} of the starters of period {row.start:g} are "
+            "still followed although nobody like them is waiting any more, as when a category has run out of controls. "
+            "They are then compared with unlike spells, which biases the effect unless those controls all exited. Use "
+            f"a horizon of at most {row.time - row.start:g}, leave such categories out with where, or lower trim."
         )
     if np.isnan(observed).any():
         study.warn(

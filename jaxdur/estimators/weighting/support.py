@@ -1,4 +1,4 @@
-"""Spells for which a period's model of starting has no score, because nobody like them is waiting in it."""
+"""Spells like whom nobody is still waiting in a period, so that they have neither controls nor a score there."""
 
 import numpy as np
 
@@ -13,14 +13,14 @@ _MIXTURES = 3
 def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: int) -> np.ndarray | None:
     """[cells, periods]: whether a cell's columns lie outside the span of the risk set. None if no cell's do.
 
-    The fitted score of such a cell is that of whichever category the formula made the base.
+    The score that a period's own model gives such a cell is that of whichever category the formula made the base.
     """
     values, until = design.values, np.minimum(histories.last, histories.start)
     far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
     found = np.zeros((len(values), periods), bool)
     for period in range(periods - 1, 0, -1):
         waiting = used & (until >= period) & histories.seen_in(period)
-        if not (histories.start[waiting] == period).any():
+        if not waiting.any():
             continue
         spanned = Curvature(values[waiting].gram(far[waiting] ** -2.0), design.reach)
         if len(held := spanned.held):

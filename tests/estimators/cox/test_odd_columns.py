@@ -154,3 +154,10 @@ def test_a_slope_rests_on_those_who_differ_within_their_stratum(origin):
     data.loc[data.query("kind == 'old' and event == 1").index[:3], "year"] += 1
     fit = jd.cox(data, **COLUMNS, covariates="year:kind", stratify="kind", cluster="person")
     assert re.search(r"in effect: 'year:kind\[old\]' on [1-3]\.", said(fit))
+
+
+def test_unequal_weights_leave_fewer_exits_for_each_fixed_effect():
+    data = claimants(n=3000, towns=100).assign(w=lambda d: np.where(d.person % 5, 1, 10))
+    exits = data.query("event == 1").w
+    message = said(jd.cox(data, **COLUMNS, covariates="x + C(town)", weights="w"))
+    assert f"only {exits.sum() ** 2 / (exits**2).sum() / 99:.0f} exits, in effect," in message

@@ -66,11 +66,11 @@ def warn_of_many_fixed_effects(
 ) -> None:
     """Fixed effects that each rest on few exits bias the other `slopes` (Neyman and Scott 1948).
 
-    In simulations they inflate them by about half the number of fixed effects per exit. They also make the hazard seem
-    to rise. Under a rigid baseline, that moves the effects of `timed` treatments by the whole number per exit.
+    In simulations they inflate them by about half the number of fixed effects per effective exit. They also make the
+    hazard seem to rise. Under a rigid baseline, that moves the effects of `timed` treatments by the whole number.
     """
     generated = {each.name: each.term for each in design.origins if each.generated}
-    exits = study.people.count @ study.spells.exited
+    exits = (study.people.mass @ study.spells.exited) ** 2 / (study.people.squared_mass @ study.spells.exited)
     if (share := float(len(generated) / exits / 2)) <= HARMLESS_LOSS:
         return
     problems = []
@@ -83,10 +83,10 @@ def warn_of_many_fixed_effects(
     if problems:
         largest = Counter(generated.values()).most_common(1)[0][0]
         study.warn(
-            f"There are only {exits / len(generated):.0f} exits for each of the {len(generated):,} coefficients of "
-            f"categories, most of which belong to {largest}. That {', and '.join(dict.fromkeys(problems))}. Intervals "
-            "may therefore miss the truth. Use cox with those categories in stratify, which has no such bias, or merge "
-            "small categories."
+            f"There are only {exits / len(generated):.0f} exits{', in effect,' * study.weighted} for each of the "
+            f"{len(generated):,} coefficients of categories, most of which belong to {largest}. That "
+            f"{', and '.join(dict.fromkeys(problems))}. Intervals may therefore miss the truth. Use cox with those "
+            "categories in stratify, which has no such bias, or merge small categories."
         )
 
 
