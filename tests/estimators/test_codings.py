@@ -119,3 +119,16 @@ def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
     assert "run out of controls" in said(fit) and "horizon of at most 2," in said(fit)
     assert "run out" not in said(jd.dynamic_ipw(data, **model, horizon=2))
     assert "run out" not in said(jd.dynamic_ipw(running_out(False), **model, horizon=4))
+
+
+@pytest.mark.parametrize("seed", [2, 3, 25, 46])
+def test_scores_beyond_a_separated_logit_trim_nobody(seed):
+    rng = np.random.default_rng(seed)
+    x, town = rng.normal(size=500), rng.geometric(0.4, 500).clip(max=5) - 1
+    time, start = rng.geometric(0.15, 500), rng.geometric(1 / (1 + np.exp(2.3 - 0.5 * x)))
+    data = pd.DataFrame(
+        {"x": x, "town": town, "time": time, "event": 1, "start": np.where(start <= time, start, np.nan)}
+    )
+    model = COLUMNS | {"treated_at": "start", "starts": [1], "horizon": 6, "bootstrap": 0}
+    fits = [jd.dynamic_ipw(data, **model, covariates=f"x * C(town, base={k})").tidy() for k in (0, 4)]
+    assert_allclose(*(each[VALUES] for each in fits), atol=1e-4)

@@ -84,7 +84,7 @@ class Design:
             each._replace(cell=tuple(sorted([*each.cell, *((name, 1) for name in each.numbers if name in self.flags)])))
             for each in self.origins
         ]
-        return replace(self, origins=origins, categories={**self.categories, **self.flags}, flags={})
+        return replace(self, origins=origins, categories={**self.categories, **self.flags})
 
     def after(self, origins: list[Origin], values: np.ndarray) -> "Design":
         """With these columns [rows, origins] put first."""

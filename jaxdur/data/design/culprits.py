@@ -74,6 +74,8 @@ def _besides(design: Design, found: list[_Cells]) -> str:
     whole = {variables[0]: cells for variables, cells in found if len(variables) == 1}
     if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].levels) - 1]:
         return f", and take {listing(spent)} out of the formula."
+    if spent := [":".join(variables) for variables, _ in found if {*variables} <= design.flags.keys()]:
+        return f", and take the interaction {listing(spent)} out of the formula."
     rebased = (f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name])
     return f", or merge those categories.{''.join(rebased)}"
 

@@ -33,6 +33,7 @@ from jaxdur.estimators.weighting.influence import WeightedRates
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.programs import CHUNK, DynamicArrays, DynamicStatistic
 from jaxdur.estimators.weighting.settings import DynamicIpw
+from jaxdur.estimators.weighting.support import beyond_separation
 
 
 class _Start(NamedTuple):
@@ -46,6 +47,10 @@ class _Start(NamedTuple):
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     args = study.args
     treatment, trim = _treatment_model(study, data), logit(trim_bounds(args))
+    # Under a lower bound, the separated who still wait would be removed without their likes, so by their outcome.
+    if args.support == "trim" and trim[0] == -np.inf and not args.pooled and data.selection.columns is None:
+        unscored = beyond_separation(data.histories, data.selection, data.people > 0, treatment)
+        data = replace(data, histories=data.histories._replace(unscored=unscored))
     censoring = [_censoring_model(study, data, each) for each in data.censoring]
     for event, model in zip(("starting", "censoring", "censoring"), (treatment, *censoring), strict=False):
         if model.pooled and model.slopes_differ(data.weights, data.squared_weights):

@@ -126,8 +126,11 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     if isinstance(profiles, pd.DataFrame) and (absent := [name for name in moments if name not in profiles]):
         raise DataError(f"profiles needs the column {absent[0]!r}, as a duration. None there means never.")
     table = _loaded(profiles, uses, arguments, reading)
-    if dated := [name for name in moments if table.type_of(name) is Type.DATE]:
+    # An empty column means never, and needs no origin, although it is read as dates where the data had them.
+    empty = {name: np.full(len(table), np.nan) for name in moments if table.is_missing(name).all()}
+    if dated := [name for name in moments if table.type_of(name) is Type.DATE and name not in empty]:
         table = _counted_from_dates(profiles, uses, arguments, dated, reading)
+    table = table.with_numbers(**empty)
     coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
     return replace(table, columns={**table.columns, **coded})
 

@@ -161,3 +161,20 @@ def test_unequal_weights_leave_fewer_exits_for_each_fixed_effect():
     exits = data.query("event == 1").w
     message = said(jd.cox(data, **COLUMNS, covariates="x + C(town)", weights="w"))
     assert f"only {exits.sum() ** 2 / (exits**2).sum() / 99:.0f} exits, in effect," in message
+
+
+@BOTH
+@pytest.mark.parametrize("never", [None, np.nan, ""], ids=repr)
+def test_a_profile_that_is_never_treated_needs_no_dates(estimator, never):
+    data, origin = claimants(), pd.Timestamp("2020-01-01")
+    began = pd.Series(origin + pd.Timedelta(days=2), data.index).where((data.time > 2) & (data.town < 6))
+    data = data.assign(origin=origin, time=origin + pd.to_timedelta(data.time, "D"), began=began)
+    fit = estimator(data, **COLUMNS, origin="origin", covariates="x", treated_at="began")
+    expected = fit.predict({"x": 0, "began": [99, 2]}, 9).query("profile == 0")
+    assert_allclose(fit.predict({"x": 0, "began": never}, 9)[VALUES], expected[VALUES])
+
+
+def test_the_cure_for_a_cell_of_two_dummies_drops_their_interaction():
+    data = claimants().assign(a=lambda d: d.person % 2, b=lambda d: 1 * (d.town > 5))
+    message = said(jd.cox(data.assign(event=data.event * (1 - data.a * data.b)), **COLUMNS, covariates="a * b"))
+    assert 'where="not (a == 1 and b == 1)", and take the interaction a:b out' in message
