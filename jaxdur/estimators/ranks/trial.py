@@ -70,7 +70,7 @@ class Trial:
 
     def design(self) -> Design:
         """Of each spell's last row, and then of the earlier ones. Each column has a slope in the rank equations."""
-        taken = () if self.treatment is None else ("effect", "hazard_ratio")
+        taken = () if self.treatment is None else ("effect", *["hazard_ratio"] * bool(self.study.args.hazard_ratio))
         design = self.study.design(self.study.args.covariates, "covariates", self.episodes, taken)
         warn_of_other_bases(self.study, design)
         warn_of_split_strata(self.study, self.study.strata(self.study.args.stratify))

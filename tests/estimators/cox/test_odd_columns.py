@@ -178,3 +178,10 @@ def test_the_cure_for_a_cell_of_two_dummies_drops_their_interaction():
     data = claimants().assign(a=lambda d: d.person % 2, b=lambda d: 1 * (d.town > 5))
     message = said(jd.cox(data.assign(event=data.event * (1 - data.a * data.b)), **COLUMNS, covariates="a * b"))
     assert 'where="not (a == 1 and b == 1)", and take the interaction a:b out' in message
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank], ids=["iv_rank", "two_stage_rank"])
+def test_a_covariate_keeps_the_name_of_a_term_that_was_not_asked_for(estimator):
+    data = claimants().assign(arm=lambda d: d.person % 2, hazard_ratio=lambda d: d.x)
+    found, expected = (estimator(data, **COLUMNS, **ARMS, covariates=each).tidy() for each in ("hazard_ratio", "x"))
+    assert found.term.is_unique and found.term.tolist() == expected.term.replace("x", "hazard_ratio").tolist()
