@@ -7,7 +7,7 @@ import pytest
 
 import jaxdur as jd
 from jaxdur.engine import progress
-from jaxdur.engine.compiling import Program, disk_cache
+from jaxdur.engine.compiling import Program, disk_cache, memory_maps
 from jaxdur.jobs.throughput import WORKLOADS
 
 
@@ -36,6 +36,24 @@ def folder(tmp_path, monkeypatch):
 def test_a_program_is_traced_once_and_jaxs_settings_are_left_alone(folder):
     assert [in_a_new_process(k) for k in (2, 2, 3)] == [([0, 2, 4], True), ([0, 2, 4], False), ([0, 3, 6], True)]
     assert len(list(folder.iterdir())) == 2 and jax.config.jax_compilation_cache_dir is None
+
+
+@pytest.mark.skipif(not memory_maps.share_in_use(), reason="this system does not list a process's memory maps")
+@pytest.mark.parametrize("foreign", [False, True])
+def test_a_long_run_of_new_programs_does_not_use_up_the_memory_maps(folder, monkeypatch, foreign):
+    factor = type("Factor", (int,), {"foreign": foreign})
+    program = Program(lambda factor, values: jax.numpy.sort(int(factor) * values).cumsum(), (0,), False)
+
+    def growth(factors):
+        before = memory_maps.share_in_use()
+        assert [program(factor(k), np.arange(3.0)).tolist()[-1] for k in factors] == [3 * k for k in factors]
+        return memory_maps.share_in_use() - before
+
+    growth([1])
+    monkeypatch.setattr("jaxdur.engine.compiling._MOST_MAPS", 1)
+    assert growth(range(2, 12)) > 0
+    monkeypatch.setattr("jaxdur.engine.compiling._MOST_MAPS", 0)
+    assert growth(range(12, 22)) < 0
 
 
 @pytest.mark.parametrize("damage", [lambda stored: b"", lambda stored: stored[:-9] + b"123456789"])

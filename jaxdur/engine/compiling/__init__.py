@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache, partial, update_wrapper
 from threading import Lock
 from typing import Any
+from weakref import WeakSet
 
 import jax
 from jax import Array
@@ -13,7 +14,7 @@ from jax.stages import Compiled, Wrapped
 
 from jaxdur.core.fast.platforms import traced_for
 from jaxdur.engine import devices
-from jaxdur.engine.compiling import disk_cache
+from jaxdur.engine.compiling import disk_cache, memory_maps
 from jaxdur.engine.compiling.disk_cache import jax_setting
 
 # On a CPU, XLA's own code beats its YNNPACK fusions on the thin products and sums here.
@@ -22,6 +23,8 @@ _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # Where the processor has them, wide vectors speed up the long arithmetic of likelihoods, and nothing else here.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+_MOST_MAPS = 0.5  # as a share of those that the system allows
+_programs: WeakSet["Program"] = WeakSet()
 
 
 @cache
@@ -52,9 +55,10 @@ class Program:
     def __init__(self, function: Callable[..., Any], static: tuple[int, ...], heavy: bool) -> None:
         self.function, self.static, self.heavy = function, static, heavy
         self._jitted: dict[tuple[str, bool], Wrapped] = {}
-        self._compiled: dict[Hashable, Compiled] = {}
+        self._compiled: dict[Hashable, Compiled | None] = {}
         self._locks: dict[Hashable, Lock] = {}
         update_wrapper(self, function)
+        _programs.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         with full_precision():
@@ -79,17 +83,22 @@ class Program:
 
     def _kept(self, arguments: tuple[object, ...]) -> Compiled | None:
         """None for a program that is left to `jit`."""
-        if (device := _only_device()) is None or getattr(arguments[0], "foreign", False):
-            return None
+        device = None if getattr(arguments[0], "foreign", False) else _only_device()
         leaves, tree = jax.tree.flatten(self._inputs(arguments))
         shapes = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
-        key = tuple(arguments[k] for k in self.static), tree, shapes, device, devices.platform(device)
-        if (compiled := self._compiled.get(key)) is not None:
-            return compiled
+        key = tuple(arguments[k] for k in self.static), tree, shapes, device, device and devices.platform(device)
+        if key not in self._compiled and memory_maps.share_in_use() > _MOST_MAPS:
+            for each in list(_programs):
+                each.forget()
+        kept = self._compiled  # Another thread may forget it meanwhile.
         with self._locks.setdefault(key, Lock()):
-            if key not in self._compiled:
-                self._compiled[key] = self._load_or_compile(key, device, arguments)
-        return self._compiled[key]
+            if key not in kept:
+                kept[key] = device and self._load_or_compile(key, device, arguments)
+        return kept[key]
+
+    def forget(self) -> None:
+        """Frees what was compiled, once no run uses it."""
+        self._jitted, self._compiled, self._locks = {}, {}, {}
 
     def jitted(self, arguments: tuple[object, ...]) -> Wrapped:
         platform, heavy = devices.platform(devices.current()), self.heavy or getattr(arguments[0], "heavy", False)
@@ -98,11 +107,11 @@ class Program:
             with traced_for(platform):
                 return self.function(*given)
 
-        if (platform, heavy) not in self._jitted:
+        if (platform, heavy) not in (kept := self._jitted):
             wanted = (_NO_LIBRARY_FUSIONS, _WIDE_VECTORS if heavy else _OLDER_GENERATOR) if platform == "cpu" else ()
             options = {name: value for name, value in wanted if _accepted(name, value)}
-            self._jitted[platform, heavy] = jax.jit(shaped, static_argnums=self.static, compiler_options=options)
-        return self._jitted[platform, heavy]
+            kept[platform, heavy] = jax.jit(shaped, static_argnums=self.static, compiler_options=options)
+        return kept[platform, heavy]
 
     def _load_or_compile(self, key: Hashable, device: jax.Device, arguments: tuple[object, ...]) -> Compiled:
         description = re.sub(r" at 0x\w+", "", repr([self.function.__module__, self.function.__qualname__, key]))
