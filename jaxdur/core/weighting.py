@@ -45,6 +45,10 @@ class Histories(NamedTuple):
     def seen_in(self, period: AnyArray | int) -> AnyArray | bool:
         return True if self.first is None else self.first <= period
 
+    def waiting_in(self, period: int) -> np.ndarray:
+        """Who could start treatment then."""
+        return (np.minimum(self.last, self.start) >= period) & self.seen_in(period)
+
     def first_step(self, opens: np.ndarray) -> np.ndarray:
         """The first step in which each spell is seen, where `opens` has each period's first step and then the end."""
         return np.zeros_like(self.last) if self.first is None else opens[np.clip(self.first, 0, len(opens) - 1)]

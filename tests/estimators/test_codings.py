@@ -132,3 +132,50 @@ def test_scores_beyond_a_separated_logit_trim_nobody(seed):
     model = COLUMNS | {"treated_at": "start", "starts": [1], "horizon": 6, "bootstrap": 0}
     fits = [jd.dynamic_ipw(data, **model, covariates=f"x * C(town, base={k})").tidy() for k in (0, 4)]
     assert_allclose(*(each[VALUES] for each in fits), atol=1e-4)
+
+
+@pytest.mark.parametrize("sexes", [(0, 1), (1, 2)])
+@pytest.mark.parametrize("towns", [4, 12])
+def test_an_empty_cell_crossed_with_the_year_is_left_out(sexes, towns):
+    data, rng = claimants(n=3000, towns=towns), np.random.default_rng(3)
+    data = data.assign(year=rng.integers(2010, 2016, len(data)), sex=rng.choice(sexes, len(data)))
+    data = data[(data.town != 2) | (data.sex == sexes[1])]
+    formulas = "x + C(town) * sex * year", "x + C(town) * C(sex) * I(year - 2012)"
+    plain, coded = (jd.cox(data, **COLUMNS, covariates=each) for each in formulas)
+    assert_allclose(*(fit.tidy().query("term == 'x'")[VALUES] for fit in (plain, coded)), rtol=1e-6)
+    assert set(plain.diagnostics["aliased"].term) == {"C(town)[T.2]:sex", "C(town)[T.2]:sex:year"}
+
+
+@pytest.mark.parametrize("gap", [0.3, 0.03, 0.01, 0.003])
+def test_starters_are_certain_however_narrow_the_gap_that_separates_them(gap):
+    data = with_starts(towns=4)
+    for town in (1, 2, 3):
+        own = data[data.town == town].sort_values("x").index
+        data.loc[own[:-1], "start"] = data.start[own[:-1]].where(data.start[own[:-1]] > 1)
+        data.loc[own[-1], ["x", "start"]] = data.x[own[-2]] + gap, 1
+    model = COLUMNS | {"treated_at": "start", "starts": [1], "horizon": 2, "bootstrap": 0}
+    for formula in ("C(town) * x", "C(town, base=2) * I(10 * x + 40)"):
+        with pytest.raises(jd.DataError, match="Perfect separation in period 1"):
+            jd.dynamic_ipw(data, **model, covariates=formula)
+
+
+def test_the_tests_of_censoring_do_not_depend_on_the_coding(monkeypatch):
+    data, rng, statistics = with_starts(1500, 8), np.random.default_rng(4), []
+    limit = rng.geometric(0.01, len(data))
+    data = data.assign(event=data.event * (data.time <= limit), time=np.minimum(data.time, limit))
+    data = data.assign(start=data.start.where(data.start < limit))
+    spied = "jaxdur.estimators.weighting.drop_out.score_tests.misfit_shows"
+    monkeypatch.setattr(spied, lambda *given: statistics[-1].append(given))
+    model = COLUMNS | {"treated_at": "start", "starts": [1, 2], "horizon": 8, "bootstrap": 0, "pooled": True}
+    for formula in ("C(town) * x", "C(town, base=5) * year"):
+        statistics.append([])
+        jd.dynamic_ipw(data, **model, covariates=formula)
+    assert any(df for _, df, _ in statistics[0])
+    assert_allclose(*statistics, rtol=1e-5)
+
+
+def test_recurrent_events_are_not_sent_to_a_model_that_refuses_them():
+    data = claimants(n=4000).assign(time=lambda rows: np.ceil(rows.time / 20), id=np.arange(4000) // 2)
+    stop = data.groupby("id").time.cumsum()
+    fit = jd.cox(data.assign(entry=stop - data.time, time=stop), **COLUMNS, id="id", entry="entry", covariates="x")
+    assert "mph with grouped on each person's first exit" in said(fit)

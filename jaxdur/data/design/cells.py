@@ -16,6 +16,8 @@ FAR_FROM_ZERO = 30
 CENTRING = "Subtract a typical value from its variable, as in I(year - 2020)."
 # What may be left of a column that others explain exactly, as a share of it: if it is far from zero, and if not.
 _ROUNDING, _FILE_ROUNDING = 1e-14, 1e-5
+# A power may be lost if the lower ones leave less than this share of it.
+_HIDDEN = 1e-8
 # Beyond this many deviations, sums of squares have too few digits left.
 _VERY_FAR = 10_000
 # Rows × columns that are written out, where that is safer and where it is needed.
@@ -73,7 +75,8 @@ def needs_writing_out(design: Design, mixed: Matrix, weights: np.ndarray) -> boo
 def refuse_lost_powers(design: Design, aliased: Mapping[int, np.ndarray]) -> None:
     """A high power of the year differs from the lower ones only in digits that are lost, and so looks aliased.
 
-    It really is only if its cell has too few distinct values. `aliased` gives each column's partners.
+    It really is if its cell has too few distinct values, or if its partners are too few to hide it in rounding.
+    `aliased` gives each column's partners.
     """
     values, origins, suspects = design.values, design.origins, {}
     for column, partners in aliased.items():
@@ -86,7 +89,8 @@ def refuse_lost_powers(design: Design, aliased: Mapping[int, np.ndarray]) -> Non
     entries = sparse.csc_array(used.combined(sparse.eye_array(len(used), format="csr")))
     entries.eliminate_zeros()
     for (column, lower), own in zip(suspects.items(), np.split(entries.data, entries.indptr[1:-1]), strict=True):
-        if far[column] and len(np.unique(own)) > lower + 1:
+        degree = lower + 1
+        if far[column] and len(np.unique(own)) > degree and (own.std() / abs(own.mean()) / degree) ** degree < _HIDDEN:
             raise _too_far(origins[column])
 
 

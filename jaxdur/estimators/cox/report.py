@@ -24,7 +24,7 @@ from jaxdur.estimators.common.regression.leverage import warn_of_thin_support
 from jaxdur.estimators.common.regression.reading import reading_of
 from jaxdur.estimators.common.risk_sets import Stacked, ratio
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.common.timing.rounding import leaving_in_a_step
+from jaxdur.estimators.common.timing.rounding import grouped_model, leaving_in_a_step
 from jaxdur.estimators.cox.baseline import baseline_of
 from jaxdur.estimators.cox.compute import CoxFit
 from jaxdur.estimators.cox.likelihood import Partial
@@ -48,7 +48,7 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = [] if fit.status is Status.FAILED else proportionality_tests(study, fit)
-    thin = warn_of_thin_support(study, data.of_rows, data.treatments, fitted=_uncertainty(partial))
+    thin = warn_of_thin_support(study, data.of_rows, data.treatments, uncertainty=lambda: _uncertainty(partial))
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     strata = study.strata(study.args.stratify)
     if fit.status is not Status.FAILED:
@@ -141,7 +141,7 @@ def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, err
     z = (partial.first[0] * ratio(tied - 1, tied) @ partial.exit_risks)[data.exited]
     lost = np.average(np.minimum(z**2 / 12 if efron else z / 2, 0.5), weights=data.weights[data.exited])
     if lost > HARMLESS_LOSS and (lost * np.abs(estimate) > HARMLESS_BIAS * errors).any():
-        cure = "Use mph with grouped and a cut at each step" + ("." if efron else ", or ties='efron'.")
+        cure = f"Use {grouped_model(study)} and a cut at each step" + ("." if efron else ", or ties='efron'.")
         study.warn(
             f"Exits are heavily tied. If they were recorded in intervals, ties={study.args.ties!r} pulls the "
             f"coefficients towards zero, by roughly {lost:.0%}, so their intervals may miss the truth. {cure}"

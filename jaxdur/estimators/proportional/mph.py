@@ -43,8 +43,12 @@ def _fit(study: Study[Mph]) -> Fit:
     warn_of_treatments_in_formula(study, args.covariates, treatments)
     ends = Ends.of(study.table, None, args.treated_until)
     fitted = fit_proportional(study, Specification.of(args, design, treatments, ends, weibull))
-    uncertainty = fitted.frailty_terms[0][fitted.cell] + study.spells.exited
-    thin = warn_of_thin_support(study, fitted.regressors.design, treatments, fitted=uncertainty)
+    thin = warn_of_thin_support(
+        study,
+        fitted.regressors.design,
+        treatments,
+        uncertainty=lambda: fitted.frailty_terms[0][fitted.cell] + study.spells.exited,
+    )
     if args.grouped is not None:
         warn_of_rounded_censoring(study, fitted.regressors.design, treatments, args.grouped)
     return report_model(fitted, treatments, thin)

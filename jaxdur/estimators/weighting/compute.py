@@ -11,7 +11,7 @@ from scipy.special import logit
 
 from jaxdur.core.regression import maximise
 from jaxdur.core.regression.logits import BLOCK_ROWS, NEVER
-from jaxdur.core.weighting import trimmed
+from jaxdur.core.weighting import WAITING, trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import in_parallel
@@ -47,8 +47,9 @@ class _Start(NamedTuple):
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     args = study.args
     treatment, trim = _treatment_model(study, data), logit(trim_bounds(args))
+    by_later_periods = args.method == "ipw" and data.supported_until != WAITING and not args.pooled
     # Under a lower bound, the separated who still wait would be removed without their likes, so by their outcome.
-    if args.support == "trim" and trim[0] == -np.inf and not args.pooled and data.selection.columns is None:
+    if args.support == "trim" and trim[0] == -np.inf and by_later_periods:
         unscored = beyond_separation(data.histories, data.selection, data.people > 0, treatment)
         data = replace(data, histories=data.histories._replace(unscored=unscored))
     censoring = [_censoring_model(study, data, each) for each in data.censoring]
@@ -113,8 +114,7 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     risks = risks._replace(reach=risks.reach * needed)
 
     def separated(period: int, blame: Blame) -> str:
-        waiting = (until >= period) & histories.seen_in(period)
-        if (histories.start[waiting] == period).all():
+        if (histories.start[histories.waiting_in(period)] == period).all():
             return all_start(period + data.first)
         return starts_are_certain(data.terms, period + data.first, blame)
 

@@ -109,7 +109,7 @@ class PeriodData:
         """[2, periods]: the scores that both the starters and the rest reach. `score` takes cells and a period."""
         bounds = np.tile([[-np.inf], [np.inf]], self.periods)
         for period in np.flatnonzero(anyone_starts).tolist():
-            cells = np.flatnonzero((self.waiting_until >= period) & self.histories.seen_in(period))
+            cells = np.flatnonzero(self.histories.waiting_in(period))
             scores, starting = score(cells, period), self.histories.start[cells] == period
             if not starting.all():
                 groups = scores[starting], scores[~starting]

@@ -19,11 +19,11 @@ def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: 
 
     The score that a period's own model gives such a cell is that of whichever category the formula made the base.
     """
-    values, until = design.values, np.minimum(histories.last, histories.start)
+    values = design.values
     far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
     found = np.zeros((len(values), periods), bool)
     for period in range(periods - 1, 0, -1):
-        waiting = used & (until >= period) & histories.seen_in(period)
+        waiting = used & histories.waiting_in(period)
         if not waiting.any():
             continue
         spanned = Curvature(values[waiting].gram(far[waiting] ** -2.0), design.reach)
@@ -41,12 +41,12 @@ def beyond_separation(histories: Histories, design: ByPeriod, used: np.ndarray, 
     Only a cell that moves just as a certain starter does, such as another of its category, is known to have a score of
     one. The others are left to periods that can score them. This suits an upper bound alone.
     """
-    values, until = design.values, np.minimum(histories.last, histories.start)
+    values = design.values
     found = np.zeros((len(values), len(fitted.drifts)), bool) | (
         False if histories.unscored is None else histories.unscored
     )
     for period in (1 + np.flatnonzero(fitted.drifts[1:].any(axis=1))).tolist():
-        waiting = used & (until >= period) & histories.seen_in(period)
+        waiting = used & histories.waiting_in(period)
         index = values[waiting] @ fitted.coefficients[period]
         flat = Curvature(values[waiting].gram(1.0 * (np.abs(index) < CERTAIN / 2)), design.reach)
         moves = _moves(design, flat).T

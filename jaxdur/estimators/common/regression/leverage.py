@@ -4,7 +4,7 @@ A coefficient fits the few units that decide it, so their residuals vanish. Robu
 those residuals, and are then far too small.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,12 +32,12 @@ def warn_of_thin_support(
     design: Design,
     treatments: Sequence[Treatment],
     robust: bool | None = None,
-    fitted: np.ndarray | None = None,
+    uncertainty: Callable[[], np.ndarray] | None = None,
 ) -> bool:
     """Returns whether it warned of some coefficients.
 
     `robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
-    A likelihood ignores a row whose outcome it takes for certain. `fitted` is nearly zero for those alone.
+    A likelihood ignores a row whose outcome it takes for certain. The `uncertainty` is nearly zero for those alone.
     """
     if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)):
         return True
@@ -47,8 +47,8 @@ def warn_of_thin_support(
     if not names or not study.spells.exited.any():
         return False
     expected, treated = _expected_exits(study, treatments)
-    if fitted is not None:
-        expected = np.minimum(expected, fitted / _CERTAIN)
+    if uncertainty is not None:
+        expected = np.minimum(expected, uncertainty() / _CERTAIN)
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people, design.strata)
     if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])

@@ -15,9 +15,12 @@ _FEW_OF_ALL = 0.02
 
 
 def certain_rows(design: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """Of a logit: those whose index is huge, or on its way to infinity. Negate both vectors for a chance of zero."""
+    """Of a logit: those whose index is huge, or on its way to infinity. Negate both vectors for a chance of zero.
+
+    Where only a narrow gap separates the rows, the search stops while their index is still small.
+    """
     index = design @ coefficients
-    return index > (np.where(design @ drift > 1, CERTAIN / 2, CERTAIN) if drift.any() else CERTAIN)
+    return index > (np.where(design @ drift > 1, 0, CERTAIN) if drift.any() else CERTAIN)
 
 
 class Blame(NamedTuple):

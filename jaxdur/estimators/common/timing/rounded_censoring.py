@@ -12,6 +12,7 @@ from jaxdur.estimators.common.risk_sets import RiskSets, ratio
 from jaxdur.estimators.common.settings import Settings
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.common.timing.ends import Ends, end_of_observation
+from jaxdur.estimators.common.timing.rounding import grouped_model
 from jaxdur.estimators.common.timing.treatments import Treatment, effect_terms
 
 _NOTABLE_ERRORS = 0.5
@@ -48,7 +49,7 @@ def warn_of_rounded_censoring(
     if not moved:
         return
     listed = ", ".join(moved[:3]) + " and other terms" * (len(moved) > 3)
-    model = "" if grouped else f", and use mph with grouped={steps.step:g}"
+    model = "" if grouped else f", and use {grouped_model(study, steps.step)}"
     if spells.entry is not None or any(np.isfinite(each.start[each.start > 0]).any() for each in treatments):
         model += ". Then leave out the rows that enter at or after their new end, and empty any start that is after it"
     (study.warn if several else study.note)(

@@ -20,6 +20,11 @@ _SURELY_SOME = 20  # expected exits
 _IF_ROWS_FOLLOW = "A person's row before then ends at the rounded time, and takes over the exit of an emptied one. "
 
 
+def grouped_model(study: Study[Settings], step: float | None = None) -> str:
+    """The model to advise for exits in intervals. It takes no recurrent events."""
+    return "mph with grouped" + (f"={step:g}" if step else "") + " on each person's first exit" * study.recurrent
+
+
 def recorded_interval(study: Study[Settings], width: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Where each spell's end lies. It is one point, except for an exit on grouped data."""
     time, exited = study.spells.time, study.spells.exited
@@ -88,6 +93,8 @@ def warn_of_rounded_starts(study: Study[Settings], column: str, start: np.ndarra
         if (lattice := study.exit_lattice) is None:
             return
         width, model = lattice.step, f", and use a model with grouped={lattice.step:g}"
+        if study.recurrent:
+            model = f", and use {grouped_model(study, width)}"
         if (spells.time[spells.exited] == 0).any():
             study.warn(
                 f"In {plural(coinciding, 'spell')}, {column!r} equals the exit, and some exits are at zero, so both "
@@ -124,7 +131,7 @@ def warn_of_finer_starts(study: Study[Settings], column: str, start: np.ndarray)
         study.warn(
             f"Exits lie whole steps of {lattice.step:g} apart, but the starts in {column!r} lie between those steps. "
             "If exits were recorded in intervals, those who start in one have survived a part of it, which biases "
-            "the effect. Use mph with grouped, or exact exits if you have them."
+            f"the effect. Use {grouped_model(study)}, or exact exits if you have them."
         )
 
 
@@ -137,7 +144,7 @@ def warn_of_finer_times(study: Study[Settings], entries: bool = True) -> None:
     if lattice is None:
         return
     seen = f"Exits lie whole steps of {lattice.step:g} apart, but"
-    otherwise = f"Or use mph with grouped={lattice.step:g}, or pass time_step=0 if the exits are exact."
+    otherwise = f"Or use {grouped_model(study, lattice.step)}, or pass time_step=0 if the exits are exact."
     if entries and spells.entry is not None and _miscounts_exits(study, lattice, spells.entry, spells.entry > 0):
         study.warn(
             f"{seen} rows enter between those steps. If exits were rounded up, such a row counts as at risk before it "

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.threads import in_parallel
@@ -38,11 +39,12 @@ class ModelTests:
             return profile.scores.sum(axis=0), _variance(profile)
 
         parts = list(in_parallel(at_zero, (window for _, window, _ in self._windows()), len(self.weights.mass)))
-        return bool(parts) and (self._rejects([_summed(parts)]) or self._rejects(parts))
+        units = whitening(self.design.spread)
+        return bool(parts) and (self._rejects([_summed(parts)], units) or self._rejects(parts, units))
 
     def needs(self, other: ByPeriod) -> bool:
         """Whether the covariates of another design add to the model."""
-        return self._improves(other.without_constant)
+        return self._improves(other.without_constant, whitening(other.spread))
 
     def is_curved(self, width: int) -> bool:
         """Whether the square of the index of the first `width` covariates adds to it."""
@@ -66,7 +68,9 @@ class ModelTests:
         # The weights add up to the number of people, so this is a standard normal prior, which keeps slopes finite.
         return {period: maximum([window], ridge=1.0).profiles[0].slopes for period, window, _ in self._windows()}
 
-    def _improves(self, columns: Callable[[int, np.ndarray], Matrix | np.ndarray]) -> bool:
+    def _improves(
+        self, columns: Callable[[int, np.ndarray], Matrix | np.ndarray], units: np.ndarray | None = None
+    ) -> bool:
         """`columns` gives the further ones, for a period and its cells. All periods share their coefficients."""
         parts = []
         for period, plain, cells in self._windows():
@@ -76,15 +80,21 @@ class ModelTests:
             inverse = Curvature(profile.information[:old, :old], plain.reach).inverse
             partialled = np.hstack([-profile.information[old:, :old] @ inverse, np.eye(added)])
             parts.append((partialled @ profile.scores.sum(axis=0), partialled @ _variance(profile) @ partialled.T))
-        return bool(parts) and self._rejects([_summed(parts)])
+        return bool(parts) and self._rejects([_summed(parts)], units)
 
-    def _rejects(self, parts: list[Score]) -> bool:
-        """The parts are independent of each other."""
+    def _rejects(self, parts: list[Score], units: np.ndarray | None) -> bool:
+        """The parts are independent of each other. Directions in which few events are expected play no part.
+
+        `units` are uncorrelated combinations of the columns, so that those directions do not depend on the coding.
+        """
         total, squared = self.weights.mass @ self.stays.happens, self.weights.squared @ self.stays.happens
         whitened = []
         for score, variance in parts:
-            compared = np.diag(variance) * total / squared >= _LEAST_EXPECTED
-            whitened.append(score[compared] @ whitening(variance[np.ix_(compared, compared)]))
+            if units is not None:
+                score, variance = score @ units, units.T @ variance @ units
+            sizes, directions = np.linalg.eigh(variance)
+            compared = sizes * total / squared >= _LEAST_EXPECTED
+            whitened.append(score @ directions[:, compared] / np.sqrt(sizes[compared]))
         independent = np.concatenate(whitened)
         return misfit_shows(independent @ independent / total, len(independent), total**2 / squared)
 
@@ -111,13 +121,14 @@ class LagTests(ModelTests):
 
     def slopes_differ(self, covariates: ByPeriod | None = None) -> bool:
         """Of these `covariates`, or of all in the design."""
+        design = covariates or self.design
+        lags = min(self.lags, max(_MOST_INTERACTIONS // max(len(design.spread), 1), _FEWEST_LAGS))
 
         def interactions(period: int, cells: np.ndarray) -> Matrix:
-            values = (covariates or self.design).without_constant(period, cells)
-            lags = min(self.lags, max(_MOST_INTERACTIONS // max(values.width, 1), _FEWEST_LAGS))
+            values = design.without_constant(period, cells)
             return Matrix.beside(*map(values.scaled, self._indicators(period, cells, lags).T))
 
-        return self._improves(interactions)
+        return self._improves(interactions, block_diag(*[whitening(design.spread)] * lags))
 
     def day_of_start_matters(self, step: np.ndarray) -> bool:
         """In the period of the start or the next. `step` is that of each cell's start."""
