@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxdur.data.design.columns import listing
 from jaxdur.engine.influence.bands import band_critical_value, band_points
 from jaxdur.engine.influence.sums import Linearisation
 from jaxdur.engine.intervals import NO_INTERVAL_ABOVE, WARN_ABOVE, Summary, critical_value, summarise
@@ -66,10 +67,12 @@ def from_replicates(analysis: Analysis, replicates: np.ndarray, level: float, in
 def _failure_warnings(summary: Summary, replicates: int, terms: np.ndarray) -> list[str]:
     warnings = []
     if summary.failed_replicates > WARN_ABOVE * replicates:
+        failing = list(dict.fromkeys(terms[summary.failures > 0]))
+        which = f"for {listing(failing)}, but for no other term" if {*terms} - {*failing} else "wholly or in part"
         warnings.append(
-            f"{summary.failed_replicates:,} of {replicates:,} replicates failed, wholly or in part. What failed is "
-            "left out, and as failures are not a random subset the intervals may mislead. Sparse data are the usual "
-            "cause; scheme='bayesian' gives no spell a weight of zero. With precision='float32', try float64 first."
+            f"{summary.failed_replicates:,} of {replicates:,} replicates failed, {which}. What failed is left out, "
+            "and as failures are not a random subset those intervals may mislead. Sparse data are the usual cause; "
+            "scheme='bayesian' gives no spell a weight of zero. With precision='float32', try float64 first."
         )
     if (lost := summary.failures > NO_INTERVAL_ABOVE * replicates).any():
         warnings.append(

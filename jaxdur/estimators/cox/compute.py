@@ -26,7 +26,6 @@ class CoxFit:
     residuals: Residuals | None
     null_value: float
     status: Status
-    drift: np.ndarray
     infinite: np.ndarray  # which of the reported coefficients are
 
 
@@ -37,14 +36,13 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
     found = newton(lambda parameters: Partial(data, ties, parameters), zero, data.regressors.reach, dear=dear)
     partial, curvature, terms = found.point, found.curvature, data.regressors.terms
     status = Status.INFINITE if found.status is Status.MAXIMUM and len(curvature.held) else found.status
-    drift = found.drift if found.drift.any() else curvature.flat.sum(axis=1)
     if status is Status.FAILED:
         study.warn("The partial likelihood did not converge, so the estimates may be wrong. Try a simpler model.")
     elif status is Status.INFINITE:
-        named, cure = terms.culprits(drift)
+        named, cure = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
         study.warn(
-            f"The coefficient of {named} runs to infinity, because none of those spells exit, or all do before the "
-            f"others. Infinite coefficients get no error, and the others are right. {cure}"
+            f"The coefficient of {named} runs to infinity, because none of those spells exit, or all do before or "
+            f"after the others. Infinite coefficients get no error, and the others are right. {cure}"
         )
     covariance, links, residuals = curvature.inverse, None, None
     if study.robust:
@@ -62,7 +60,6 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
         residuals=residuals,
         null_value=Partial(data, ties, zero).value,
         status=status,
-        drift=drift,
         infinite=terms.moved(curvature.flat),
     )
 

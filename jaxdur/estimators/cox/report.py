@@ -6,6 +6,7 @@ from scipy import sparse
 
 from jaxdur.core.regression.maximise import Status
 from jaxdur.data.design.columns import NOTICEABLE
+from jaxdur.data.design.regressors import RELATION_TOLERANCE
 from jaxdur.engine.covering import Sums
 from jaxdur.engine.design import FEW_CLUSTERS
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes
@@ -114,20 +115,30 @@ def _thin_strata(study: Study[Cox], strata: np.ndarray | None) -> list[int]:
 
 def _relations(fit: CoxFit) -> list[Relation]:
     """Profiles must keep to the values that these have among the exits of each block of their stratum."""
-    data, weights = fit.partial.data, {}
-    found, cells = data.regressors, fit.partial.ties.exit_cells
-    if found.relation.any():
-        weights[False] = found.relation
+    data, relations = fit.partial.data, []
+    if data.regressors.relation.any():
+        relations.append(_relation(fit.partial, data.regressors.relation, False))
     if fit.infinite.any():
-        moves, weights[True] = np.abs(fit.drift * found.reach), np.zeros(len(found.relation))
-        weights[True][found.kept] = found.basis @ (fit.drift * (moves > NOTICEABLE**2 * moves.max())) / moves.max()
-    relations = []
-    for infinite, own in weights.items():
-        exits = pd.DataFrame({"stratum": data.stratum[data.last[cells]], "value": found.whole.values[cells] @ own})
-        blocks = exits.assign(time=data.times[data.last[cells]]).groupby(data.covering.block[data.last[cells]])
-        known = blocks.agg(stratum=("stratum", "first"), low=("time", "min"), high=("time", "max"))
-        relations.append(Relation.of(own, known.assign(value=blocks.value.quantile(0.5, "lower")), infinite))
+        found, moves = data.regressors, fit.curvature.flat.T * data.regressors.reach
+        moves /= np.abs(moves).max(axis=1, keepdims=True)
+        # With unrelated weights, a profile cannot move along several flat directions in ways that cancel.
+        mixed = np.random.default_rng(0).uniform(1, 2, len(moves)) @ (moves * (np.abs(moves) > NOTICEABLE**2))
+        weights = np.zeros(len(found.relation))
+        weights[found.kept] = found.basis @ (mixed / found.reach)
+        relations.append(_relation(fit.partial, weights, True))
     return relations
+
+
+def _relation(partial: Partial, weights: np.ndarray, infinite: bool) -> Relation:
+    """Where nobody with the usual value is at risk, only an infinite coefficient would tie the baseline to it."""
+    data, exits = partial.data, partial.ties.exit_cells
+    values, block = data.regressors.whole.values @ weights, data.covering.block
+    usual = pd.Series(values[exits]).groupby(block[data.last[exits]]).quantile(0.5, "lower").reindex(block).to_numpy()
+    if infinite:
+        alike = np.abs(values - usual[data.last]) <= RELATION_TOLERANCE
+        usual = np.where(Sums(data.covering).over_rows(data.people * alike) > 0, usual, np.inf)
+    known = pd.DataFrame({"stratum": data.stratum, "low": data.times, "high": data.times, "value": usual})
+    return Relation.of(weights, known[partial.ties.tied > 0], infinite)
 
 
 def _warn_of_ties(study: Study[Cox], partial: Partial, estimate: np.ndarray, errors: np.ndarray) -> None:

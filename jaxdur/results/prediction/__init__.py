@@ -95,7 +95,8 @@ def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves, times:
         if (broken := unknown[:, -1]).any():
             curves.hazard[:, unknown] = curves.cumulative_hazard[:, unknown] = np.nan
             cause = (
-                "It needs a coefficient that is infinite, as for a category without exits"
+                "It needs a coefficient that is infinite, as for a category without exits, or at a time when only such "
+                "categories are at risk"
                 if relation.infinite
                 else "Nobody at risk had this combination of values, so it needs a column in diagnostics['aliased']"
             )

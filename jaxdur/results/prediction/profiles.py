@@ -38,7 +38,7 @@ class Relation:
     """A combination of the treatments and columns that a model knows at only one value in each stratum and time.
 
     Elsewhere a prediction would need a coefficient that was left out, or one that is `infinite`. `known` has each
-    `stratum`'s `value` from the time `low` through `high`, in order.
+    `stratum`'s `value` from the time `low` through `high`, in order. It is infinite where none is known.
     """
 
     weights: np.ndarray

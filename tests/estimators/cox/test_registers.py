@@ -164,3 +164,33 @@ def test_thousands_of_categories_give_the_maximum():
     estimate = jd.mph(data, **COLUMNS, covariates="x + C(town)").tidy().estimate.to_numpy()
     residual = 1 - data.time * np.exp(estimate[0] * data.x + np.append(0, estimate[1:-1])[data.town] + estimate[-1])
     assert_allclose([residual @ data.x, *residual.groupby(data.town).sum()], 0, atol=1e-5)
+
+
+def test_the_baseline_is_unknown_where_only_an_infinite_category_is_at_risk():
+    data = claimants().assign(late=lambda d: 1 * (d.index < 3))
+    end = data.time.max()
+    data.loc[:2, "time"], data.loc[:2, "event"] = end + np.array([10, 20, 30]), 1
+    fit, without = jd.cox(data, **COLUMNS, covariates="x + late"), jd.cox(data[3:], **COLUMNS, covariates="x")
+    with pytest.warns(jd.EstimationWarning, match="when only such categories are at risk"):
+        found = cumulative(fit, {"x": 1, "late": 0}, [10, end + 15])
+    assert np.isnan(found[1]).all()
+    assert_allclose(found[0], cumulative(without, {"x": 1}, 10)[0], rtol=0.01)
+
+
+def test_categories_that_are_never_at_risk_together_are_not_taken_for_equal():
+    """Both a and b are infinitely riskier than c, which leaves their own ratio open."""
+    few = pd.DataFrame({"kind": [*"aaacbc"], "entry": [0, 0, 0, 0, 21, 0], "time": [1, 2, 3, 24, 44, 61], "x": 0.0})
+    few = few.assign(event=[1, 1, 1, 0, 1, 0], region=99)
+    data = pd.concat([claimants().assign(kind="a", entry=0)[list(few)], few])
+    fit = jd.cox(data, **COLUMNS, entry="entry", covariates="x + kind", stratify="region")
+    with pytest.warns(jd.EstimationWarning, match="infinite"):
+        found = cumulative(fit, {"x": 0, "kind": "a", "region": 99}, [10, 50])
+    assert found[0][0] == pytest.approx(1 / 3 + 1 / 2 + 1, rel=1e-5) and np.isnan(found[1]).all()
+
+
+def test_a_warning_of_failed_replicates_names_the_terms():
+    data = claimants().assign(rare=lambda d: 1 * (d.index < 2))
+    data.loc[:1, "event"] = 1
+    assert "replicates failed, for rare, but for no other" in said(
+        jd.cox(data, **COLUMNS, covariates="x + rare", bootstrap=100)
+    )
