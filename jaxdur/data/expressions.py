@@ -64,6 +64,10 @@ class _Named:
     def has_text(self) -> bool:
         return self.type is Type.LABEL or self.table.columns[self.name].labels is not None
 
+    @property
+    def lacks_numbers(self) -> bool:
+        return self.type in (Type.LABEL, Type.DATE) and self.table.columns[self.name].numbers is None
+
     def refuse(self, other: str) -> NoReturn:
         raise TypeError(f"column {self.name!r} holds {self.type.value}, and is compared with {other}")
 
@@ -92,7 +96,7 @@ class Expression:
         except (SyntaxError, RecursionError, MemoryError):
             raise DataError(
                 f"{argument}: cannot read {text!r}. Write a condition such as \"age >= 25 and arm != 'control'\", "
-                "with == for equality and backticks around a name with spaces."
+                "with == for equality and backticks around a name that has spaces or is a word such as class."
             ) from None
 
     def uses(self, role: Role) -> list[tuple[str, Role]]:
@@ -132,9 +136,9 @@ class Expression:
 
     def _rewrite(self, match: re.Match[str]) -> str:
         """Backticks become plain names, & and | bind as loosely as in `DataFrame.query`, and ^ is a power."""
-        literal, quoted, symbol = match.groups()
-        if quoted:
-            self._quoted[name := f"_quoted_{len(self._quoted)}"] = quoted
+        literal, column, symbol = match.groups()
+        if column:
+            self._quoted[name := f"_quoted_{len(self._quoted)}"] = column
             return name
         return literal or {"&": " and ", "|": " or ", "^": "**"}[symbol]
 
@@ -198,6 +202,12 @@ def _floats(value: _Value) -> np.ndarray | float:
 
 def _calculate(function: np.ufunc, *values: _Value) -> _Value:
     """On floats, so that neither text nor whole numbers can grow without bound."""
+    for each in values:
+        if isinstance(each, _Named) and each.lacks_numbers:
+            raise DataError(
+                f"Column {each.name!r} holds {each.type.value}, but arithmetic needs numbers. Add a column to the data "
+                "that holds the number you mean, such as an age in years, and use that."
+            )
     result = function(*map(_floats, values))
     return pd.Series(result) if np.ndim(result) else float(result)
 

@@ -113,7 +113,9 @@ class Table:
     def numbers(self, name: str, never: bool = False) -> np.ndarray:
         """Floats. With `never`, an empty cell is a duration that was never reached, and becomes infinity."""
         if (values := self.exact_numbers(name)) is None:
-            raise DataError(f"Column {name!r} holds {self.type_of(name).value}, where numbers are needed. Recode it.")
+            kind = self.type_of(name)
+            cure = "Recode it" + " as a number, such as days since 1960, as Stata counts them" * (kind is Type.DATE)
+            raise DataError(f"Column {name!r} holds {kind.value}, where numbers are needed. {cure}.")
         numbers = values.to_numpy(float, na_value=np.nan)
         if never:
             return np.where(np.isnan(numbers), np.inf, numbers)

@@ -1,5 +1,7 @@
 """Outside cox and mph too, neither results nor messages depend on how a formula writes its columns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,3 +181,48 @@ def test_recurrent_events_are_not_sent_to_a_model_that_refuses_them():
     stop = data.groupby("id").time.cumsum()
     fit = jd.cox(data.assign(entry=stop - data.time, time=stop), **COLUMNS, id="id", entry="entry", covariates="x")
     assert "mph with grouped on each person's first exit" in said(fit)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(`a` in ['a', 'ab'])",
+        "C(`a`, base='ab') + log(`g`)",
+        "I(`g` + gg)",
+        "I(`b c d` * `b c`)",
+        "C(`class`) * I(`from` > 1)",
+        "C(`C`) + C(`g` > 1.5, base=True)",
+    ],
+)
+def test_backticks_change_nothing_but_the_name(formula):
+    plain = {"a": "v1", "g": "v2", "b c d": "v3", "b c": "v4", "class": "v5", "from": "v6", "C": "v7"}
+    data, rng = claimants()[["time", "event"]], np.random.default_rng(0)
+    data = data.assign(**{name: rng.uniform(0.5, 2, len(data)) for name in [*plain, "gg"]})
+    data = data.assign(a=rng.choice(["a", "ab", "z"], len(data)), C=data.C.round(), **{"class": data["class"].round()})
+    renamed = re.sub("`(.+?)`", lambda match: plain[match[1]], formula)
+    fits = (
+        jd.cox(data, **COLUMNS, covariates=formula),
+        jd.cox(data.rename(columns=plain), **COLUMNS, covariates=renamed),
+    )
+    assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
+
+
+@pytest.mark.parametrize("formula", ["C(town):kind", "C(town) * kind"])
+def test_a_cell_that_starts_at_once_is_blamed_without_its_whole_category(formula):
+    data, rng = claimants(n=600, towns=3), np.random.default_rng(0)
+    start = rng.geometric(np.where(data.kind == "old", 0.08, 0.01))
+    data = data.assign(time=data.time + 30, start=np.where(start < data.time + 30, start, np.nan))
+    data.loc[:5, "town"], data.loc[:5, "kind"] = 9, ["old"] * 2 + ["new"] * 4
+    data.loc[:5, "start"] = [1, 1, 7, np.nan, np.nan, np.nan]
+    fit = jd.dynamic_ipw(
+        data, **COLUMNS, covariates=formula, treated_at="start", period=30, starts=[1], horizon=2, bootstrap=0
+    )
+    assert re.findall('where="(.+?)"', said(fit)) == ["not (town == 9 and kind == 'old')"]
+
+
+@pytest.mark.parametrize("base", [0, 5])
+def test_a_category_that_all_take_part_is_blamed_alone_where_most_have_no_takers(base):
+    data = claimants(n=3000, towns=12)
+    data = data.assign(took=(data.town == 0) | (data.town.isin([1, 2]) & (data.w > data.w.median())))
+    with pytest.raises(jd.DataError, match=r'where="town not in \[0\]"'):
+        jd.kaplan_meier(data, **COLUMNS, propensity=f"took ~ C(town, base={base})", target="treated", at=10)

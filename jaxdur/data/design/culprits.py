@@ -11,6 +11,8 @@ import pandas as pd
 from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
 
 _MOST_IN_A_CURE = 40
+# Spells that are far out share the blame with those that fall short of them by less than this share.
+_NEARLY = 0.1
 # Some variables, and cells of them as [cells, variables].
 _Cells = tuple[tuple[str, ...], np.ndarray]
 
@@ -32,25 +34,30 @@ def culprits(
     direction: np.ndarray,
     moved: np.ndarray,
     rising: np.ndarray | None = None,
-    far: bool = False,
+    rise: float | None = None,
 ) -> Culprits:
     """`direction` changes the coefficients that are `moved`. Spells that move unlike most exits are named.
 
-    If some are known to be at fault by rising, `rising` has their mean columns. If they are only `far` out, their
-    covariates need not go.
+    If some are known to be at fault by rising, `rising` has their mean columns, and `rise` says how far those rise.
+    Without a `rise` they are only far out, and their covariates need not go.
     """
-    design = design.with_flags_as_categories()
+    design, far = design.with_flags_as_categories(), rising is not None and rise is None
     others = [design.origins[k] for k in np.flatnonzero(moved)]
     named, conditions, cures, found = list[str](), list[str](), list[str](), list[_Cells]()
     if any(each.is_dummy if far else each.cell for each in others):
         whole = design if design.again is None else design.again()
+        direction = direction * [each.is_dummy or not far for each in design.origins]
         coefficients = dict(zip(design.names, direction, strict=True))
         move = whole.values @ np.array([coefficients.get(name, 0.0) for name in whole.names])
-        found, is_all = _cells_apart(design, others, move, rising)
+        harmless = _usual(design, move)
+        if rising is not None:
+            harmless = rising @ direction - (_NEARLY * (rising @ direction - harmless) if rise is None else rise)
+        found, is_all = _cells_apart(design, others, np.nan_to_num(move - harmless), rising)
         for variables, cells in found:
             named.append(_named(design, variables, cells))
             conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)
         if named:
+            is_all = is_all and not far
             others = [each for each in others if each.name not in whole.names or not (is_all or each.is_dummy)]
     if conditions and len(conditions) == len(named):
         where = " and ".join([f"({design.where})"] * bool(design.where) + conditions)
@@ -65,7 +72,7 @@ def culprits(
         highest = listing([repr(term) for term, own in terms.items() if not any(own < each for each in terms.values())])
         extreme = f"Leave out the extreme values of {highest} with where, or bring them in, as by taking logs."
         plain = f"Leave out {highest}. If that is a confounder, also leave out the spells that it sets apart."
-        cures.append(extreme if far else plain)
+        cures.append(extreme if far and not all(each.is_dummy for each in others) else plain)
     return Culprits(" and ".join(named), " ".join(cures))
 
 
@@ -80,16 +87,19 @@ def _besides(design: Design, found: list[_Cells]) -> str:
     return f", or merge those categories.{''.join(rebased)}"
 
 
+def _usual(design: Design, move: np.ndarray) -> np.ndarray:
+    """The median among the exits of each row's stratum."""
+    exited = next(iter(design.categories.values())).exits > 0
+    stratum = np.zeros(len(move), int) if design.strata is None else design.strata
+    return pd.Series(move).where(exited | ~exited.any()).groupby(stratum).transform("quantile", 0.5, "lower").to_numpy()
+
+
 def _cells_apart(
     design: Design, moving: list[Origin], move: np.ndarray, rising: np.ndarray | None
 ) -> tuple[list[_Cells], bool]:
     """Whole categories first, and then cells of interactions. Also whether that names all."""
     crossed = dict.fromkeys(tuple(name for name, _ in each.cell) for each in moving if each.cell)
     codes = {name: design.categories[name].codes for variables in crossed for name in variables}
-    exited = design.categories[next(iter(codes))].exits > 0
-    stratum = np.zeros(len(move), int) if design.strata is None else design.strata
-    usual = pd.Series(move).where(exited | ~exited.any()).groupby(stratum).transform("quantile", 0.5, "lower")
-    move = np.nan_to_num(move - usual.to_numpy())
     apart = (np.abs(move) if rising is None else move) > NOTICEABLE * np.abs(move).max()
     unnamed, found = apart.copy(), []
     for name, present in {} if rising is None else _present(design, rising):

@@ -1,19 +1,71 @@
-"""Outside a function, a formula's operators combine terms. Arithmetic written with them would silently lose one."""
+"""A formula's terms. Outside a function its operators combine them, so arithmetic there would silently lose one."""
 
+import re
 from itertools import product
 from typing import NoReturn
 
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Token
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Factor, Token
 
 from jaxdur import limits
 from jaxdur.errors import DataError
 
 _Terms = set[frozenset[str]]
+_TOKENS = re.compile(r"""'[^']*'|"[^"]*"|(`[^`]*`)|\^""")
+_EXAMPLE = "as in 'log(age) + C(region)'"
 
 
-def check_terms(text: str, argument: str) -> list[tuple[str, str]]:
-    """Refuses what can only have been meant as arithmetic. Returns each a / b, which was if a is a number."""
+class _Shield:
+    """Keeps from Formulaic what it would spoil, since it reprints a function's call as Python.
+
+    There ^ binds loosely. A name in backticks is put back wherever its letters occur, even within quoted text.
+    """
+
+    def __init__(self) -> None:
+        self._aliases: dict[str, str] = {}
+
+    def applied(self, text: str) -> str:
+        calls = [(each.source_start, each.source_end) for each in tokenize(text) if each.kind is Token.Kind.PYTHON]
+
+        def shielded(match: re.Match[str]) -> str:
+            if match[1] and any(start <= match.start() <= end for start, end in calls):
+                return f" {self._aliases.setdefault(match[1], f'_column_{len(self._aliases)}_')} "
+            return "**" if match[0] == "^" else match[0]
+
+        return _TOKENS.sub(shielded, text)
+
+    def restored(self, text: str) -> str:
+        for name, alias in self._aliases.items():
+            text = text.replace(alias, name)
+        return text
+
+
+def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tuple[str, str]]]:
+    """The variables of each term. Also each a / b, which was meant as arithmetic if a is a number."""
+    text, shield = text.strip().removeprefix("~"), _Shield()
+    try:
+        nestings = _check_terms(shielded := shield.applied(text), argument)
+        parsed = Formula(shielded)
+    except DataError as error:
+        raise DataError(shield.restored(str(error))) from None
+    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:
+        reason = shield.restored(str(error).splitlines()[0].rstrip("."))
+        raise DataError(
+            f"{argument}: cannot read {text!r} ({reason}). Write it {_EXAMPLE}, with backticks around a name that has "
+            "spaces or is a word such as class."
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"{argument}: {text!r} must be a right-hand side only, {_EXAMPLE}.")
+    variables = ([f for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL] for term in parsed)
+    terms = [[Factor(shield.restored(f.expr), eval_method=f.eval_method) for f in each] for each in variables if each]
+    return terms, [(shield.restored(outer), shield.restored(inner)) for outer, inner in nestings]
+
+
+def _check_terms(text: str, argument: str) -> list[tuple[str, str]]:
+    """Refuses what can only have been meant as arithmetic. Returns each a / b."""
     nestings = []
 
     def refuse(node: ASTNode | Token, cure: str = "") -> NoReturn:

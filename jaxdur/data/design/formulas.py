@@ -1,6 +1,7 @@
 """Formulas. Formulaic parses them and chooses the contrasts. The values are computed here, so that none runs code."""
 
 import ast
+import keyword
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +10,12 @@ from math import prod
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from jaxdur import limits
 from jaxdur.data.design.columns import Category, Design, Levels, Origin, listing
-from jaxdur.data.design.formula_terms import check_terms
+from jaxdur.data.design.formula_terms import parse_terms
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.data.expressions import Expression
 from jaxdur.data.roles import Role
@@ -44,22 +44,7 @@ class Covariates:
 
     def __init__(self, text: str, argument: str) -> None:
         self.argument = argument
-        # Formulaic would reprint a function's argument as Python, in which ^ binds loosely, and drop its brackets.
-        text = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda m: m[1] or "**", text.strip().removeprefix("~"))
-        try:
-            self._nestings = check_terms(text, argument)
-            parsed = Formula(text)
-        except DataError:
-            raise
-        except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:
-            reason = str(error).splitlines()[0].rstrip(".")
-            raise DataError(
-                f"{argument}: cannot read {text!r} ({reason}). Write it as in 'log(age) + C(region)'."
-            ) from None
-        if not isinstance(parsed, SimpleFormula):
-            raise DataError(f"{argument}: {text!r} must be a right-hand side only, as in 'log(age) + C(region)'.")
-        self._terms = [[f for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL] for term in parsed]
-        self._terms = [term for term in self._terms if term]
+        self._terms, self._nestings = parse_terms(text, argument)
         self._variables = {f.expr: self._variable(f) for term in self._terms for f in term}
         self.uses = [
             use
@@ -150,7 +135,7 @@ class Covariates:
             return _Variable(text, Expression(f"`{text}`", self.argument))
         if text.startswith("I(") and text.endswith(")"):
             return _Variable(text, Expression(text[1:], self.argument))
-        if match := re.fullmatch(r"C\((.+?)(?:, *base=('[^']*'|-?[\d.]+))?\)", text):
+        if match := re.fullmatch(r"C\((.+?)(?:, *base=('[^']*'|\"[^\"]*\"|-?[\d.]+|True|False))?\)", text):
             base = match[2] and ast.literal_eval(match[2])
             return _Variable(text, Expression(match[1], self.argument), True, base)
         return _Variable(text, Expression(text, self.argument))
@@ -232,7 +217,7 @@ def _in_where(variable: _Variable) -> str:
     expression, column = variable.expression, variable.expression.columns[0]
     if not expression.is_column:
         return f"({expression.text})"
-    return column if column.isidentifier() else f"`{column}`"
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
 
 
 def _literal(level: object) -> str:

@@ -93,12 +93,12 @@ class Terms(NamedTuple):
         of_index = sizes[:, None] * moves
         return ((moves > NOTICEABLE * possible) | (of_index > NOTICEABLE * of_index.max(axis=0, initial=0))).any(axis=1)
 
-    def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, far: bool = False) -> Culprits:
+    def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, rise: float | None = None) -> Culprits:
         """As the function, but in standardised columns. Entries beyond those of the design are ignored."""
         if rising is not None:
             rising = self.centre + np.linalg.solve(self.basis.T, rising[: len(self.reach)])
         direction = direction[: len(self.reach)]
-        return culprits(self.design, self.basis @ direction, self.moved(direction[:, None]), rising, far)
+        return culprits(self.design, self.basis @ direction, self.moved(direction[:, None]), rising, rise)
 
 
 @dataclass(frozen=True, kw_only=True)

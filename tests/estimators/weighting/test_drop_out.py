@@ -194,7 +194,7 @@ def test_causes_of_censoring_that_must_share_a_model_give_a_warning(cause):
 
 @pytest.mark.parametrize("censoring", [None, "1", "x"])
 def test_censoring_that_depends_on_a_confounder_outside_its_model_gives_a_warning(censoring):
-    data = register_that_ends(20_000, 1)[0].assign(inflow=lambda d: d.began.dt.dayofyear)
+    data = register_that_ends(20_000, 1)[0].assign(inflow=lambda d: d.began.dt.day_of_year)
     arguments = UNTIL_THE_END | {"censoring": censoring, "covariates": "x + inflow"}
     assert "began early enough" in " ".join(jd.dynamic_ipw(data, **arguments).diagnostics["warnings"])
     cured = jd.dynamic_ipw(data.query("inflow < 115"), **arguments)

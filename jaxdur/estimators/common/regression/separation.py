@@ -24,20 +24,23 @@ def certain_rows(design: Matrix, coefficients: np.ndarray, drift: np.ndarray) ->
 
 
 class Blame(NamedTuple):
-    """The direction of the slopes that makes some rows certain, their mean, and whether they are merely far out."""
+    """The direction of the slopes that makes some rows certain, and their mean.
+
+    The direction lifts them by `rise` above the rows that it leaves alone. That is None if they are merely far out.
+    """
 
     direction: np.ndarray
     rising: np.ndarray
-    far: bool
+    rise: float | None
 
 
 def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> Blame:
     """The first column is the constant."""
     mean = np.full(len(certain), 1 / len(certain)) @ certain
     if (certain @ drift).max() > 1:
-        return Blame(drift[1:], mean[1:], False)
+        return Blame(drift[1:], mean[1:], float(mean @ drift))
     parts = (mean * coefficients)[1:]
-    return Blame(np.where(parts > parts.max(initial=0) / 2, coefficients[1:], 0), mean[1:], True)
+    return Blame(np.where(parts > parts.max(initial=0) / 2, coefficients[1:], 0), mean[1:], None)
 
 
 def check_separation(

@@ -117,6 +117,9 @@ def _check(
         if len(certain := events[rate.over_periods(events, np.array([period]))[0] > CERTAIN]):
             window = rate.windows[rate.window_of(stop[certain[0]])]
             slopes, drift = (np.append(-window.centre @ each, each) for each in (window.slopes, window.drift))
+            # The baseline takes up any constant, so the drift is measured from the events that are not certain.
+            if len(others := np.setdiff1d(events, certain)):
+                drift[0] -= np.median(rate.design.at(period, others) @ drift)
             message = separated(period + data.first, blamed(rate.design.at(period, certain), slopes, drift))
             at_risk = None if period in central else data.people[cells].sum()
             check_separation(data.people[certain].sum(), data.people[events].sum(), at_risk, message, study.warn)
