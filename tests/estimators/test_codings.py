@@ -207,22 +207,22 @@ def test_backticks_change_nothing_but_the_name(formula):
     assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
 
 
-@pytest.mark.parametrize("formula", ["C(town):kind", "C(town) * kind"])
+@pytest.mark.parametrize("formula", ["C(town):kind", "C(town) * kind", "kind * C(town, base=9)"])
 def test_a_cell_that_starts_at_once_is_blamed_without_its_whole_category(formula):
-    data, rng = claimants(n=600, towns=3), np.random.default_rng(0)
-    start = rng.geometric(np.where(data.kind == "old", 0.08, 0.01))
+    data, rng = claimants(n=900, towns=3), np.random.default_rng(0)
+    start = rng.geometric(np.where(data.kind == "old", 0.1, 0.003))
     data = data.assign(time=data.time + 30, start=np.where(start < data.time + 30, start, np.nan))
     data.loc[:5, "town"], data.loc[:5, "kind"] = 9, ["old"] * 2 + ["new"] * 4
-    data.loc[:5, "start"] = [1, 1, 7, np.nan, np.nan, np.nan]
-    fit = jd.dynamic_ipw(
-        data, **COLUMNS, covariates=formula, treated_at="start", period=30, starts=[1], horizon=2, bootstrap=0
-    )
+    data.loc[:5, "start"] = [1, 2, 7, np.nan, np.nan, np.nan]
+    model = {"treated_at": "start", "period": 30, "starts": [1], "horizon": 2, "bootstrap": 0}
+    fit = jd.dynamic_ipw(data, **COLUMNS, covariates=formula, **model)
     assert re.findall('where="(.+?)"', said(fit)) == ["not (town == 9 and kind == 'old')"]
 
 
 @pytest.mark.parametrize("base", [0, 5])
-def test_a_category_that_all_take_part_is_blamed_alone_where_most_have_no_takers(base):
+def test_a_cell_of_takers_is_blamed_alone_where_most_cells_have_none(base):
     data = claimants(n=3000, towns=12)
-    data = data.assign(took=(data.town == 0) | (data.town.isin([1, 2]) & (data.w > data.w.median())))
-    with pytest.raises(jd.DataError, match=r'where="town not in \[0\]"'):
-        jd.kaplan_meier(data, **COLUMNS, propensity=f"took ~ C(town, base={base})", target="treated", at=10)
+    everyone = (data.town == 1) & (data.kind == "old")
+    data = data.assign(took=everyone | ((data.town == 1) & (data.w > data.w.median())))
+    with pytest.raises(jd.DataError, match=r"""where="not \(town == 1 and kind == 'old'\)"""):
+        jd.kaplan_meier(data, **COLUMNS, propensity=f"took ~ C(town, base={base}) * kind", target="treated", at=10)

@@ -52,7 +52,8 @@ def culprits(
         harmless = _usual(design, move)
         if rising is not None:
             harmless = rising @ direction - (_NEARLY * (rising @ direction - harmless) if rise is None else rise)
-        found, is_all = _cells_apart(design, others, np.nan_to_num(move - harmless), rising)
+        moving = [each for each in design.origins if each.is_dummy] if far else others
+        found, is_all = _cells_apart(design, moving, np.nan_to_num(move - harmless), rising)
         for variables, cells in found:
             named.append(_named(design, variables, cells))
             conditions += [_condition(design, variables, cells)] * (len(cells) <= _MOST_IN_A_CURE)

@@ -95,10 +95,12 @@ class Terms(NamedTuple):
 
     def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, rise: float | None = None) -> Culprits:
         """As the function, but in standardised columns. Entries beyond those of the design are ignored."""
+        width, main = len(self.reach), direction
         if rising is not None:
-            rising = self.centre + np.linalg.solve(self.basis.T, rising[: len(self.reach)])
-        direction = direction[: len(self.reach)]
-        return culprits(self.design, self.basis @ direction, self.moved(direction[:, None]), rising, rise)
+            if rise is None:  # Every coefficient moves such spells, and a few move them far.
+                main = np.where((parts := rising * direction) > parts.max(initial=0) / 2, direction, 0)
+            rising = self.centre + np.linalg.solve(self.basis.T, rising[:width])
+        return culprits(self.design, self.basis @ direction[:width], self.moved(main[:width, None]), rising, rise)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,8 +39,7 @@ def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> Blam
     mean = np.full(len(certain), 1 / len(certain)) @ certain
     if (certain @ drift).max() > 1:
         return Blame(drift[1:], mean[1:], float(mean @ drift))
-    parts = (mean * coefficients)[1:]
-    return Blame(np.where(parts > parts.max(initial=0) / 2, coefficients[1:], 0), mean[1:], None)
+    return Blame(coefficients[1:], mean[1:], None)
 
 
 def check_separation(
