@@ -60,6 +60,8 @@ def cox_part(study: Study[Cox], fit: CoxFit) -> Part:
     if rests_on_few_units(study.people, data.cells, data.design, data.exited, leverage, data.covering.block[data.last]):
         probe = Probe(fit.curvature.root, np.linalg.norm(basis @ fit.curvature.root, axis=1))
     rescaled = bool((np.abs(partial.index) + _FAR_ERRORS * np.sqrt(variances)).max() > _LARGEST_INDEX[precision])
+    # Where a replicate leaves a category's own slope infinite, its index runs much further than along a dummy.
+    rescaled |= probe is not None and any(each.degree > 1 and not each.is_dummy for each in data.of_rows.origins)
     # Subtracting is quicker. It is safe where it cost the full sample few digits and no replicate strays far from that.
     safe = precision == "float64" and partial.sums.layout.subtracts and probe is None and not rescaled
     layout, slots = data.covering if safe else data.covering.exact, bucket(len(data.times))
