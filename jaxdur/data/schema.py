@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,8 @@ class Column:
     """`values` are missing in the rows of a complaint. A time span's are numbers in the call's unit.
 
     `labels` name the values, where they are not their own names: a package's value labels, or the file's spelling.
-    `numbers` are those that dates or labels were written as.
+    `numbers` are those that dates or labels were written as. `stored_as` is the source's own type for numbers, where
+    that matters.
     """
 
     type: Type
@@ -64,6 +65,7 @@ class Column:
     written: Text | None = None
     day_first: bool | None = None  # if some of its dates show that
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
+    stored_as: Literal["text", "float32"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +141,10 @@ class _Typing:
             return self._dates(order)
         if self.kind in "biuf":
             values = widened(self.cells)
-            return Column(Type.FLAG if self.kind == "b" else Type.NUMBER, values, self._value_labels(values))
+            column = Column(Type.FLAG if self.kind == "b" else Type.NUMBER, values, self._value_labels(values))
+            return (
+                replace(column, stored_as="float32") if self.kind == "f" and self.cells.dtype.itemsize == 4 else column
+            )
         if (plain := self._plain_numbers()) is not None:
             return Column(Type.NUMBER, plain)
         return self._from_text()
@@ -240,10 +245,14 @@ class _Typing:
         amounts = (numeric | text.amounts) & ~text.missing
         if Role.COVARIATE in roles and (text.mostly(numeric) or amounts.sum() > max(_MANY_AMOUNTS, len(amounts) / 2)):
             return self._number_column()
-        own_text = self.typed and np.isnan(text.given[~text.missing]).all()
-        if not own_text and (numeric[~text.missing].all() if roles & _AS_LABELS else text.mostly(numeric)):
+        if not self._own_text and (numeric[~text.missing].all() if roles & _AS_LABELS else text.mostly(numeric)):
             return self._number_column()
         return self._labels()
+
+    @property
+    def _own_text(self) -> bool:
+        """Whether the source itself says that the column is text."""
+        return self.typed and bool(np.isnan(self.text.given[~self.text.missing]).all())
 
     def _complaints(self, *found: tuple[np.ndarray, str, str]) -> list[Complaint]:
         """From masks of the distinct cells."""
@@ -274,7 +283,9 @@ class _Typing:
         numbers = pd.Series(np.where(ambiguous, np.nan, values)[text.codes])
         if not numbers.isna().any() and not text.matches(r"[.,eEiI]").any() and numbers.abs().max() < 2**53:
             numbers = numbers.astype(np.int64)
-        column = Column(Type.NUMBER, numbers, complaints=complaints, written=text)
+        column = Column(
+            Type.NUMBER, numbers, complaints=complaints, written=text, stored_as="text" if self._own_text else None
+        )
         if not self.roles & (_AS_LABELS | _IN_FILTERS) or (not unread.any() and text.spells_its_numbers(values)):
             return column
         labels = text.series(text.missing)

@@ -1,6 +1,7 @@
 """The user's rows, handed out as checked arrays. Every complaint names the column, the row and the cure."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -236,11 +237,11 @@ def places_of_labels(levels: Sequence[object], wanted: Iterable[object]) -> list
 
 
 def _meaning(value: object) -> Decimal | str:
-    """A number however it is spelt, and a date with or without the time of midnight."""
+    """A number however it is spelt, and a date with or without the time of midnight or the first of the month."""
     try:
         number = Decimal(int(value) if isinstance(value, bool | np.bool_) else str(value))
     except ArithmeticError:
-        return str(value).removesuffix(" 00:00:00")
+        return re.sub(r"^(\d{4}-\d\d)-01$", r"\1", str(value).removesuffix(" 00:00:00"))
     return str(value) if number.is_nan() else number
 
 

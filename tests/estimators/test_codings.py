@@ -226,3 +226,22 @@ def test_a_cell_of_takers_is_blamed_alone_where_most_cells_have_none(base):
     data = data.assign(took=everyone | ((data.town == 1) & (data.w > data.w.median())))
     with pytest.raises(jd.DataError, match=r"""where="not \(town == 1 and kind == 'old'\)"""):
         jd.kaplan_meier(data, **COLUMNS, propensity=f"took ~ C(town, base={base}) * kind", target="treated", at=10)
+
+
+def test_codes_that_are_typed_as_text_warn_when_they_get_one_slope(tmp_path):
+    data = claimants().assign(code=lambda d: (100 + d.town).map("{:04}".format), took=lambda d: d.w > 1)
+    data.to_parquet(path := tmp_path / "codes.parquet")
+    for source in (data, path):
+        assert "write C(code)" in said(jd.cox(source, **COLUMNS, covariates="x * code"))
+        assert "write C(code)" in said(jd.kaplan_meier(source, **COLUMNS, propensity="took ~ code", at=5))
+    for formula in ("C(code)", "I(code)", "log(code)", "town"):
+        assert "as text" not in said(jd.cox(data, **COLUMNS, covariates=formula))
+
+
+def test_a_column_that_is_named_like_a_call_is_not_taken_for_it():
+    data = claimants().assign(**{"log(w)": lambda d: d.x, "a~b": lambda d: d.w > 1})
+    with pytest.raises(jd.DataError, match=r"write I\(`log\(w\)`\)"):
+        jd.cox(data, **COLUMNS, covariates="log( w ) + `log(w)`")
+    fits = (jd.cox(data, **COLUMNS, covariates=f"log(w) + {each}") for each in ("I(`log(w)`)", "x"))
+    assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
+    assert "a~b" in jd.kaplan_meier(data, **COLUMNS, propensity="`a~b` ~ x", at=5).tidy()

@@ -48,6 +48,7 @@ def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tupl
     text, shield = text.strip().removeprefix("~"), _Shield()
     try:
         nestings = _check_terms(shielded := shield.applied(text), argument)
+        _refuse_namesakes(shielded, argument)
         parsed = Formula(shielded)
     except DataError as error:
         raise DataError(shield.restored(str(error))) from None
@@ -62,6 +63,16 @@ def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tupl
     variables = ([f for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL] for term in parsed)
     terms = [[Factor(shield.restored(f.expr), eval_method=f.eval_method) for f in each] for each in variables if each]
     return terms, [(shield.restored(outer), shield.restored(inner)) for outer, inner in nestings]
+
+
+def _refuse_namesakes(text: str, argument: str) -> None:
+    """Formulaic takes a column that is named like a function's call for that call."""
+    tokens = list(DefaultFormulaParser().get_tokens(text))
+    columns, calls = (
+        {each.token for each in tokens if each.kind is kind} for kind in (Token.Kind.NAME, Token.Kind.PYTHON)
+    )
+    for name in sorted(columns & calls):
+        raise DataError(f"{argument}: {name} is both computed and a column's name. For the column, write I(`{name}`).")
 
 
 def _check_terms(text: str, argument: str) -> list[tuple[str, str]]:

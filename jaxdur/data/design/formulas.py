@@ -3,7 +3,7 @@
 import ast
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
 from math import prod
@@ -58,6 +58,16 @@ class Covariates:
         """The categories that occur in the table."""
         coded = (each for each in self._variables.values() if self._is_coded(each, table))
         return {each.label: self._found(each, table, None)[1].levels for each in coded}
+
+    def likely_codes(self, table: Table) -> Iterator[str]:
+        """The columns that would get one slope, although the data hold them as text, and as digits alone."""
+        for variable in self._variables.values():
+            if variable.expression.is_column and variable.label == (name := variable.expression.columns[0]):
+                column = table.columns[name]
+                if column.stored_as == "text" and (text := column.written) is not None:
+                    digits = text.matches(r"^\d+$")
+                    if digits.sum() > 2 and (digits | text.missing).all():
+                        yield _in_where(variable)
 
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True

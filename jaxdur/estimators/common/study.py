@@ -144,13 +144,18 @@ class Study(Generic[S_co]):
         exited = self.spells.exited
         if episodes is not None:
             table, counts, exited = episodes.table, counts[episodes.spell], exited[episodes.spell]
+        messages = [
+            f"The data hold {name} as text, but its digits are read as a number, which gets one slope. If they are "
+            f"codes, as of towns, write C({name}). If a number is meant, write I({name}), or store it as one."
+            for name in covariates.likely_codes(table)
+        ]
         if any(column == self.args.time for column, _ in covariates.uses) and self._looks_ahead:
-            message = (
+            messages.append(
                 f"Column {self.args.time!r} is the duration itself, but {argument} uses it. The outcome then explains "
                 "itself, which biases all estimates. Leave it out. For an effect that changes over time, split the "
                 "spells into start–stop rows at fixed durations, and use the period of each row."
             )
-            self.warnings.extend([message] * (message not in self.warnings))
+        self.warnings.extend([each for each in messages if each not in self.warnings])
         usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
 
         def again() -> Design:

@@ -1,5 +1,6 @@
 """The keywords of kaplan_meier."""
 
+import re
 from typing import Annotated
 
 from jaxdur.data.roles import Role, Uses
@@ -11,7 +12,9 @@ from jaxdur.estimators.common.settings import CompetingExits, CurveSettings, Sta
 
 def propensity_parts(formula: str) -> tuple[str, str]:
     """The treatment's column, and the formula of its covariates."""
-    treatment, _, covariates = formula.partition("~")
+    outside_backticks = re.sub("`[^`]*`", lambda name: "_" * len(name[0]), formula)
+    end = len(outside_backticks.partition("~")[0])
+    treatment, covariates = formula[:end], formula[end + 1 :]
     return treatment.strip().strip("`"), covariates.strip() or "1"
 
 

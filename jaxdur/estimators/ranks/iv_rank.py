@@ -167,7 +167,9 @@ def _warn_of_missing_exits(study: Study[IvRank], found: Regressors) -> None:
     stratum = np.zeros(len(exits), int) if found.design.strata is None else found.design.strata[exits]
     if values.width and (flat := dependent_within(values, np.ones(len(exits)), stratum, order)):
         named, cure = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
-        study.warn(f"No exit bears on {named}, so the coefficient and error shown for that mean nothing. {cure}")
+        study.warn(
+            f"No exit bears on {named}, so all coefficients and errors that compare with that mean nothing. {cure}"
+        )
 
 
 def _warn_of_common_changes(trial: Trial, names: list[str], values: np.ndarray) -> None:

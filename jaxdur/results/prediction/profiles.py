@@ -19,18 +19,23 @@ from jaxdur.data.source import Request
 from jaxdur.data.table import Table, places_of_labels
 from jaxdur.data.time.clock import Clock
 from jaxdur.data.time.dates import Calendar
+from jaxdur.data.time.rounding import as_single, shortest_decimals
 from jaxdur.engine.problem import distinct_rows
 from jaxdur.errors import DataError, suggest
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels."""
+    """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels.
+
+    The `single` columns were stored as float32.
+    """
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
     grain: Any = None
     day_first: bool | None = None
     value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
+    single: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -130,9 +135,16 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     empty = {name: np.full(len(table), np.nan) for name in moments if table.is_missing(name).all()}
     if dated := [name for name in moments if table.type_of(name) is Type.DATE and name not in empty]:
         table = _counted_from_dates(profiles, uses, arguments, dated, reading)
-    table = table.with_numbers(**empty)
+    single = {name for name, _ in uses if name in reading.single and table.type_of(name) is Type.NUMBER}
+    table = table.with_numbers(**empty, **{name: _as_printed(table, name) for name in single - labelled - set(moments)})
     coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
     return replace(table, columns={**table.columns, **coded})
+
+
+def _as_printed(table: Table, name: str) -> np.ndarray:
+    """A float32 that was taken out of the data's frame has been widened, and its 0.3 has become 0.30000001."""
+    values = table.numbers(name)
+    return np.where(as_single(values) == values, shortest_decimals(values), values)
 
 
 def _as_frame(profiles: object) -> object:

@@ -194,3 +194,24 @@ def test_a_warning_of_failed_replicates_names_the_terms():
     assert "replicates failed, for rare, but for no other" in said(
         jd.cox(data, **COLUMNS, covariates="x + rare", bootstrap=100)
     )
+
+
+@pytest.mark.parametrize("formula", ["I(share > 0.3)", "C(share)", "C(month)"])
+@BOTH
+def test_a_row_predicts_alike_after_it_has_left_its_frame(estimator, formula):
+    data = claimants().assign(share=lambda d: (d.town / 10).astype("float32"))
+    data["month"] = pd.PeriodIndex.from_fields(year=np.full(len(data), 2020), month=data.town + 1, freq="M")
+    fit, row = estimator(data, **COLUMNS, covariates=formula), data[data.town == 3][:1]
+    assert_allclose(cumulative(fit, {"share": row.share.item(), "month": "2020-04"}, 9), cumulative(fit, row, 9))
+
+
+def test_replicates_keep_a_covariate_beside_infinite_slopes_of_categories():
+    data = claimants(n=150, towns=25).assign(age=lambda d: np.round(20 * d.w) + 10, region=lambda d: d.town % 3)
+    fit = jd.cox(data, **COLUMNS, covariates="x + C(town) * age", stratify="region", bootstrap=60)
+    assert np.isnan(fit.replicates).any() and np.isnan(np.asarray(fit.replicates)[:, 0]).sum() <= 2
+
+
+def test_an_infinite_effect_is_not_cured_by_leaving_out_the_treatment():
+    data = claimants().assign(took=lambda d: d.w > 1.8, event=lambda d: d.event * (d.w <= 1.8))
+    message = said(jd.cox(data, **COLUMNS, treated="took", covariates="x"))
+    assert "only the sign of that effect" in message and "Leave out" not in message

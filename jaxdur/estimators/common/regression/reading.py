@@ -16,4 +16,5 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     labels = {name: dict(each.value_labels) for name, each in table.columns.items() if each.value_labels}
     orders = (each.day_first for each in (*table.as_dates.values(), *table.columns.values()))
     day_first = next((each for each in orders if each is not None), None)
-    return vars(Reading(clock=study.clock.recorded(), grain=grain, day_first=day_first, value_labels=labels))
+    single = [name for name, each in table.columns.items() if each.stored_as == "float32"]
+    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single))
