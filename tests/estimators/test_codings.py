@@ -245,3 +245,36 @@ def test_a_column_that_is_named_like_a_call_is_not_taken_for_it():
     fits = (jd.cox(data, **COLUMNS, covariates=f"log(w) + {each}") for each in ("I(`log(w)`)", "x"))
     assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
     assert "a~b" in jd.kaplan_meier(data, **COLUMNS, propensity="`a~b` ~ x", at=5).tidy()
+
+
+def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):
+    claimants().assign(began=lambda d: (1 + d.town).map("2020-03-{:02}".format)).to_csv(path := tmp_path / "a.csv")
+    assert "write C(began)" in said(jd.cox(path, **COLUMNS, covariates="x + began"))
+    assert "holds dates" not in said(jd.cox(path, **COLUMNS, covariates="kind + C(began)"))
+
+
+def test_the_reference_arm_of_a_propensity_score_may_be_named_by_its_label(tmp_path):
+    data = claimants().assign(took=lambda d: 1 * (d.w > 1))
+    data.to_stata(path := tmp_path / "a.dta", value_labels={"took": {0: "control", 1: "course"}})
+    model = COLUMNS | {"propensity": "took ~ x", "at": 5}
+    for label, code in (("control", 0), ("course", 1)):
+        found = jd.kaplan_meier(path, **model, reference=label).tidy()
+        assert_allclose(found[VALUES], jd.kaplan_meier(data, **model, reference=code).tidy()[VALUES])
+
+
+def test_the_cure_for_a_category_of_time_spans_can_be_pasted():
+    data = claimants().assign(wait=lambda d: pd.to_timedelta(d.town, "D"), event=lambda d: d.event * (d.town != 5))
+    cure = re.search('where="(.+?)"', said(jd.cox(data, **COLUMNS, covariates="C(wait)")))[1]
+    fits = (jd.cox(data, **COLUMNS, covariates="C(wait)", where=each) for each in (cure, "town != 5"))
+    assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
+
+
+def test_a_control_has_no_weight_to_speak_of_after_it_was_censored():
+    data, rng = with_starts(towns=3), np.random.default_rng(3)
+    limit = rng.geometric(0.02, len(data))
+    data = data.assign(event=data.event * (data.time <= limit), time=np.minimum(data.time, limit))
+    data["start"] = data.start.where(data.start < data.time)
+    data.loc[0, ["town", "time", "event", "start"]] = 9, 11, 0, np.nan
+    model = {"treated_at": "start", "period": 10, "starts": [1], "horizon": 2, "bootstrap": 0}
+    fit = jd.dynamic_ipw(data, **COLUMNS, **model, covariates="x", censoring="C(town)")
+    assert fit.diagnostics["weights"].largest_share.max() < 0.05 and "One control carries" not in said(fit)

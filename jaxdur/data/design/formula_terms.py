@@ -56,7 +56,7 @@ def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tupl
         reason = shield.restored(str(error).splitlines()[0].rstrip("."))
         raise DataError(
             f"{argument}: cannot read {text!r} ({reason}). Write it {_EXAMPLE}, with backticks around a name that has "
-            "spaces or is a word such as class."
+            "spaces or is a word such as class, and quotation marks around a code such as '007'."
         ) from None
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"{argument}: {text!r} must be a right-hand side only, {_EXAMPLE}.")

@@ -27,6 +27,7 @@ from jaxdur.errors import DataError, suggest
 MOST_WRITTEN_OUT = 8
 # Beyond this many categories, a variable with only one or two rows in each is taken for an identifier.
 _MANY_CATEGORIES = 500
+_DAY = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})\b"
 # A term's variables, each with whether its base category is left out.
 _Coding = list[tuple[str, bool]]
 
@@ -59,15 +60,23 @@ class Covariates:
         coded = (each for each in self._variables.values() if self._is_coded(each, table))
         return {each.label: self._found(each, table, None)[1].levels for each in coded}
 
-    def likely_codes(self, table: Table) -> Iterator[str]:
-        """The columns that would get one slope, although the data hold them as text, and as digits alone."""
+    def doubts(self, table: Table) -> Iterator[str]:
+        """Of the columns that stand alone in the formula, and may be meant otherwise than they are read."""
         for variable in self._variables.values():
-            if variable.expression.is_column and variable.label == (name := variable.expression.columns[0]):
-                column = table.columns[name]
-                if column.stored_as == "text" and (text := column.written) is not None:
-                    digits = text.matches(r"^\d+$")
-                    if digits.sum() > 2 and (digits | text.missing).all():
-                        yield _in_where(variable)
+            column = table.columns.get(variable.label)
+            if column is None or (text := column.written) is None or (~text.missing).sum() <= 2:
+                continue
+            name = _in_where(variable)
+            if column.stored_as == "text" and (text.matches(r"^\d+$") | text.missing).all():
+                yield (
+                    f"The data hold {name} as text, but its digits are read as a number, which gets one slope. If they "
+                    f"are codes, as of towns, write C({name}). For a number, write I({name}), or store it as one."
+                )
+            elif column.type is Type.LABEL and (text.matches(_DAY) | text.missing).all():
+                yield (
+                    f"Column {name} holds dates, and each gets a coefficient of its own. If that is meant, write "
+                    f"C({name}). For a trend, add a column that holds the date as a number."
+                )
 
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True
@@ -198,7 +207,7 @@ class Covariates:
             levels=names,
             codes=np.argsort(order)[codes],
             exits=np.ones(len(codes)),
-            expression=_in_where(variable),
+            expression=f"(+{_in_where(variable)})" if _holds_spans(variable, table) else _in_where(variable),
             literals=[_literal(levels[k]) for k in order],
             usual_base=(usual or names)[0],
         )
@@ -228,6 +237,11 @@ def _in_where(variable: _Variable) -> str:
     if not expression.is_column:
         return f"({expression.text})"
     return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
+
+
+def _holds_spans(variable: _Variable, table: Table) -> bool:
+    """Their categories are numbers, to which `where` compares them only after arithmetic."""
+    return variable.expression.is_column and table.type_of(variable.expression.columns[0]) is Type.SPAN
 
 
 def _literal(level: object) -> str:

@@ -144,11 +144,7 @@ class Study(Generic[S_co]):
         exited = self.spells.exited
         if episodes is not None:
             table, counts, exited = episodes.table, counts[episodes.spell], exited[episodes.spell]
-        messages = [
-            f"The data hold {name} as text, but its digits are read as a number, which gets one slope. If they are "
-            f"codes, as of towns, write C({name}). If a number is meant, write I({name}), or store it as one."
-            for name in covariates.likely_codes(table)
-        ]
+        messages = list(covariates.doubts(table))
         if any(column == self.args.time for column, _ in covariates.uses) and self._looks_ahead:
             messages.append(
                 f"Column {self.args.time!r} is the duration itself, but {argument} uses it. The outcome then explains "

@@ -64,12 +64,15 @@ def is_recurrent(study: Study[KaplanMeier]) -> bool:
 
 
 def prepare_arms(study: Study[KaplanMeier]) -> Arms:
-    args, scored, times = study.args, [], None
+    args, scored, times, wanted = study.args, [], None, study.args.reference
     if args.propensity is not None:
         column, _ = propensity_parts(args.propensity)
         scored = [Weighted(group, args.propensity) for group in study.groups(without=column)]
+        # The arms are called 0 and 1, whatever labels the data give them.
+        if wanted and (named := study.table.equals_any(column, wanted[-1:])).any():
+            wanted = [*wanted[:-1], int(study.table.flags(column)[named][0])]
     groups = [arm for each in scored for arm in each.arms] or study.groups()
-    reference = None if args.reference is None else _find_reference(groups, args.reference)
+    reference = None if wanted is None else _find_reference(groups, wanted)
     if args.stratify and len(groups) < 2:
         raise DataError("stratify belongs to the log-rank test, so by must give two or more groups.")
     if args.at is not None:

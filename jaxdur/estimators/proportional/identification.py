@@ -28,7 +28,11 @@ def absorbed_columns(model: Model, data: Weighted, found: Regressors, names: lis
         partners = np.setdiff1d(np.flatnonzero(moved), column)
         if not effects <= column < slopes or moved[:effects].any():
             others = listing([repr(names[k]) for k in partners]) or "the baseline"
-            raise DataError(f"{names[column]!r} is collinear with {others}. Leave one of them out.")
+            crossed = column >= effects and moved[:effects].any() and origins[min(column, slopes - 1)].degree > 1
+            cure = " For effects by category, write the treatment in the formula alone, as in course * region."
+            raise DataError(
+                f"{names[column]!r} is collinear with {others}. Leave one of them out.{cure * int(crossed)}"
+            )
         absorbed.append(Aliased(column - effects, found.basis @ relation[effects:slopes], partners - effects))
     return absorbed
 

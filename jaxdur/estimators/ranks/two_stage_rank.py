@@ -84,7 +84,8 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
         moves = np.abs(found.relation) * design.values.largest()
         named, cure = culprits(design, found.relation, moves > NOTICEABLE**2 * moves.max())
         raise DataError(
-            f"In the first stage, the controls cannot give a coefficient for {named}, which those assigned need. {cure}"
+            f"In the first stage, the controls cannot give a coefficient for {named}, which those assigned need. "
+            f"{cure} If whole categories were assigned, move their variable from the formula to cluster instead."
         )
     return first, cells, found.scaling.applied(design.values.select(found.kept)).dense
 

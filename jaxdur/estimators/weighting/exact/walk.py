@@ -287,12 +287,17 @@ class Walk:
             yield STARTING, int(self.segments[node]), total * self._in_versus[node]
 
     def by_period(self) -> np.ndarray:
-        """[periods followed, cells]: the weight at each period's end, of all who are in the arm in that period."""
+        """[periods followed, cells]: the weight of all who are in the arm in that period, at its end or at theirs."""
         histories, periods = self.histories, self.setting.data.followed(self.start)[:, None]
         node = np.minimum(self.span.grid.first_segment[periods[:, 0] + 1] - self.segments[0], len(self.segments))
         waits = histories.start > periods
         present = [~waits] if self.treated else [waits, ~waits]
-        weights = sum((self.nodes * stay.factor)[node] * own for stay, own in zip(self.stays, present, strict=False))
+        left = self.span.grid.segment[np.minimum(self.times.last, len(self.span.grid.segment) - 1)] + 1
+        nodes = np.clip(left - self.segments[0], 0, node[:, None])
+        weights = sum(
+            np.take_along_axis(self.nodes * stay.factor, nodes, axis=0) * own
+            for stay, own in zip(self.stays, present, strict=False)
+        )
         return weights * (histories.last >= periods)
 
 
