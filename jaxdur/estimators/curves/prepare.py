@@ -68,9 +68,7 @@ def prepare_arms(study: Study[KaplanMeier]) -> Arms:
     if args.propensity is not None:
         column, _ = propensity_parts(args.propensity)
         scored = [Weighted(group, args.propensity) for group in study.groups(without=column)]
-        # The arms are called 0 and 1, whatever labels the data give them.
-        if wanted and (named := study.table.equals_any(column, wanted[-1:])).any():
-            wanted = [*wanted[:-1], int(study.table.flags(column)[named][0])]
+        wanted = wanted and [*wanted[:-1], _arm_named(study, column, wanted[-1])]
     groups = [arm for each in scored for arm in each.arms] or study.groups()
     reference = None if wanted is None else _find_reference(groups, wanted)
     if args.stratify and len(groups) < 2:
@@ -82,6 +80,13 @@ def prepare_arms(study: Study[KaplanMeier]) -> Arms:
     size = 0 if times is None else 2 * len(groups) * len(times)
     limits.require(size, limits.ESTIMATES, "Groups × times × curves", "Use fewer groups in by, or fewer times in at.")
     return Arms(groups, scored, reference, times)
+
+
+def _arm_named(study: Study[KaplanMeier], column: str, name: Label) -> Label:
+    """The arms of a propensity score are called 0 and 1, but may also be named by their labels in the data."""
+    if matching_labels([0, 1], name) or not (named := study.table.equals_any(column, [name])).any():
+        return name
+    return int(study.table.flags(column)[named][0])
 
 
 def _default_times(study: Study[KaplanMeier]) -> np.ndarray:
