@@ -40,8 +40,9 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
         study.warn("The partial likelihood did not converge, so the estimates may be wrong. Try a simpler model.")
     elif status is Status.INFINITE:
         named, cure = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
-        if not terms.moved(curvature.flat)[len(data.treatments) :].any():
-            cure = "The data show only the sign of that effect. Check that the exits of the treated were recorded."
+        if (moved := terms.moved(curvature.flat)).any() and not moved[len(data.treatments) :].any():
+            columns = ", ".join(repr(data.treatments[k].column) for k in np.flatnonzero(moved))
+            cure = f"The data show only the sign of that effect. Check {columns}, and that all exits were recorded."
         study.warn(
             f"The coefficient of {named} runs to infinity, because none of those spells exit, or all do before or "
             f"after the others. Infinite coefficients get no error, and the others are right. {cure}"

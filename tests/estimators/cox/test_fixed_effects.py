@@ -49,7 +49,7 @@ def test_the_cure_keeps_the_categories_with_exits_and_the_filter(estimator, kind
 
 def test_the_cure_names_what_the_user_wrote():
     data = claimants().assign(z=lambda d: d.person % 2, took=lambda d: 1 - d.event)
-    assert "Leave out 'took'." in complaint(jd.cox, data, covariates="x", treated="took")
+    assert "Check 'took'," in complaint(jd.cox, data, covariates="x", treated="took")
     data["event"] *= (data.z == 0) | (data.kind != "new")
     assert "not (kind == 'new' and z == 1)" in complaint(jd.cox, data, covariates="z * kind")
     assert "Leave out 'z:kind'." in complaint(jd.cox, data.assign(z=2 * data.z), covariates="z * kind")
