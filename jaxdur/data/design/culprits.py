@@ -49,9 +49,7 @@ def culprits(
         direction = direction * [each.is_dummy or not far for each in design.origins]
         coefficients = dict(zip(design.names, direction, strict=True))
         move = whole.values @ np.array([coefficients.get(name, 0.0) for name in whole.names])
-        harmless = _usual(design, move)
-        if rising is not None:
-            harmless = rising @ direction - (_NEARLY * (rising @ direction - harmless) if rise is None else rise)
+        harmless = _harmless(design, move, None if rising is None else rising @ direction, rise)
         moving = [each for each in design.origins if each.is_dummy] if far else others
         found, is_all = _cells_apart(design, moving, np.nan_to_num(move - harmless), rising)
         for variables, cells in found:
@@ -86,6 +84,15 @@ def _besides(design: Design, found: list[_Cells]) -> str:
         return f", and take the interaction {listing(spent)} out of the formula."
     rebased = (f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name])
     return f", or merge those categories.{''.join(rebased)}"
+
+
+def _harmless(design: Design, move: np.ndarray, at_fault: float | None, rise: float | None) -> np.ndarray | float:
+    """The move that earns no blame. `at_fault` is the mean move of the spells that are known to be at fault."""
+    if at_fault is None:
+        return _usual(design, move)
+    if rise is None:
+        return at_fault - _NEARLY * (at_fault - _usual(design, move))
+    return at_fault - rise
 
 
 def _usual(design: Design, move: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ from jaxdur.errors import DataError, suggest
 MOST_WRITTEN_OUT = 8
 # Beyond this many categories, a variable with only one or two rows in each is taken for an identifier.
 _MANY_CATEGORIES = 500
+# Narrower than `looks_like_date`, since months such as 2020-03 are often meant as categories.
 _DAY = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})\b"
 # A term's variables, each with whether its base category is left out.
 _Coding = list[tuple[str, bool]]

@@ -36,12 +36,13 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
     found = newton(lambda parameters: Partial(data, ties, parameters), zero, data.regressors.reach, dear=dear)
     partial, curvature, terms = found.point, found.curvature, data.regressors.terms
     status = Status.INFINITE if found.status is Status.MAXIMUM and len(curvature.held) else found.status
+    infinite = terms.moved(curvature.flat)
     if status is Status.FAILED:
         study.warn("The partial likelihood did not converge, so the estimates may be wrong. Try a simpler model.")
     elif status is Status.INFINITE:
         named, cure = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
-        if (moved := terms.moved(curvature.flat)).any() and not moved[len(data.treatments) :].any():
-            columns = ", ".join(repr(data.treatments[k].column) for k in np.flatnonzero(moved))
+        if infinite.any() and not infinite[len(data.treatments) :].any():
+            columns = ", ".join(repr(data.treatments[k].column) for k in np.flatnonzero(infinite))
             cure = f"The data show only the sign of that effect. Check {columns}, and that all exits were recorded."
         study.warn(
             f"The coefficient of {named} runs to infinity, because none of those spells exit, or all do before or "
@@ -63,7 +64,7 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
         residuals=residuals,
         null_value=Partial(data, ties, zero).value,
         status=status,
-        infinite=terms.moved(curvature.flat),
+        infinite=infinite,
     )
 
 
