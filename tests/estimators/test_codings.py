@@ -247,6 +247,30 @@ def test_a_column_that_is_named_like_a_call_is_not_taken_for_it():
     assert "a~b" in jd.kaplan_meier(data, **COLUMNS, propensity="`a~b` ~ x", at=5).tidy()
 
 
+@pytest.mark.parametrize(
+    ("column", "formula"), [("x:w", "x * w + {}"), ("x:w", "x:w:year + {}:year"), ("C(town)[T.1]", "C(town) + {}")]
+)
+def test_a_column_that_is_named_like_a_term_gets_a_name_of_its_own(column, formula):
+    data = claimants().assign(year=lambda d: d.index % 7, **{column: lambda d: np.sin(d.index)})
+    fits = [jd.cox(data, **COLUMNS, covariates=formula.format(each)) for each in (f"`{column}`", f"I(`{column}`)")]
+    pd.testing.assert_frame_equal(*(fit.tidy() for fit in fits))
+    pd.testing.assert_frame_equal(*(fit.predict(data[:2], at=5) for fit in fits))
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_one_column_does_not_serve_two_names_in_silence(saved, tmp_path):
+    def given(frame):
+        return (frame.to_csv(path := tmp_path / "a.csv"), path)[1] if saved else frame
+
+    data = claimants().assign(X=lambda d: d.w, d=lambda d: d.event)
+    fit = jd.cox(given(data), **COLUMNS, covariates="x + X")
+    assert "both stand for" not in said(fit)
+    with pytest.warns(jd.EstimationWarning, match="profiles: The names 'x' and 'X' both stand for the column 'x'"):
+        fit.predict(given(pd.DataFrame({"x": [1.0], "other": 0})), at=5)
+    assert "'d' and 'D' both stand for" in said(jd.kaplan_meier(given(data), time="time", event="d", by="D"))
+    assert "both stand for" not in said(jd.kaplan_meier(given(data), time="TIME", event="D"))
+
+
 def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):
     claimants().assign(began=lambda d: (1 + d.town).map("2020-03-{:02}".format)).to_csv(path := tmp_path / "a.csv")
     assert "write C(began)" in said(jd.cox(path, **COLUMNS, covariates="x + began"))

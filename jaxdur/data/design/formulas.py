@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
@@ -147,7 +148,19 @@ class Covariates:
             elif len(coding) == 1:  # A single category is a column of zeros, so that it is listed as left out.
                 origins.append(Origin(term, term, generated=True))
                 blocks.append(Matrix.of(np.zeros((rows, 1))))
-        return origins, Matrix.beside(*blocks)
+        return self._told_apart(origins), Matrix.beside(*blocks)
+
+    def _told_apart(self, origins: list[Origin]) -> list[Origin]:
+        """A column such as `x:age` gets the formula's other spelling of it, where a term would share its name."""
+        uses = Counter(each.name for each in origins)
+
+        def respelled(origin: Origin) -> Origin:
+            for label in origin.numbers:
+                if re.search(r"[:\[]", label) and label in self._variables[label].expression.columns:
+                    origin = origin._replace(name=origin.name.replace(label, f"I(`{label}`)", 1))
+            return origin
+
+        return [respelled(each) if uses[each.name] > 1 else each for each in origins]
 
     def _variable(self, factor: Factor) -> _Variable:
         text = factor.expr

@@ -56,7 +56,7 @@ class _TextFile:
         self.foot: deque[list[str]] = deque()
 
     def read(self) -> Source:
-        positions = find_columns(self.request.columns, self.layout.header, self.source)
+        positions = find_columns(self.request, self.layout.header, self.source)
         if self.request.header_only:
             return Source({}, numbered_row)
         spelt = {position for name, position in positions.items() if name not in self.request.plain}

@@ -84,7 +84,7 @@ def read_excel(opener: Opener, source: str, request: Request) -> Source:
         raise ValueError(f"it is not a workbook that can be opened ({error})") from None
     sheet, header_row = _find_header(book, source, request)
     place, rows = f"sheet {sheet!r} of {source}", book.rows(sheet, header_row + 1 if request.header_only else None)
-    positions = find_columns(request.columns, _texts(rows[header_row]), place)
+    positions = find_columns(request, _texts(rows[header_row]), place)
     if request.header_only:
         return Source({}, numbered_row)
     if found := book.uncomputed(sheet, positions.values()):

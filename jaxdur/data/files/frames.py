@@ -16,7 +16,7 @@ from jaxdur.errors import DataError
 
 def read_frame(data: Any, request: Request) -> Source:
     if isinstance(data, pd.DataFrame):
-        positions = find_columns(request.columns, list(data.columns), "the data")
+        positions = find_columns(request, list(data.columns), "the data")
         columns = {name: Raw(data.iloc[:, i].reset_index(drop=True)) for name, i in positions.items()}
         texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
         foot, head = (
@@ -60,8 +60,9 @@ def read_parquet_folder(path: Path, request: Request) -> Source:
     texts = pa.schema([(key, pa.string()) for key in keys])
     dataset = found(schema=pa.schema([*stored, *texts]), partitioning=arrow_dataset.partitioning(texts, flavor="hive"))
     source = _from_arrow(dataset.schema.names, dataset.to_table, path.name, request)
-    for name, position in find_columns(source.columns, dataset.schema.names, path.name).items():
-        source.columns[name] = source.columns[name]._replace(typed=position < len(stored))
+    positions = find_columns(request, dataset.schema.names, path.name)
+    for name, raw in source.columns.items():
+        source.columns[name] = raw._replace(typed=positions[name] < len(stored))
     return source
 
 
@@ -85,7 +86,7 @@ def read_feather(opener: Opener, source: str, request: Request) -> Source:
 def _from_arrow(
     header: Sequence[str], select: Callable[[list[str]], pa.Table], source: str, request: Request
 ) -> Source:
-    positions = find_columns(request.columns, header, source)
+    positions = find_columns(request, header, source)
     if request.header_only:
         return Source({}, numbered_row)
     table = select(sorted({header[i] for i in positions.values()}))

@@ -56,7 +56,7 @@ def _columns(
 ) -> Source:
     stream.seek(0)
     about = reader(metadataonly=True)[1]
-    positions = find_columns(request.columns, about.column_names, source)
+    positions = find_columns(request, about.column_names, source)
     if request.header_only:
         return Source({}, numbered_row)
     names = {name: about.column_names[i] for name, i in positions.items()}

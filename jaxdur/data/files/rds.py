@@ -33,7 +33,7 @@ def read_rds(opener: Opener, source: str, request: Request) -> Source:
             f"{source} holds {plural(len(frames), 'data frame')}. Save the one with the spells with saveRDS."
         )
     header, columns = list(frames[0]), list(frames[0].values())
-    positions = find_columns(request.columns, header, source)
+    positions = find_columns(request, header, source)
     return Source({name: _raw(columns[i]) for name, i in positions.items()}, numbered_row)
 
 

@@ -44,7 +44,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
         CoxModel.of(each) if metadata["estimator"] == "cox" else MixedModel(**each) for each in diagnostics["models"]
     ]
     reading, known = Reading(**models[0].reading), np.concatenate([model.times for model in models])
-    asked, table = _times(at, known.max()), read_profiles(profiles, arguments, reading)
+    asked, (table, _, doubts) = _times(at, known.max()), read_profiles(profiles, arguments, reading)
     limits.require(len(models) * len(table) * len(asked), limits.PREDICTIONS, "Profiles × times", "Ask for fewer.")
     clock = Clock.restored(reading.clock, known)
     times = np.maximum.accumulate(clock.place(asked, known))
@@ -78,7 +78,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
         for kind, (number, text) in found.items():
             cautions.setdefault(kind, f"For {', '.join([f'profile {number}', *group_name])}: {text}")
         tables.append(labelled(label, _rows(curves, asked, critical_value(arguments["level"]))))
-    for caution in cautions.values():
+    for caution in [*(f"In the profiles: {each}" for each in doubts), *cautions.values()]:
         warnings.warn(caution, EstimationWarning, stacklevel=3)
     return pd.concat(tables, ignore_index=True)
 

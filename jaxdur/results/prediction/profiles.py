@@ -12,7 +12,7 @@ from jaxdur.data.design.columns import Levels
 from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.data.design.regressors import RELATION_TOLERANCE
-from jaxdur.data.loading import load_table
+from jaxdur.data.loading import Loaded, load_table
 from jaxdur.data.roles import Role, roles_by_column
 from jaxdur.data.schema import Column, Schema, Type, named_codes
 from jaxdur.data.source import Request
@@ -116,7 +116,7 @@ def _moments(arguments: Mapping[str, Any]) -> list[str]:
     return [*(arguments["treated_at"] or []), *([until] if isinstance(until, str) else [])]
 
 
-def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Table:
+def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Loaded:
     moments = _moments(arguments)
     uses = Covariates(arguments["covariates"] or "1", "covariates").uses + [(name, Role.DURATION) for name in moments]
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
@@ -130,7 +130,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
         raise DataError(f"predict needs profiles, with the columns {', '.join(roles_by_column(uses))}.")
     if isinstance(profiles, pd.DataFrame) and (absent := [name for name in moments if name not in profiles]):
         raise DataError(f"profiles needs the column {absent[0]!r}, as a duration. None there means never.")
-    table = _loaded(profiles, uses, arguments, reading)
+    table = (loaded := _loaded(profiles, uses, arguments, reading)).table
     # An empty column means never, and needs no origin, although it is read as dates where the data had them.
     empty = {name: np.full(len(table), np.nan) for name in moments if table.is_missing(name).all()}
     if dated := [name for name in moments if table.type_of(name) is Type.DATE and name not in empty]:
@@ -138,7 +138,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     single = {name for name, _ in uses if name in reading.single and table.type_of(name) is Type.NUMBER}
     table = table.with_numbers(**empty, **{name: _as_printed(table, name) for name in single - labelled - set(moments)})
     coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
-    return replace(table, columns={**table.columns, **coded})
+    return loaded._replace(table=replace(table, columns={**table.columns, **coded}))
 
 
 def _as_printed(table: Table, name: str) -> np.ndarray:
@@ -159,7 +159,7 @@ def _as_frame(profiles: object) -> object:
         raise DataError("profiles must give each column one value, or as many as the others.") from None
 
 
-def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any], reading: Reading) -> Table:
+def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[str, Any], reading: Reading) -> Loaded:
     roles, moments = roles_by_column(uses), _moments(arguments)
     schema = Schema(
         roles=roles,
@@ -174,7 +174,7 @@ def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[s
     cures = dict.fromkeys(
         roles, "A profile needs a value in each column of the model: fill it in, or leave the row out."
     )
-    return load_table(profiles, request, schema, None, "error", cures).table
+    return load_table(profiles, request, schema, None, "error", cures)
 
 
 def _counted_from_dates(
@@ -184,7 +184,7 @@ def _counted_from_dates(
     if origin is None or (isinstance(profiles, pd.DataFrame) and origin not in profiles):
         other = "" if origin is None else f", or add the column {origin!r} from which they are counted"
         raise DataError(f"Column {dated[0]!r} of the profiles holds dates. Give durations there{other}.")
-    table, durations = _loaded(profiles, [*uses, (origin, Role.ORIGIN)], arguments, reading), {}
+    table, durations = _loaded(profiles, [*uses, (origin, Role.ORIGIN)], arguments, reading).table, {}
     start, calendar = table.dates(origin), Calendar(table.unit, reading.grain)
     for name in dated:
         never = (dates := table.dates(name)).is_open | table.is_missing(name)
