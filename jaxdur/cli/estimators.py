@@ -19,6 +19,7 @@ from jaxdur.estimators.common import checks
 from jaxdur.estimators.common.kinds import Kind
 from jaxdur.estimators.common.settings import DATA_HELP
 
+_SPLIT_AT_COMMAS = ("by", "event_value")
 _BOOTSTRAP_HELP = documented_parameters(Bootstrap.__doc__ or "")[1]
 _BOOTSTRAP_FLAGS = {
     field.name: field.default for field in fields(Bootstrap) if field.name not in ("replicates", "cluster")
@@ -63,7 +64,7 @@ def flag(name: str, keyword: Argument) -> inspect.Parameter:
     is_switch, required = keyword.kind.check is checks.flag, keyword.default is REQUIRED
     shown = "" if required or is_switch or keyword.default is None else f" [default: {keyword.default}]"
     settings = Parameter(
-        help=keyword.help + shown,
+        help=keyword.help + " Put backticks around one that holds a comma." * (name in _SPLIT_AT_COMMAS) + shown,
         group=purpose(name, keyword),
         metavar=None if is_switch else value_word(name, keyword) + "..." * keyword.kind.many,
         show_default=False,
@@ -79,11 +80,16 @@ def flag(name: str, keyword: Argument) -> inspect.Parameter:
     )
 
 
+def _parts(word: str) -> list[str]:
+    """Between the commas that are not in backticks."""
+    return [re.sub(r"^\s*`(.*)`\s*$", r"\1", part) for part in re.split(r",(?=[^`]*(?:`[^`]*`[^`]*)*$)", word)]
+
+
 def _arguments(estimator: Estimator, flags: dict[str, Any]) -> dict[str, Any]:
     settings = {name: flags.pop(name) for name in _BOOTSTRAP_FLAGS if name in flags}
-    for name in ("by", "event_value"):
+    for name in _SPLIT_AT_COMMAS:
         if name in flags:
-            flags[name] = [part for word in flags[name] for part in word.split(",")]
+            flags[name] = [part for word in flags[name] for part in _parts(word)]
     replicates = flags.get("bootstrap", estimator.keywords["bootstrap"].default)
     if settings and replicates in (None, "0"):
         raise DataError(f"--{next(iter(settings)).replace('_', '-')} belongs to a bootstrap. Add --bootstrap 999.")

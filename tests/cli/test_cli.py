@@ -32,6 +32,12 @@ def test_flags_give_what_python_gives(cli, path):
     pd.testing.assert_frame_equal(pd.DataFrame(json.loads(out)), expected, check_exact=True)
 
 
+def test_backticks_keep_a_comma_in_a_name(cli, spells, tmp_path):
+    spells.assign(**{"arm, again": spells.arm}).to_csv(path := tmp_path / "spells.csv", index=False)
+    _, out, _ = cli("kaplan-meier", path, *COLUMNS, "--by", "arm,`arm, again`", "--at", "5", "--format", "csv")
+    assert list(pd.read_csv(io.StringIO(out)).columns[:2]) == ["arm", "arm, again"]
+
+
 def test_out_and_plot(cli, path, tmp_path):
     for name in ("fit.jaxdur", "fit.csv"):
         assert cli("kaplan-meier", path, *COLUMNS, "--out", tmp_path / name, "--plot", tmp_path / "fit.png") == (
