@@ -130,13 +130,9 @@ class Arms:
 
     def _share_without_controls(self) -> np.ndarray:
         """Of the treated who are kept: those who are still at risk in each period, while nobody like them waits."""
-        data, periods = self.data, self.data.followed(self.start)
-        if data.without_controls is None:
-            return np.zeros(len(periods))
-        cells = np.flatnonzero(self.members[0] & self.kept)
-        alone = data.without_controls[cells][:, periods].T & (periods <= data.versus)[:, None]
-        at_risk, mass = data.histories.last[cells] >= periods[:, None], data.weights[cells]
-        return ratio((alone & at_risk) @ mass, mass.sum())
+        data, cells = self.data, np.flatnonzero(self.members[0] & self.kept)
+        mass = data.weights[cells]
+        return ratio(mass @ data.without_controls[cells][:, data.followed(self.start)], mass.sum())
 
     def _removed_means(self, treated: np.ndarray) -> pd.DataFrame:
         """Of the covariates, among the treated who are removed and those who are kept. Empty if none is removed."""

@@ -35,6 +35,14 @@ class ByPeriod(NamedTuple):
     def without_constant(self, period: int, rows: slice | np.ndarray) -> Matrix:
         return self.values[rows].select(self.slope_columns(period))
 
+    def unchanging(self) -> "ByPeriod":
+        """The constant, and the columns that are the same in all periods."""
+        if self.columns is None:
+            return self
+        same = np.flatnonzero(self.columns[0] == self.columns[-1])
+        spread = self.spread[np.ix_(same[1:] - 1, same[1:] - 1)]
+        return ByPeriod(self.values.select(self.columns[0, same]), None, self.reach[same], spread)
+
     def with_indicator(self, column: np.ndarray) -> "ByPeriod":
         place = self.values.width
         columns = None if self.columns is None else np.pad(self.columns, ((0, 0), (0, 1)), constant_values=place)

@@ -30,7 +30,7 @@ from jaxdur.estimators.weighting.drop_out.models import (
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
-from jaxdur.estimators.weighting.support import unscored
+from jaxdur.estimators.weighting.support import unscored, without_controls_at_the_end
 
 _LONGEST_DEFAULT_HORIZON = 12
 _NOTABLE_BIAS = 0.005
@@ -44,7 +44,7 @@ class PeriodData:
     """Distinct spells, those longest at risk of treatment first. Periods are counted from `first`, the first start."""
 
     histories: Histories
-    without_controls: np.ndarray | None  # [cells, periods]: nobody like them is still waiting
+    without_controls: np.ndarray  # [cells, periods]: at risk while nobody like them is still waiting
     cells: Cells
     weights: np.ndarray  # rescaled by `scale`, to sum to the number of people
     squared_weights: np.ndarray
@@ -205,12 +205,17 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
             "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
         )
     people = cells.totals(study.people.count)
-    # Only then are spells compared with those who go on waiting, by the covariates that they had at the start.
-    alone = None
-    if args.method == "ipw" and versus != WAITING and design.columns is None:
-        alone = unscored(distinct, design, people > 0, beyond - 1)
+    numbers, no_score, alone = np.arange(beyond - 1), None, np.zeros((length, beyond - 1), bool)
+    # Only then are spells compared with those who go on waiting. A treatment may move covariates that change.
+    if args.method == "ipw" and versus != WAITING:
+        fixed, used = design.unchanging(), people > 0
+        if (no_score := unscored(distinct, fixed, used, beyond - 1)) is not None:
+            alone = no_score & (distinct.last[:, None] >= numbers) & (numbers <= versus)
+        if step_times is not None:
+            alone |= without_controls_at_the_end(distinct, step_times, followed.opens, fixed, used) & (numbers < versus)
+    is_judged_later = not args.pooled and args.support is not None and design.columns is None
     return PeriodData(
-        histories=distinct if args.pooled or args.support is None else distinct._replace(unscored=alone),
+        histories=distinct._replace(unscored=no_score) if is_judged_later else distinct,
         without_controls=alone,
         cells=cells,
         weights=weights.mass,

@@ -152,12 +152,14 @@ def _warn(study: Study[DynamicIpw], tables: dict[str, pd.DataFrame], observed: n
         )
     starters = weights.groupby("start").treated.transform("max").clip(lower=1)
     if len(alone := weights[weights.share_without_controls > np.maximum(_ALONE_ERRORS / starters**0.5, _ALONE_SHARE)]):
-        row = alone.iloc[0]
+        row, horizon = alone.iloc[0], (alone.time - alone.start).min()
+        cures = [f"use a horizon of at most {horizon:g}" if horizon else "use shorter periods and horizons"]
+        cures += ["lower trim"] * (study.args.support == "trim")
         study.warn(
             f"In period {row.time:g}, {row.share_without_controls:.0%} of the starters of period {row.start:g} are "
             "still followed although nobody like them is waiting any more, as when a category has run out of controls. "
-            "They are then compared with unlike spells, which biases the effect unless those controls all exited. Use "
-            f"a horizon of at most {row.time - row.start:g}, leave such categories out with where, or lower trim."
+            "They are then compared with unlike spells, which biases the effect unless those controls all exited. "
+            f"Leave such categories out with where, or {', or '.join(cures)}."
         )
     if np.isnan(observed).any():
         study.warn(
