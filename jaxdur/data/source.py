@@ -33,6 +33,7 @@ class Request:
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None
+    frame_name: str = "the data"  # in messages, for what is no file
     header_only: bool = False  # to check that the columns are there, without reading them
     warnings: list[str] = field(default_factory=list)
 

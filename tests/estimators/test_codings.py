@@ -1,6 +1,7 @@
 """Outside cox and mph too, neither results nor messages depend on how a formula writes its columns."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -118,9 +119,35 @@ def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
     fit, starters = jd.dynamic_ipw(data, **model, horizon=4), data[data.start == 1]
     alone = [((starters.kind == "young") & (starters.time >= period)).mean() for period in (3, 4)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
-    assert "run out of controls" in said(fit) and "horizon of at most 2," in said(fit)
+    assert "run out of controls" in said(fit) and "horizon of at most 2" in said(fit)
     assert "run out" not in said(jd.dynamic_ipw(data, **model, horizon=2))
     assert "run out" not in said(jd.dynamic_ipw(running_out(False), **model, horizon=4))
+
+
+@pytest.mark.parametrize("changing", [False, True])
+@pytest.mark.parametrize("deadline", [25, 45, 60])
+def test_controls_that_run_out_within_a_period_give_a_warning(deadline, changing):
+    rng = np.random.default_rng(0)
+    young, time, start = rng.random(3000) < 0.2, rng.geometric(0.005, 3000), rng.geometric(0.01, 3000)
+    unseen = young & (np.minimum(start, time) > deadline)
+    data = pd.DataFrame({"young": young, "time": np.where(unseen, deadline, time), "event": 1 * ~unseen})
+    data = data.assign(start=np.where(start <= data.time, start, np.nan), id=data.index, entry=0)
+    starters = data[data.start <= 30]
+    rows = pd.concat(
+        [
+            data.assign(time=data.time.clip(upper=30), event=data.event * (data.time <= 30)),
+            data[data.time > 30].assign(entry=30),
+        ]
+    )
+    model = COLUMNS | {"treated_at": "start", "period": 30, "starts": [1], "bootstrap": 0, "support": None}
+    model |= {"id": "id", "entry": "entry", "covariates": "young + x" if changing else "young"}
+    fit = jd.dynamic_ipw(rows.assign(x=rng.normal(size=len(rows))), **model, horizon=2)
+    # Those who are censored on the last day of a period were still controls on that day.
+    counted_from = {25: [30, 31], 45: [np.inf, 60], 60: [np.inf, np.inf]}[deadline]
+    alone = [(starters.young & (starters.time >= day)).mean() for day in counted_from]
+    assert_allclose(fit.diagnostics["weights"].share_without_controls, alone)
+    assert ("run out" in said(fit)) == (deadline < 60)
+    assert ("horizon of at most 1." in said(fit)) == (deadline == 45)
 
 
 @pytest.mark.parametrize("seed", [2, 3, 25, 46])
@@ -265,10 +292,61 @@ def test_one_column_does_not_serve_two_names_in_silence(saved, tmp_path):
     data = claimants().assign(X=lambda d: d.w, d=lambda d: d.event)
     fit = jd.cox(given(data), **COLUMNS, covariates="x + X")
     assert "both stand for" not in said(fit)
-    with pytest.warns(jd.EstimationWarning, match="profiles: The names 'x' and 'X' both stand for the column 'x'"):
+    with pytest.warns(jd.EstimationWarning, match="The names 'x' and 'X' both stand for the column 'x'"):
         fit.predict(given(pd.DataFrame({"x": [1.0], "other": 0})), at=5)
     assert "'d' and 'D' both stand for" in said(jd.kaplan_meier(given(data), time="time", event="d", by="D"))
     assert "both stand for" not in said(jd.kaplan_meier(given(data), time="TIME", event="D"))
+
+
+@pytest.mark.parametrize("formula", ["x + {}", "{}", "{0} * C(region) + I({0} * x)", "{} - 1"])
+def test_a_column_that_is_named_1_is_not_the_constant(formula):
+    data = claimants().assign(**dict.fromkeys(["1", "one"], lambda d: d.w))
+    first, second = (jd.cox(data, **COLUMNS, covariates=formula.format(each)).tidy() for each in ("`1`", "one"))
+    assert_allclose(first[VALUES], second[VALUES])
+    assert list(first.term.str.replace("`", "")) == list(second.term.str.replace("one", "1"))
+
+
+@pytest.mark.parametrize("by", [None, "half"])
+@pytest.mark.parametrize("values", [1234567890123450.0 + np.arange(3), [0.1, 0.3, 0.1 + 0.2]], ids=["ids", "noise"])
+def test_categories_that_agree_to_15_digits_stay_apart(values, by):
+    data = claimants().assign(k=lambda d: d.town % 3, half=lambda d: d.index % 2)
+    data["near"] = np.array(values)[data.k]
+    plain, near = (jd.cox(data, **COLUMNS, covariates=f"C({each})", by=by) for each in ("k", "near"))
+    assert near.tidy().term.nunique() == 2
+    expected = plain.predict({"k": [2, 1, 0]}, at=5)
+    pd.testing.assert_frame_equal(near.predict({"near": values[::-1]}, at=5), expected)
+    pd.testing.assert_frame_equal(near.predict({"near": values[2]}, at=5), plain.predict({"k": 2}, at=5))
+    with pytest.raises(jd.DataError, match="no category"):
+        near.predict({"near": values[2] + 1}, at=5)
+
+
+@pytest.mark.parametrize(
+    ("first", "asked", "codes", "doubt"),
+    [
+        (2018, [2019, 2020], [2, 3], None),
+        (2018, [1, 3], [1, 3], None),
+        (0, [1, 2], [1, 2], "codes"),
+        (0, [0, 1], [1, 2], "labels"),
+    ],
+)
+def test_profiles_may_hold_value_labels_that_are_digits(first, asked, codes, doubt, tmp_path):
+    data = claimants().assign(k=lambda d: 1 + d.town % 3)[["time", "event", "k"]]
+    data.to_stata(path := tmp_path / "a.dta", value_labels={"k": {code: str(first + code - 1) for code in (1, 2, 3)}})
+    fit, expected = jd.cox(path, **COLUMNS, covariates="k"), jd.cox(data, **COLUMNS, covariates="C(k)")
+    pd.DataFrame({"k": asked}).to_csv(file := tmp_path / "profiles.csv")
+    labels = {"k": [str(first + code - 1) for code in codes]}
+    for profiles in ({"k": asked}, file, labels):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert_allclose(fit.predict(profiles, at=5)[VALUES], expected.predict({"k": codes}, at=5)[VALUES])
+        read_as = re.findall(r"read as (\w+)", " ".join(str(each.message) for each in caught))
+        assert read_as == ([doubt] if doubt and profiles is not labels else [])
+
+
+def test_an_infinite_coefficient_is_not_said_to_have_too_small_an_error():
+    data = claimants().assign(rare=lambda d: np.where(d.index < 2, "rare", "common"))
+    fit = jd.cox(data.assign(event=data.event * (data.index >= 2)), **COLUMNS, covariates="x + rare", weights="w")
+    assert "runs to infinity" in said(fit) and "rest on few" not in said(fit)
 
 
 def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):

@@ -22,6 +22,7 @@ class _Shield:
     """Keeps from Formulaic what it would spoil, since it reprints a function's call as Python.
 
     There ^ binds loosely. A name in backticks is put back wherever its letters occur, even within quoted text.
+    Outside a call, a column that is named 1 is taken for the constant.
     """
 
     def __init__(self) -> None:
@@ -31,7 +32,7 @@ class _Shield:
         calls = [(each.source_start, each.source_end) for each in tokenize(text) if each.kind is Token.Kind.PYTHON]
 
         def shielded(match: re.Match[str]) -> str:
-            if match[1] and any(start <= match.start() <= end for start, end in calls):
+            if match[1] and (match[1] == "`1`" or any(start <= match.start() <= end for start, end in calls)):
                 return f" {self._aliases.setdefault(match[1], f'_column_{len(self._aliases)}_')} "
             return "**" if match[0] == "^" else match[0]
 
@@ -41,6 +42,10 @@ class _Shield:
         for name, alias in self._aliases.items():
             text = text.replace(alias, name)
         return text
+
+    def restored_factor(self, factor: Factor) -> Factor:
+        text, is_column = self.restored(factor.expr), factor.eval_method == Factor.EvalMethod.LOOKUP
+        return Factor(text.strip("`") if is_column else text, eval_method=factor.eval_method)
 
 
 def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tuple[str, str]]]:
@@ -61,7 +66,7 @@ def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tupl
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"{argument}: {text!r} must be a right-hand side only, {_EXAMPLE}.")
     variables = ([f for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL] for term in parsed)
-    terms = [[Factor(shield.restored(f.expr), eval_method=f.eval_method) for f in each] for each in variables if each]
+    terms = [list(map(shield.restored_factor, each)) for each in variables if each]
     return terms, [(shield.restored(outer), shield.restored(inner)) for outer, inner in nestings]
 
 

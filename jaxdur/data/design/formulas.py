@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
 from math import prod
@@ -15,6 +15,7 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from jaxdur import limits
+from jaxdur.data.cells import spelled
 from jaxdur.data.design.columns import Category, Design, Levels, Origin, listing
 from jaxdur.data.design.formula_terms import parse_terms
 from jaxdur.data.design.matrix import Matrix
@@ -121,14 +122,15 @@ class Covariates:
 
     def _codings(self, levels: Levels) -> list[tuple[str, _Coding]]:
         """Each block of columns with its term. Formulaic decides which bases to leave out, from two made-up rows."""
-        terms = [Term([Factor(factor.expr, eval_method="lookup") for factor in term]) for term in self._terms]
         if not levels:
             return [(":".join(f.expr for f in term), [(f.expr, False) for f in term]) for term in self._terms]
-        frame = pd.DataFrame({name: pd.Categorical([0, 1]) if name in levels else [0, 1] for name in self._variables})
+        # The underscore keeps a column that is named 1 apart from the constant.
+        terms = [Term([Factor(f"_{factor.expr}", eval_method="lookup") for factor in term]) for term in self._terms]
+        frame = pd.DataFrame({f"_{n}": pd.Categorical([0, 1]) if n in levels else [0, 1] for n in self._variables})
         formula = SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
         structure = formula.get_model_matrix(frame, output="numpy", context={}).model_spec.structure
         return [
-            (":".join(f.expr for f in each.term.factors), [(f.factor.expr, f.reduced) for f in scoped.factors])
+            (":".join(f.expr[1:] for f in each.term.factors), [(f.factor.expr[1:], f.reduced) for f in scoped.factors])
             for each in structure[1:]
             for scoped in each.scoped_terms
         ]
@@ -200,7 +202,7 @@ class Covariates:
 
     def _among(self, variable: _Variable, table: Table, known: list[str]) -> np.ndarray:
         codes, levels = self._codes(variable, table)
-        places = places_of_labels(known, (_name(level) if isinstance(level, float) else level for level in levels))
+        places = places_of_labels(known, _names(levels, known))
         for level in (level for level, place in zip(levels, places, strict=True) if place is None):
             raise DataError(f"The model has no category {level!r} of {variable.label}. {suggest(str(level), known)}")
         return np.array(places)[codes]
@@ -208,7 +210,7 @@ class Covariates:
     def _found(self, variable: _Variable, table: Table, usual: list[str] | None) -> tuple[np.ndarray, Category]:
         """Each row's number among the categories that occur, with the base first."""
         codes, levels = self._codes(variable, table)
-        names = list(map(_name, levels))
+        names = _names(levels, usual)
         if usual is not None:
             base = names.index(usual[0]) if usual[0] in names else 0
         elif len(levels) < 2:
@@ -238,8 +240,20 @@ class Covariates:
         raise DataError(f"{self.argument}: the base of {variable.label} is none of {listing(names)}.")
 
 
-def _name(level: object) -> str:
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
+def _names(levels: Sequence[object], known: Collection[str] | None) -> list[str]:
+    """A float keeps 15 digits, which hides the noise of arithmetic, unless it is a whole number or needs all of them.
+
+    With `known` names, which are those of a model or of the whole sample, a float is spelt as it is there.
+    """
+    names = set(known or ())
+    uses = Counter(f"{level:.15g}" for level in levels if isinstance(level, float) and known is None)
+
+    def name(level: float) -> str:
+        exact, rounded = spelled(level), f"{level:.15g}"
+        needs_all = (level.is_integer() and abs(level) < 2**53) or uses[rounded] > 1
+        return exact if exact in names or (needs_all and rounded not in names) else rounded
+
+    return [name(level) if isinstance(level, float) else str(level) for level in levels]
 
 
 def _is_flag(values: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from jaxdur.errors import DataError
 
 def read_frame(data: Any, request: Request) -> Source:
     if isinstance(data, pd.DataFrame):
-        positions = find_columns(request, list(data.columns), "the data")
+        positions = find_columns(request, list(data.columns), request.frame_name)
         columns = {name: Raw(data.iloc[:, i].reset_index(drop=True)) for name, i in positions.items()}
         texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
         foot, head = (
@@ -29,12 +29,12 @@ def read_frame(data: Any, request: Request) -> Source:
         return _from_arrow(
             data.collect_schema().names(),
             lambda names: data.lazy().select(names).collect().to_arrow(),
-            "the data",
+            request.frame_name,
             request,
         )
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
         table = pa.table(data)
-        return _from_arrow(table.column_names, table.select, "the data", request)
+        return _from_arrow(table.column_names, table.select, request.frame_name, request)
     raise DataError(f"The data must be a DataFrame, an Arrow table or the path of a file, not {type(data).__name__}.")
 
 

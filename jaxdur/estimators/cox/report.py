@@ -49,7 +49,13 @@ def report_cox(study: Study[Cox], fit: CoxFit) -> Fit:
     facts = {"log_likelihood": partial.value, "null_log_likelihood": fit.null_value, "converged": converged}
     facts |= {"recurrent": True} if study.recurrent else {}
     tests = [] if fit.status is Status.FAILED else proportionality_tests(study, fit)
-    thin = warn_of_thin_support(study, data.of_rows, data.treatments, uncertainty=lambda: _uncertainty(partial))
+    thin = warn_of_thin_support(
+        study,
+        data.of_rows,
+        data.treatments,
+        uncertainty=lambda: _uncertainty(partial),
+        infinite={data.names[k] for k in np.flatnonzero(fit.infinite)},
+    )
     warn_of_many_fixed_effects(study, data.regressors.design, blocks)
     strata = study.strata(study.args.stratify)
     if fit.status is not Status.FAILED:

@@ -78,7 +78,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
         for kind, (number, text) in found.items():
             cautions.setdefault(kind, f"For {', '.join([f'profile {number}', *group_name])}: {text}")
         tables.append(labelled(label, _rows(curves, asked, critical_value(arguments["level"]))))
-    for caution in [*(f"In the profiles: {each}" for each in doubts), *cautions.values()]:
+    for caution in [*doubts, *cautions.values()]:
         warnings.warn(caution, EstimationWarning, stacklevel=3)
     return pd.concat(tables, ignore_index=True)
 

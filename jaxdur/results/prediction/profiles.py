@@ -137,7 +137,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
         table = _counted_from_dates(profiles, uses, arguments, dated, reading)
     single = {name for name, _ in uses if name in reading.single and table.type_of(name) is Type.NUMBER}
     table = table.with_numbers(**empty, **{name: _as_printed(table, name) for name in single - labelled - set(moments)})
-    coded = {name: _as_codes(table, name, reading.value_labels[name]) for name in labelled}
+    coded = {name: _as_codes(table, name, reading.value_labels[name], loaded.warnings) for name in labelled}
     return loaded._replace(table=replace(table, columns={**table.columns, **coded}))
 
 
@@ -170,7 +170,9 @@ def _loaded(profiles: object, uses: list[tuple[str, Role]], arguments: Mapping[s
         day_first=reading.day_first,
         decimal=arguments.get("decimal"),
     )
-    request = Request([], encoding=arguments.get("encoding"), delimiter=arguments.get("delimiter"))
+    request = Request(
+        [], encoding=arguments.get("encoding"), delimiter=arguments.get("delimiter"), frame_name="the profiles"
+    )
     cures = dict.fromkeys(
         roles, "A profile needs a value in each column of the model: fill it in, or leave the row out."
     )
@@ -194,14 +196,25 @@ def _counted_from_dates(
     return table.with_numbers(**durations)
 
 
-def _as_codes(table: Table, name: str, value_labels: Mapping[float | str, str]) -> Column:
+def _as_codes(table: Table, name: str, value_labels: Mapping[float | str, str], warnings: list[str]) -> Column:
     """A column that had value labels in the data, from either its labels or its codes."""
     codes, given = pd.factorize(table.labelled(name))
     known, numeric = list(value_labels), not any(isinstance(code, str) for code in value_labels)
     spellings = {f"{label} ({code})": code for code, label in value_labels.items()}
     spellings |= {f"{label} ({spelled(code)})": code for code, label in value_labels.items()}
     spellings |= {label: code for code, label in value_labels.items()}
-    values = [spellings.get(each, each) if isinstance(each, str) else each for each in given]
+    # Labels may be made of digits, as after Stata's encode. Numbers are such labels only if they cannot be codes.
+    digits = {each: spellings.get(spelled(each)) for each in given if not isinstance(each, str)}
+    are_labels = None not in digits.values() and not digits.keys() <= value_labels.keys()
+    if both := [each for each, code in digits.items() if code not in (None, each) and each in value_labels]:
+        warnings.append(
+            f"In column {name!r} of the profiles, {spelled(both[0])} is a value label, and also the code of the label "
+            f"{value_labels[both[0]]!r}. The numbers are read as {'labels' if are_labels else 'codes'}. To leave no "
+            "doubt, give the labels as text, in a frame or a mapping."
+        )
+    values = [
+        spellings.get(each, each) if isinstance(each, str) else digits[each] if are_labels else each for each in given
+    ]
     if numeric:
         numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(float)
         for value in np.array(values, object)[np.isnan(numbers)]:

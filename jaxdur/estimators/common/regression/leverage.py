@@ -4,7 +4,7 @@ A coefficient fits the few units that decide it, so their residuals vanish. Robu
 those residuals, and are then far too small.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +33,9 @@ def warn_of_thin_support(
     treatments: Sequence[Treatment],
     robust: bool | None = None,
     uncertainty: Callable[[], np.ndarray] | None = None,
+    infinite: Container[str] = (),
 ) -> bool:
-    """Returns whether it warned of some coefficients.
+    """Returns whether it warned of some coefficients. The `infinite` ones have no errors to warn of.
 
     `robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
     A likelihood ignores a row whose outcome it takes for certain. The `uncertainty` is nearly zero for those alone.
@@ -50,7 +51,11 @@ def warn_of_thin_support(
     if uncertainty is not None:
         expected = np.minimum(expected, uncertainty() / _CERTAIN)
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people, design.strata)
-    if len(thin := [k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS]):
+    if len(
+        thin := [
+            k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS and names[k] not in infinite
+        ]
+    ):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
         unit = "people" if study.people.shared_cluster is None else "clusters"
         study.warn(
