@@ -42,8 +42,8 @@ def all_start(period: int) -> str:
 def starts_are_certain(terms: Terms, period: int, blame: Blame) -> str:
     return (
         f"Perfect separation in period {period}: the covariates predict exactly who starts treatment, among "
-        f"some or all of those at risk.{terms.culprits(*blame).sentences} If few are at risk in that period, "
-        "pooled=True or wider periods may also help."
+        f"some or all of those at risk.{terms.culprits(*blame).sentences} If few start in that period, "
+        "stop before it with earlier starts or a shorter horizon, or use pooled=True or wider periods."
     )
 
 

@@ -35,13 +35,9 @@ class ByPeriod(NamedTuple):
     def without_constant(self, period: int, rows: slice | np.ndarray) -> Matrix:
         return self.values[rows].select(self.slope_columns(period))
 
-    def unchanging(self) -> "ByPeriod":
-        """The constant, and the columns that are the same in all periods."""
-        if self.columns is None:
-            return self
-        same = np.flatnonzero(self.columns[0] == self.columns[-1])
-        spread = self.spread[np.ix_(same[1:] - 1, same[1:] - 1)]
-        return ByPeriod(self.values.select(self.columns[0, same]), None, self.reach[same], spread)
+    def held_at(self, period: int) -> "ByPeriod":
+        """As if no covariate changed after that period."""
+        return self._replace(values=self.at(period, slice(None)), columns=None)
 
     def with_indicator(self, column: np.ndarray) -> "ByPeriod":
         place = self.values.width

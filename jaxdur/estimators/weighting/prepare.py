@@ -30,7 +30,7 @@ from jaxdur.estimators.weighting.drop_out.models import (
 from jaxdur.estimators.weighting.exact_times import Steps, is_finer_than_periods, last_whole_period, period_of
 from jaxdur.estimators.weighting.likelihood import Weights
 from jaxdur.estimators.weighting.settings import DynamicIpw
-from jaxdur.estimators.weighting.support import unscored, without_controls_at_the_end
+from jaxdur.estimators.weighting.support import unscored, without_controls
 
 _LONGEST_DEFAULT_HORIZON = 12
 _NOTABLE_BIAS = 0.005
@@ -205,17 +205,14 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
             "than the rest, even at random, that biases the controls' curve. Pass censoring='1' to allow for it."
         )
     people = cells.totals(study.people.count)
-    numbers, no_score, alone = np.arange(beyond - 1), None, np.zeros((length, beyond - 1), bool)
-    # Only then are spells compared with those who go on waiting. A treatment may move covariates that change.
+    alone = np.zeros((length, beyond - 1), bool)
+    # Only then are spells compared with those who go on waiting.
     if args.method == "ipw" and versus != WAITING:
-        fixed, used = design.unchanging(), people > 0
-        if (no_score := unscored(distinct, fixed, used, beyond - 1)) is not None:
-            alone = no_score & (distinct.last[:, None] >= numbers) & (numbers <= versus)
-        if step_times is not None:
-            alone |= without_controls_at_the_end(distinct, step_times, followed.opens, fixed, used) & (numbers < versus)
-    is_judged_later = not args.pooled and args.support is not None and design.columns is None
+        alone = without_controls(distinct, step_times, design, people > 0, followed)
+        if not args.pooled and args.support is not None and design.columns is None:
+            distinct = distinct._replace(unscored=unscored(distinct, design, people > 0, beyond - 1))
     return PeriodData(
-        histories=distinct._replace(unscored=no_score) if is_judged_later else distinct,
+        histories=distinct,
         without_controls=alone,
         cells=cells,
         weights=weights.mass,

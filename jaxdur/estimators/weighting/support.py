@@ -1,6 +1,6 @@
 """Spells like whom nobody is still waiting in a period, so that they have neither controls nor a score there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +12,7 @@ from jaxdur.estimators.common.regression.logits import Fitted
 from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.common.regression.separation import CERTAIN
 from jaxdur.estimators.weighting.covariates import ByPeriod
+from jaxdur.estimators.weighting.drop_out.models import Followed
 
 _MIXTURES = 3
 _ROUNDING = 1e-7  # of an index
@@ -22,45 +23,54 @@ def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: 
 
     The score that a period's own model gives such a cell is that of whichever category the formula made the base.
     """
-
-    def waiting(period: int) -> np.ndarray:
-        # No cell needs a score for the first period unless it waits in it, so that one is passed over.
-        return used & histories.waiting_in(period) & (period > 0)
-
-    found = _outside_span(design, waiting, periods, histories.first is None)
+    found = np.zeros((len(used), periods), bool)
+    for period, outside in _outside_span(design, histories, used, histories.waiting_in, range(1, periods)):
+        found[:, period] = outside
     return found if found.any() else None
 
 
-def without_controls_at_the_end(
-    histories: Histories, times: StepTimes, opens: np.ndarray, design: ByPeriod, used: np.ndarray
+def without_controls(
+    histories: Histories, times: StepTimes | None, design: ByPeriod, used: np.ndarray, followed: Followed
 ) -> np.ndarray:
-    """[cells, periods]: whether a cell is at risk in a period's last step, when nobody like it is waiting any more.
+    """[cells, periods]: whether a starter is at risk while nobody like it is waiting any more.
 
-    In exact time, controls can run out within a period. `opens` has each period's first step, and then the end.
+    Spells are alike by their covariates at the start, since the treatment may move later values. In exact time,
+    controls can run out within a period, so its last step is looked at too.
     """
-    closes = opens[1:] - 1
+    closes = followed.opens[1:] - 1
+    found = np.zeros((len(used), len(closes)), bool)
 
-    def waiting(period: int) -> np.ndarray:
-        return used & histories.seen_in(period) & (times.last >= closes[period]) & (times.start > closes[period])
+    def waiting_at_the_close(period: int) -> np.ndarray:
+        assert times is not None
+        return histories.seen_in(period) & (times.last >= closes[period]) & (times.start > closes[period])
 
-    return _outside_span(design, waiting, len(closes), histories.first is None) & (times.last[:, None] >= closes)
+    for starts in [followed.starts] if design.columns is None else followed.starts[:, None]:
+        held, starters = design.held_at(starts[0]), np.isin(histories.start, starts)
+        periods = range(starts[0], min(starts[-1] + followed.horizon, followed.versus + 1))
+        for period, outside in _outside_span(held, histories, used, histories.waiting_in, periods[1:]):
+            found[:, period] |= outside & starters & (histories.last >= period)
+        if times is not None:
+            # By the close of the period `versus`, no control is meant to wait.
+            periods = range(periods.start, min(periods.stop, followed.versus))
+            for period, outside in _outside_span(held, histories, used, waiting_at_the_close, periods):
+                found[:, period] |= outside & starters & (times.last >= closes[period])
+    return found
 
 
-def _outside_span(design: ByPeriod, waiting_in: Callable[[int], np.ndarray], periods: int, nested: bool) -> np.ndarray:
-    """[cells, periods]. The risk sets are `nested` if each holds all later ones."""
+def _outside_span(
+    design: ByPeriod, histories: Histories, used: np.ndarray, waiting_in: Callable[[int], np.ndarray], periods: range
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The periods in which the columns of those who wait do not span all others, each with the cells outside."""
     values = design.values
     far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
-    found = np.zeros((len(values), periods), bool)
-    for period in reversed(range(periods)):
-        if not (waiting := waiting_in(period)).any():
+    for period in reversed(periods):
+        if not (waiting := used & waiting_in(period)).any():
             continue
         spanned = Curvature(values[waiting].gram(far[waiting] ** -2.0), design.reach)
         if len(spanned.held):
-            moves = np.abs(_moves(design, spanned)).max(axis=0)
-            found[:, period] = (moves > NOTICEABLE * far) & ~waiting
-        elif nested:
+            yield period, (np.abs(_moves(design, spanned)).max(axis=0) > NOTICEABLE * far) & ~waiting
+        elif histories.first is None:  # Earlier risk sets hold this one.
             break
-    return found
 
 
 def beyond_separation(histories: Histories, design: ByPeriod, used: np.ndarray, fitted: Fitted) -> np.ndarray | None:
