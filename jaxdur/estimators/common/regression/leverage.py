@@ -40,22 +40,22 @@ def warn_of_thin_support(
     `robust` says whether the analytic errors are made of residuals. By default that depends on the sampling.
     A likelihood ignores a row whose outcome it takes for certain. The `uncertainty` is nearly zero for those alone.
     """
-    if study.warn_of_few_clusters(_compared_rows(study.people, design, treatments)):
-        return True
+    warned = study.warn_of_few_clusters(_compared_rows(study.people, design, treatments))
     if few_clusters(study.people) or (study.analytic and not (study.robust if robust is None else robust)):
-        return False
+        return warned
     names = [each.column for each in treatments] + design.names
-    if not names or not study.spells.exited.any():
-        return False
+    # That warning speaks for all comparisons of groups. Slopes are named first, so that categories cannot hide them.
+    slopes = [False] * len(treatments) + [
+        not each.generated and not {*each.numbers} <= design.flags.keys() for each in design.origins
+    ]
+    judged = [k for k, name in enumerate(names) if name not in infinite and (slopes[k] or not warned)]
+    if not judged or not study.spells.exited.any():
+        return warned
     expected, treated = _expected_exits(study, treatments)
     if uncertainty is not None:
         expected = np.minimum(expected, uncertainty() / _CERTAIN)
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people, design.strata)
-    if len(
-        thin := [
-            k for k in np.argsort(units.round(6), kind="stable") if units[k] < _FEW_UNITS and names[k] not in infinite
-        ]
-    ):
+    if thin := sorted((k for k in judged if units[k] < _FEW_UNITS), key=lambda k: (not slopes[k], units[k].round(6))):
         listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
         unit = "people" if study.people.shared_cluster is None else "clusters"
         study.warn(
@@ -64,7 +64,7 @@ def warn_of_thin_support(
             "they mean nothing. If you need these coefficients, merge rare categories, take a common category as the "
             "reference, or transform a covariate with outliers."
         )
-    return bool(thin)
+    return warned or bool(thin)
 
 
 def _compared_rows(people: People, design: Design, treatments: Sequence[Treatment]) -> Iterator[tuple[str, np.ndarray]]:
