@@ -176,6 +176,14 @@ def spelled(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def are_long(numbers: np.ndarray | pd.Series | pa.ChunkedArray | float) -> bool:
+    """Whether any is so large that a float cannot hold all of its digits, as with an identifier."""
+    sizes = np.abs(
+        numbers.to_numpy(float, na_value=np.nan) if isinstance(numbers, pd.Series) else np.asarray(numbers, float)
+    )
+    return bool(((sizes >= 2**53) & (sizes < np.inf)).any())
+
+
 def flag_value(text: str) -> int | None:
     return (_FLAG_WORDS[0] | _FLAG_WORDS[1]).get(text.strip().lower())
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
-from jaxdur.data.cells import flag_value
+from jaxdur.data.cells import are_long, flag_value
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
@@ -195,19 +195,42 @@ def _numbers(value: _Value) -> pd.Series | float:
     return value.refuse("a number") if numbers is None else numbers
 
 
+def _exact(value: _Value) -> pd.Series | float:
+    """As `_numbers`, for a use in which every digit of a long code counts."""
+    numbers = _numbers(value)
+    if not isinstance(value, _Named) or not isinstance(numbers, pd.Series) or numbers.dtype.kind != "f":
+        return numbers
+    text = value.table.columns[value.name].written
+    if text is not None and text.matches(r"^\d{17,}$").any() and are_long(numbers):
+        raise DataError(
+            f"Column {value.name!r} holds codes that are too long to be read as numbers. Compare it with a code in "
+            "quotation marks, or add a column that holds what you need of it."
+        )
+    return numbers
+
+
+def _both_numbers(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
+    sides = _numbers(left), _numbers(right)
+    return (_exact(left), _exact(right)) if equality and are_long(sides[1]) and are_long(sides[0]) else sides
+
+
 def _floats(value: _Value) -> np.ndarray | float:
     numbers = _numbers(value)
     return numbers.to_numpy(float, na_value=np.nan) if hasattr(numbers, "to_numpy") else float(numbers)
 
 
 def _calculate(function: np.ufunc, *values: _Value) -> _Value:
-    """On floats, so that neither text nor whole numbers can grow without bound."""
+    """On floats, so that nothing can grow without bound. Only a part of a long code is taken from all of its digits."""
     for each in values:
         if isinstance(each, _Named) and each.lacks_numbers:
             raise DataError(
                 f"Column {each.name!r} holds {each.type.value}, but arithmetic needs numbers. Add a column to the data "
                 "that holds the number you mean, such as an age in years, and use that."
             )
+    if function in (np.mod, np.floor_divide) and isinstance(divisor := values[1], int | float):
+        codes, is_whole = _exact(values[0]), 0 < divisor < 2**63 and divisor == int(divisor)
+        if is_whole and isinstance(codes, pd.Series) and codes.dtype.kind == "i" and are_long(codes):
+            return function(codes, int(divisor))
     result = function(*map(_floats, values))
     return pd.Series(result) if np.ndim(result) else float(result)
 
@@ -262,13 +285,13 @@ def _comparable(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
         return _against(left, right, equality)
     elif isinstance(right, _Named):
         return _against(right, left, equality)[::-1]
-    return _numbers(left), _numbers(right)
+    return _both_numbers(left, right, equality)
 
 
 def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
     table, name = column.table, column.name
     if not isinstance(other, str):
-        return column.refuse("a number") if column.type is Type.SPAN else _numbers(column), _numbers(other)
+        return column.refuse("a number") if column.type is Type.SPAN else _both_numbers(column, other, equality)
     if column.type is Type.DATE:
         spelt = equality and column.has_text and bool((table.labelled(name) == other).any())
         if not spelt or not (needs_day_order(other) or table.columns[name].complaints):
@@ -278,10 +301,28 @@ def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
     elif column.type is Type.FLAG and (flag := flag_value(other)) is not None:
         flags = table.values(name)
         return flags.where(flags.notna() | table.is_missing(name), -1), flag
+    elif equality and (code := _as_code(column, other)) is not None:
+        return _numbers(column), code
     elif not column.has_text or (column.type is not Type.LABEL and not equality):
         column.refuse(f"the text {other!r}")
-    labels = table.labelled(name)
+    labels, value_labels = table.labelled(name), table.columns[name].value_labels
+    if equality and list(value_labels.values()).count(other) > 1:  # Each of its codes has a longer name of its own.
+        return table.values(name).map(lambda code: value_labels.get(code, ""), na_action="ignore"), other
     if isinstance(labels.dtype, pd.CategoricalDtype) and equality:
         # Categories that are numbers or dates may be named by their spelling, as in a file.
         other = next((each for each in labels.cat.categories if str(each) == other), other)
     return labels, other
+
+
+def _as_code(column: _Named, text: str) -> int | None:
+    """The number that quoted digits stand for, in a column of codes that was read as whole numbers.
+
+    Those are codes if they are long or were stored as text. Zeros before the digits must not decide the comparison.
+    """
+    if column.has_text or column.type is not Type.NUMBER or not re.fullmatch("[0-9]{1,19}", text):
+        return None
+    numbers = column.table.values(column.name)
+    are_codes = numbers.dtype.kind == "i" and (
+        column.table.columns[column.name].stored_as == "text" or are_long(numbers)
+    )
+    return int(text) if are_codes and (text == str(int(text)) or not (numbers == int(text)).any()) else None

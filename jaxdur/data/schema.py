@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxdur.data.cells import NOT_AVAILABLE, Numbers, Text, arrow_series, cast_cells, spelled, widened
+from jaxdur.data.cells import NOT_AVAILABLE, Numbers, Text, are_long, arrow_series, cast_cells, spelled, widened
 from jaxdur.data.roles import DURATIONS, Role
 from jaxdur.data.source import Raw, Source
 from jaxdur.data.time.dates import (
@@ -104,6 +104,14 @@ def named_codes(values: pd.Series, labels: Mapping[float | str, str]) -> pd.Seri
     return pd.Series(pd.Categorical.from_codes(codes, names))
 
 
+def _whole_numbers(text: Text) -> pd.Series | None:
+    """With all their digits, if every cell that is filled is a whole number of 64 bits."""
+    try:
+        return arrow_series(pa.chunked_array([pa.array(text.series(text.missing), pa.string()).cast(pa.int64())]))
+    except pa.ArrowInvalid:
+        return None
+
+
 class _Typing:
     def __init__(self, schema: Schema, name: str, raw: Raw, usual_decimal: str) -> None:
         self.schema, self.name, self.raw, self.usual = schema, name, raw, usual_decimal
@@ -159,9 +167,8 @@ class _Typing:
         ):
             return None
         numbers = cast_cells(self.cells, pa.int64(), pa.float64())
-        # A filter on long identifiers must not compare their roundings.
-        inexact = numbers is not None and numbers.dtype.kind == "f" and numbers.abs().max() >= 2**53
-        return None if inexact and Role.FILTER in self.roles else numbers
+        # Long identifiers must not be compared by their roundings.
+        return None if numbers is not None and numbers.dtype.kind == "f" and are_long(numbers) else numbers
 
     def _value_labels(self, values: pd.Series) -> pd.Series | None:
         return named_codes(values, self.raw.value_labels) if self.raw.value_labels else None
@@ -245,6 +252,8 @@ class _Typing:
         amounts = (numeric | text.amounts) & ~text.missing
         if Role.COVARIATE in roles and (text.mostly(numeric) or amounts.sum() > max(_MANY_AMOUNTS, len(amounts) / 2)):
             return self._number_column()
+        if roles <= _AS_LABELS and text.missing.all():  # NA in quotation marks is a label, unless it is among numbers.
+            return self._labels()
         if not self._own_text and (numeric[~text.missing].all() if roles & _AS_LABELS else text.mostly(numeric)):
             return self._number_column()
         return self._labels()
@@ -281,7 +290,9 @@ class _Typing:
             (ambiguous, "has a mark that could separate decimals or thousands", marks),
         )
         numbers = pd.Series(np.where(ambiguous, np.nan, values)[text.codes])
-        if not numbers.isna().any() and not text.matches(r"[.,eEiI]").any() and numbers.abs().max() < 2**53:
+        if is_long := are_long(values):
+            numbers = whole if (whole := _whole_numbers(text)) is not None else numbers
+        elif not numbers.isna().any() and not text.matches(r"[.,eEiI]").any():
             numbers = numbers.astype(np.int64)
         column = Column(
             Type.NUMBER, numbers, complaints=complaints, written=text, stored_as="text" if self._own_text else None
@@ -291,10 +302,9 @@ class _Typing:
         labels = text.series(text.missing)
         if self.roles & (_AS_NUMBERS | {Role.COVARIATE, Role.FLAG}) or unread.any():
             return replace(column, labels=labels)
-        if np.nanmax(np.abs(values)) >= 2**53:
-            whole = cast_cells(pa.array(labels), pa.int64())
-            exact = whole is not None and whole.dtype.kind == "i" and not text.matches("^0").any()
-            return Column(Type.NUMBER, whole) if exact else Column(Type.LABEL, labels)
+        if is_long:
+            exact = numbers.dtype.kind == "i" and not text.missing[text.codes].any() and not text.matches("^0").any()
+            return Column(Type.NUMBER, numbers) if exact else Column(Type.LABEL, labels)
         if self.roles & _AS_LABELS:
             if len(np.unique(values[~text.missing])) == len(set(text.filled())) and not ambiguous.any():
                 return Column(Type.LABEL, labels, numbers=numbers)

@@ -178,6 +178,8 @@ class Table:
         for value in wanted:
             if named := matching_labels(levels, value):
                 chosen |= np.isin(codes, named)
+            elif shared := [code for code, label in column.value_labels.items() if label == value]:
+                chosen |= self._kept(column.values).isin(shared).to_numpy()
             elif column.labels is not None:
                 own, values = pd.factorize(self._kept(column.values))
                 flag = flag_value(str(value)) if column.type is Type.FLAG else None
@@ -237,11 +239,15 @@ def places_of_labels(levels: Sequence[object], wanted: Iterable[object]) -> list
 
 
 def _meaning(value: object) -> Decimal | str:
-    """A number however it is spelt, and a date with or without the time of midnight or the first of the month."""
+    """A number however it is spelt, and a date with or without the time of midnight or the first of the month.
+
+    The same goes for the code that `named_codes` puts after a label.
+    """
     try:
         number = Decimal(int(value) if isinstance(value, bool | np.bool_) else str(value))
     except ArithmeticError:
-        return re.sub(r"^(\d{4}-\d\d)-01$", r"\1", str(value).removesuffix(" 00:00:00"))
+        text = re.sub(r"( \(-?\d+)\.0\)$", r"\1)", str(value).removesuffix(" 00:00:00"))
+        return re.sub(r"^(\d{4}-\d\d)-01$", r"\1", text)
     return str(value) if number.is_nan() else number
 
 

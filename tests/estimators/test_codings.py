@@ -124,7 +124,7 @@ def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
     assert "run out" not in said(jd.dynamic_ipw(running_out(False), **model, horizon=4))
 
 
-@pytest.mark.parametrize("changing", [False, True])
+@pytest.mark.parametrize("changing", [None, "x", "young"])
 @pytest.mark.parametrize("deadline", [25, 45, 60])
 def test_controls_that_run_out_within_a_period_give_a_warning(deadline, changing):
     rng = np.random.default_rng(0)
@@ -140,7 +140,10 @@ def test_controls_that_run_out_within_a_period_give_a_warning(deadline, changing
         ]
     )
     model = COLUMNS | {"treated_at": "start", "period": 30, "starts": [1], "bootstrap": 0, "support": None}
-    model |= {"id": "id", "entry": "entry", "covariates": "young + x" if changing else "young"}
+    model |= {"id": "id", "entry": "entry", "covariates": "young + x" if changing == "x" else "young"}
+    if changing == "young":  # One starter leaves the category later on.
+        mover = starters.index[starters.young & (starters.time > 60)][0]
+        rows["young"] &= ~((rows.id == mover) & (rows.entry == 30)).to_numpy()
     fit = jd.dynamic_ipw(rows.assign(x=rng.normal(size=len(rows))), **model, horizon=2)
     # Those who are censored on the last day of a period were still controls on that day.
     counted_from = {25: [30, 31], 45: [np.inf, 60], 60: [np.inf, np.inf]}[deadline]
@@ -347,6 +350,79 @@ def test_an_infinite_coefficient_is_not_said_to_have_too_small_an_error():
     data = claimants().assign(rare=lambda d: np.where(d.index < 2, "rare", "common"))
     fit = jd.cox(data.assign(event=data.event * (data.index >= 2)), **COLUMNS, covariates="x + rare", weights="w")
     assert "runs to infinity" in said(fit) and "rest on few" not in said(fit)
+
+
+def saved_as(data, kind, folder):
+    if kind == "frame":
+        return data
+    data.to_csv(path := folder / "data.csv", index=False)
+    return path
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("kind", ["frame", "text", "csv"])
+@pytest.mark.parametrize("term", ["firm == {}", "firm == '{}'", "firm.isin([{}])", "firm % 10 == 2", "firm == former"])
+def test_long_codes_keep_their_digits_in_formulas_and_profiles(term, kind, gaps, tmp_path):
+    code, data = 556012579012345672, claimants()
+    data = data.assign(firm=(code - 1 + data.town % 3).astype("Int64"), former=code, own=1 * (data.town % 3 == 1))
+    data.loc[data.index < 5 * gaps, "firm"] = pd.NA
+    expected = jd.cox(data.dropna(), **COLUMNS, covariates="own + x")
+
+    def given(frame):
+        return frame.astype({"firm": "string"}) if kind == "text" else saved_as(frame, kind, tmp_path)
+
+    fit = jd.cox(given(data), **COLUMNS, covariates=f"I({term.format(code)}) + x", missing="drop")
+    assert_allclose(fit.tidy()[VALUES], expected.tidy()[VALUES])
+    assert_allclose(fit.predict(given(data[5:15]), at=5)[VALUES], expected.predict(data[5:15], at=5)[VALUES])
+
+
+def test_codes_beyond_64_bits_need_quotation_marks(tmp_path):
+    data = claimants().assign(firm=lambda d: "1234567890123456789012" + (d.town % 3).astype(str))
+    path, code = saved_as(data, "csv", tmp_path), "12345678901234567890121"
+    for term in (f"firm == {code}", "firm % 10"):
+        with pytest.raises(jd.DataError, match="too long to be read as numbers"):
+            jd.cox(path, **COLUMNS, covariates=f"I({term})")
+    fits = (jd.cox(path, **COLUMNS, covariates=f"I({term})") for term in (f"firm == '{code}'", "town % 3 == 1"))
+    assert_allclose(*(fit.tidy()[VALUES] for fit in fits))
+
+
+@pytest.mark.parametrize("codes", [[1, 2, 3], [1, 3, 4]], ids=["both used", "one used"])
+def test_codes_that_share_a_value_label(codes, tmp_path):
+    data = claimants().assign(k=lambda d: np.array(codes)[d.town % 3])[["time", "event", "k"]]
+    data.to_stata(path := tmp_path / "a.dta", value_labels={"k": {1: "low", 2: "low", 3: "high", 4: "other"}})
+    fit, plain = jd.cox(path, **COLUMNS, covariates="k"), jd.cox(data, **COLUMNS, covariates="C(k)")
+    assert_allclose(*(each.predict({"k": codes}, at=5)[VALUES] for each in (fit, plain)))
+    low = (jd.kaplan_meier(path, **COLUMNS, where=each, at=5).tidy() for each in ("k == 'low'", "k < 3"))
+    pd.testing.assert_frame_equal(*low)
+    exits = (
+        jd.kaplan_meier(path, time="time", event="k", event_value=each, at=5)
+        for each in ("low", codes[: 2 if 2 in codes else 1])
+    )
+    pd.testing.assert_frame_equal(*(each.tidy() for each in exits))
+    if 2 in codes:
+        with pytest.raises(jd.DataError, match=r"'low \(1\)' or 'low \(2\)'"):
+            fit.predict({"k": "low"}, at=5)
+
+
+def test_a_few_profiles_in_a_text_file_are_text_where_the_data_were(tmp_path):
+    data = claimants().assign(
+        code=lambda d: np.where(d.town % 2, "0180", "1280"), land=lambda d: np.where(d.w > 1, "NA", "SE")
+    )
+    path = tmp_path / "profiles.csv"
+    for code in ("1280", "0180"):
+        fit = jd.cox(data, **COLUMNS, covariates=f"I(code == '{code}') + C(land)")
+        path.write_text('code,land\n1280,"NA"\n')
+        pd.testing.assert_frame_equal(fit.predict(path, at=5), fit.predict({"code": "1280", "land": "NA"}, at=5))
+    path.write_text("code,land\n180,SE\n")
+    with pytest.raises(jd.DataError, match="holds numbers"):
+        fit.predict(path, at=5)
+
+
+def test_rare_categories_do_not_hide_a_slope_that_rests_on_few_clusters():
+    data = claimants().assign(office=lambda d: d.index % 60, rare=lambda d: d.office.clip(56))
+    data["wealth"] = np.where(data.office == 0, 300, 1) * data.w
+    words = said(jd.cox(data, **COLUMNS, covariates="wealth + C(rare)", cluster="office"))
+    assert "lie in few clusters" in words and "in effect: 'wealth' on" in words
 
 
 def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from jaxdur.data.cells import MISSING, cast_cells, decimal_mark_in
+from jaxdur.data.cells import MISSING, are_long, cast_cells, decimal_mark_in
 from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records, warn_of_guessed_encoding
 from jaxdur.data.files.names import find_columns
 from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
@@ -93,13 +93,15 @@ class _TextFile:
                 raise DataError(f"{self.source} has a quotation mark that is never closed. Remove it.") from None
 
     def _cells(self, positions: list[int], spelt: Collection[int]) -> pa.Table:
-        """The columns at `positions`, named by position. They are text if `spelt`, or unless they are plain numbers."""
+        """The columns at `positions`, named by position. They are text if `spelt`, or unless floats hold them."""
         spaced_quotes = self.quoted and self._has_spaced_quotes()
         if self.layout.delimiter != " " and len(self.layout.header) > 1 and not spaced_quotes:
             numeric = [i for i in positions if i not in spelt and self._begins_with_numbers(i)]
             for numbers in [numeric, []] if numeric else [[]]:
                 try:
-                    return self._cells_by_arrow(positions, numbers)
+                    table = self._cells_by_arrow(positions, numbers)
+                    if not any(are_long(table[str(i)]) for i in numbers):
+                        return table
                 except pa.ArrowInvalid:
                     pass  # In the end, the slow reader either copes or names the line.
         return self._cells_by_record(positions)

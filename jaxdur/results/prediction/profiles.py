@@ -1,5 +1,6 @@
 """Covariate profiles, read as the data of the fit were."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -138,6 +139,9 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     single = {name for name, _ in uses if name in reading.single and table.type_of(name) is Type.NUMBER}
     table = table.with_numbers(**empty, **{name: _as_printed(table, name) for name in single - labelled - set(moments)})
     coded = {name: _as_codes(table, name, reading.value_labels[name], loaded.warnings) for name in labelled}
+    # The fit compared these with text, which a few rows of a file may not show them to be.
+    texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
+    coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
     return loaded._replace(table=replace(table, columns={**table.columns, **coded}))
 
 
@@ -202,7 +206,11 @@ def _as_codes(table: Table, name: str, value_labels: Mapping[float | str, str], 
     known, numeric = list(value_labels), not any(isinstance(code, str) for code in value_labels)
     spellings = {f"{label} ({code})": code for code, label in value_labels.items()}
     spellings |= {f"{label} ({spelled(code)})": code for code, label in value_labels.items()}
-    spellings |= {label: code for code, label in value_labels.items()}
+    shared = {label for label, count in Counter(value_labels.values()).items() if count > 1}
+    spellings |= {label: code for code, label in value_labels.items() if label not in shared}
+    for label in shared.intersection(given):
+        choices = " or ".join(repr(f"{label} ({spelled(code)})") for code in known if value_labels[code] == label)
+        raise DataError(f"In column {name!r}, several codes have the label {label!r}. Give its code, or {choices}.")
     # Labels may be made of digits, as after Stata's encode. Numbers are such labels only if they cannot be codes.
     digits = {each: spellings.get(spelled(each)) for each in given if not isinstance(each, str)}
     are_labels = None not in digits.values() and not digits.keys() <= value_labels.keys()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxdur.data.schema import Column
 from jaxdur.data.time.dates import Calendar
 from jaxdur.estimators.common.settings import Settings, Treatments
 from jaxdur.estimators.common.study import Study
@@ -13,8 +14,15 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     if args.origin is not None and isinstance(args, Treatments) and (args.treated_at or args.treated_until):
         ends = table.former_dates(args.time)
         grain = Calendar.of(table.unit, table.dates(args.origin), *([] if ends is None else [ends])).grain
-    labels = {name: dict(each.value_labels) for name, each in table.columns.items() if each.value_labels}
+    labels = {name: _value_labels(each) for name, each in table.columns.items() if each.value_labels}
     orders = (each.day_first for each in (*table.as_dates.values(), *table.columns.values()))
     day_first = next((each for each in orders if each is not None), None)
     single = [name for name, each in table.columns.items() if each.stored_as == "float32"]
     return vars(Reading(study.clock.recorded(), grain, day_first, labels, single))
+
+
+def _value_labels(column: Column) -> dict[float | str, str]:
+    """Without the unused codes of a label that is in use, since they would change the names of its categories."""
+    used = set(column.values.dropna().unique())
+    taken = {label for code, label in column.value_labels.items() if code in used}
+    return {code: label for code, label in column.value_labels.items() if code in used or label not in taken}
