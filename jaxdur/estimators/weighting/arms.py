@@ -129,7 +129,7 @@ class Arms:
         return {name: labelled(start, table) for name, table in tables.items()}
 
     def _share_without_controls(self) -> np.ndarray:
-        """Of the treated who are kept: those who are still at risk in each period, while nobody like them waits."""
+        """Of the treated who are kept: those who are still at risk in each period, while no control is like them."""
         data, cells = self.data, np.flatnonzero(self.members[0] & self.kept)
         mass = data.weights[cells]
         return ratio(mass @ data.without_controls[cells][:, data.followed(self.start)], mass.sum())

@@ -44,7 +44,7 @@ class PeriodData:
     """Distinct spells, those longest at risk of treatment first. Periods are counted from `first`, the first start."""
 
     histories: Histories
-    without_controls: np.ndarray  # [cells, periods]: at risk while nobody like them is still waiting
+    without_controls: np.ndarray  # [cells, periods]: starters at risk while no control is like them
     cells: Cells
     weights: np.ndarray  # rescaled by `scale`, to sum to the number of people
     squared_weights: np.ndarray

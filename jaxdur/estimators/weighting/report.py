@@ -154,10 +154,12 @@ def _warn(study: Study[DynamicIpw], tables: dict[str, pd.DataFrame], observed: n
     if len(alone := weights[weights.share_without_controls > np.maximum(_ALONE_ERRORS / starters**0.5, _ALONE_SHARE)]):
         row, horizon = alone.iloc[0], (alone.time - alone.start).min()
         cures = [f"use a horizon of at most {horizon:g}" if horizon else "use shorter periods and horizons"]
-        cures += ["lower trim"] * (study.args.support == "trim")
+        by_versus = study.args.versus is not None and int(row.time) >= int(study.args.versus)
+        cures += ["lower trim"] * (study.args.support == "trim" and not by_versus)
+        or_versus = f" or nobody in it starts in period {study.args.versus}" * by_versus
         study.warn(
             f"In period {row.time:g}, {row.share_without_controls:.0%} of the starters of period {row.start:g} are "
-            "still followed although nobody like them is waiting any more, as when a category has run out of controls. "
+            f"still followed although no control is like them, as when a category has run out of controls{or_versus}. "
             "They are then compared with unlike spells, which biases the effect unless those controls all exited. "
             f"Leave such categories out with where, or {', or '.join(cures)}."
         )

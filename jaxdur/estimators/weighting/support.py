@@ -1,6 +1,7 @@
-"""Spells like whom nobody is still waiting in a period, so that they have neither controls nor a score there."""
+"""Spells that have no score in a period, or no controls, because nobody like them is left."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +15,7 @@ from jaxdur.estimators.common.regression.separation import CERTAIN
 from jaxdur.estimators.weighting.covariates import ByPeriod
 from jaxdur.estimators.weighting.drop_out.models import Followed
 
+_When = TypeVar("_When")
 _MIXTURES = 3
 _ROUNDING = 1e-7  # of an index
 
@@ -24,7 +26,8 @@ def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: 
     The score that a period's own model gives such a cell is that of whichever category the formula made the base.
     """
     found = np.zeros((len(used), periods), bool)
-    for period, outside in _outside_span(design, histories, used, histories.waiting_in, range(1, periods)):
+    risk_sets = ((period, used & histories.waiting_in(period)) for period in range(periods - 1, 0, -1))
+    for period, outside in _outside_span(design, risk_sets, growing=histories.first is None):
         found[:, period] = outside
     return found if found.any() else None
 
@@ -32,44 +35,43 @@ def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: 
 def without_controls(
     histories: Histories, times: StepTimes | None, design: ByPeriod, used: np.ndarray, followed: Followed
 ) -> np.ndarray:
-    """[cells, periods]: whether a starter is at risk while nobody like it is waiting any more.
+    """[cells, periods]: whether a starter is at risk while none of its controls is like it.
 
-    Spells are alike by their covariates at the start, since the treatment may move later values. In exact time,
-    controls can run out within a period, so its last step is looked at too.
+    Spells are alike by their covariates at the start, since the treatment may move later values. Controls can run out
+    within a period, so its last step counts as well as its first.
     """
-    closes = followed.opens[1:] - 1
-    found = np.zeros((len(used), len(closes)), bool)
+    opens, versus, ends = followed.opens, followed.versus, times or StepTimes(histories.last, histories.start)
+    found = np.zeros((len(used), len(opens) - 1), bool)
 
-    def waiting_at_the_close(period: int) -> np.ndarray:
-        assert times is not None
-        return histories.seen_in(period) & (times.last >= closes[period]) & (times.start > closes[period])
+    def controls(start: int, period: int, step: int) -> np.ndarray:
+        waiting = ends.start > step if period < versus else histories.start == versus
+        return used & histories.seen_in(start) & (ends.last >= step) & waiting
 
-    for starts in [followed.starts] if design.columns is None else followed.starts[:, None]:
-        held, starters = design.held_at(starts[0]), np.isin(histories.start, starts)
-        periods = range(starts[0], min(starts[-1] + followed.horizon, followed.versus + 1))
-        for period, outside in _outside_span(held, histories, used, histories.waiting_in, periods[1:]):
-            found[:, period] |= outside & starters & (histories.last >= period)
-        if times is not None:
-            # By the close of the period `versus`, no control is meant to wait.
-            periods = range(periods.start, min(periods.stop, followed.versus))
-            for period, outside in _outside_span(held, histories, used, waiting_at_the_close, periods):
-                found[:, period] |= outside & starters & (times.last >= closes[period])
+    # Starts share their controls unless covariates change or spells enter late.
+    shared = design.columns is None and histories.first is None
+    for starts in [followed.starts] if shared else followed.starts[:, None]:
+        first, starters = int(starts[0]), np.isin(histories.start, starts)
+        periods = range(first, starts[-1] + followed.horizon)
+        moments = {(period, step) for period in periods for step in (opens[period], opens[period + 1] - 1)}
+        risk_sets = ((each, controls(first, *each)) for each in sorted(moments, reverse=True))
+        for (period, step), outside in _outside_span(design.held_at(first), risk_sets, growing=True):
+            found[:, period] |= outside & starters & (ends.last >= step)
     return found
 
 
 def _outside_span(
-    design: ByPeriod, histories: Histories, used: np.ndarray, waiting_in: Callable[[int], np.ndarray], periods: range
-) -> Iterator[tuple[int, np.ndarray]]:
-    """The periods in which the columns of those who wait do not span all others, each with the cells outside."""
+    design: ByPeriod, risk_sets: Iterable[tuple[_When, np.ndarray]], growing: bool
+) -> Iterator[tuple[_When, np.ndarray]]:
+    """The cells whose columns a risk set does not span, if any. Of `growing` sets, each holds those before it."""
     values = design.values
     far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
-    for period in reversed(periods):
-        if not (waiting := used & waiting_in(period)).any():
+    for when, members in risk_sets:
+        if not members.any():
             continue
-        spanned = Curvature(values[waiting].gram(far[waiting] ** -2.0), design.reach)
+        spanned = Curvature(values[members].gram(far[members] ** -2.0), design.reach)
         if len(spanned.held):
-            yield period, (np.abs(_moves(design, spanned)).max(axis=0) > NOTICEABLE * far) & ~waiting
-        elif histories.first is None:  # Earlier risk sets hold this one.
+            yield when, (np.abs(_moves(design, spanned)).max(axis=0) > NOTICEABLE * far) & ~members
+        elif growing:
             break
 
 
