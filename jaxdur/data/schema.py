@@ -284,7 +284,7 @@ class _Typing:
             cure = "Correct it, or leave it empty if it is unknown."
             cure += f" For categories, write C({self.name})." * (Role.COVARIATE in self.roles)
             cure += " For codes, put them in quotation marks in where." * (not self.roles - _IN_FILTERS)
-        marks = "Name the decimal mark: decimal='.' or decimal=','."
+        marks = "Remove any marks of thousands, or name the decimal mark in the analysis: decimal='.' or decimal=','."
         complaints = self._complaints(
             (unread, "is not a number", cure),
             (ambiguous, "has a mark that could separate decimals or thousands", marks),

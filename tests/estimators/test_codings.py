@@ -153,6 +153,25 @@ def test_controls_that_run_out_within_a_period_give_a_warning(deadline, changing
     assert ("horizon of at most 1." in said(fit)) == (deadline == 45)
 
 
+@pytest.mark.parametrize("period", [None, 5])
+@pytest.mark.parametrize("cause", ["versus", "entry"])
+def test_only_a_start_s_own_controls_count_as_like_its_starters(cause, period):
+    rng, steps = np.random.default_rng(0), period or 1
+    young, (time, start) = rng.random(6000) < 0.2, rng.geometric(0.1 / steps, (2, 6000))
+    entry, more = np.where(rng.random(6000) < 0.3, steps, 0), {"entry": "entry"}
+    if cause == "versus":  # The young go on waiting, but can no longer start.
+        entry, more, start = 0 * entry, {"versus": 3}, np.where(young & (start > 2 * steps), 999, start)
+    # Of the young, only those who entered after the start are still seen waiting in period 3.
+    unseen = young & (entry == 0) & (np.minimum(start, time) > 2 * steps) & (cause == "entry")
+    data = pd.DataFrame({"young": young, "time": np.where(unseen, 2 * steps, time), "event": ~unseen, "entry": entry})
+    data = data.assign(start=np.where(start <= data.time, start, np.nan)).query("time > entry")
+    model = COLUMNS | {"treated_at": "start", "covariates": "young", "starts": [1], "period": period, "bootstrap": 0}
+    fit, starters = jd.dynamic_ipw(data, **model, **more, horizon=4), data[(data.start <= steps) & (data.entry == 0)]
+    alone = [(starters.young & (starters.time > before * steps)).mean() for before in (2, 3)]
+    assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
+    assert "horizon of at most 2" in said(fit) and ("starts in period 3" in said(fit)) == (cause == "versus")
+
+
 @pytest.mark.parametrize("seed", [2, 3, 25, 46])
 def test_scores_beyond_a_separated_logit_trim_nobody(seed):
     rng = np.random.default_rng(seed)
@@ -423,6 +442,19 @@ def test_rare_categories_do_not_hide_a_slope_that_rests_on_few_clusters():
     data["wealth"] = np.where(data.office == 0, 300, 1) * data.w
     words = said(jd.cox(data, **COLUMNS, covariates="wealth + C(rare)", cluster="office"))
     assert "lie in few clusters" in words and "in effect: 'wealth' on" in words
+
+
+@pytest.mark.parametrize("model", [{"covariates": "C(k)"}, {"covariates": "x", "stratify": "k"}], ids=str)
+def test_value_labels_of_the_profiles_alone_do_not_replace_the_codes(model, tmp_path):
+    data = claimants().assign(k=lambda d: 1 + d.town % 3)
+    fit, profiles, path = jd.cox(data, **COLUMNS, **model), pd.DataFrame({"k": [2, 3], "x": 0.0}), tmp_path / "a.dta"
+    profiles.to_stata(path, value_labels={"k": {2: "one", 3: "two"}})
+    pd.testing.assert_frame_equal(fit.predict(path, at=5), fit.predict(profiles, at=5))
+    worded = jd.cox(data.assign(k=data.k.map({1: "none", 2: "one", 3: "two"})), **COLUMNS, **model)
+    assert_allclose(worded.predict(path, at=5)[VALUES], fit.predict(profiles, at=5)[VALUES])
+    profiles.to_stata(path, value_labels={"k": {2: "1", 3: "2"}})
+    with pytest.warns(jd.EstimationWarning, match="so the codes are used"):
+        pd.testing.assert_frame_equal(fit.predict(path, at=5), fit.predict(profiles, at=5))
 
 
 def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):

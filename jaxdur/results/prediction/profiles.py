@@ -29,7 +29,7 @@ from jaxdur.errors import DataError, suggest
 class Reading:
     """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels.
 
-    The `single` columns were stored as float32.
+    The `single` columns were stored as float32, and the `numeric` ones held numbers without value labels.
     """
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
@@ -37,6 +37,7 @@ class Reading:
     day_first: bool | None = None
     value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
     single: list[str] = field(default_factory=list)
+    numeric: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -139,10 +140,26 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     single = {name for name, _ in uses if name in reading.single and table.type_of(name) is Type.NUMBER}
     table = table.with_numbers(**empty, **{name: _as_printed(table, name) for name in single - labelled - set(moments)})
     coded = {name: _as_codes(table, name, reading.value_labels[name], loaded.warnings) for name in labelled}
+    plain = {name for name, _ in uses if name in reading.numeric and table.columns[name].value_labels}
+    coded |= {name: _without_labels(table, name, loaded.warnings) for name in plain}
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
     return loaded._replace(table=replace(table, columns={**table.columns, **coded}))
+
+
+def _without_labels(table: Table, name: str, warnings: list[str]) -> Column:
+    """A column that has value labels in the profiles alone."""
+    column = table.columns[name]
+    for code in table.values(name).unique():
+        label = column.value_labels.get(code, "")
+        if label.isdigit() and label != spelled(code):
+            warnings.append(
+                f"In column {name!r} of the profiles, the code {spelled(code)} has the label {label!r}. The data had "
+                "no value labels, so the codes are used. If the data held the labels, give those as plain numbers."
+            )
+            break
+    return replace(column, labels=None, value_labels={})
 
 
 def _as_printed(table: Table, name: str) -> np.ndarray:

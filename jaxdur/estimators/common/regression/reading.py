@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxdur.data.schema import Column
+from jaxdur.data.schema import Column, Type
 from jaxdur.data.time.dates import Calendar
 from jaxdur.estimators.common.settings import Settings, Treatments
 from jaxdur.estimators.common.study import Study
@@ -18,7 +18,13 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     orders = (each.day_first for each in (*table.as_dates.values(), *table.columns.values()))
     day_first = next((each for each in orders if each is not None), None)
     single = [name for name, each in table.columns.items() if each.stored_as == "float32"]
-    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single))
+    numeric = [name for name, each in table.columns.items() if _holds_plain_numbers(each)]
+    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric))
+
+
+def _holds_plain_numbers(column: Column) -> bool:
+    is_numeric = column.type is Type.NUMBER or (column.type is Type.LABEL and column.numbers is not None)
+    return is_numeric and not column.value_labels
 
 
 def _value_labels(column: Column) -> dict[float | str, str]:
