@@ -1,8 +1,5 @@
 """Spells that have no score in a period, or no controls, because nobody like them is left."""
 
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,7 +12,6 @@ from jaxdur.estimators.common.regression.separation import CERTAIN
 from jaxdur.estimators.weighting.covariates import ByPeriod
 from jaxdur.estimators.weighting.drop_out.models import Followed
 
-_When = TypeVar("_When")
 _MIXTURES = 3
 _ROUNDING = 1e-7  # of an index
 
@@ -25,10 +21,13 @@ def unscored(histories: Histories, design: ByPeriod, used: np.ndarray, periods: 
 
     The score that a period's own model gives such a cell is that of whichever category the formula made the base.
     """
-    found = np.zeros((len(used), periods), bool)
-    risk_sets = ((period, used & histories.waiting_in(period)) for period in range(periods - 1, 0, -1))
-    for period, outside in _outside_span(design, risk_sets, growing=histories.first is None):
-        found[:, period] = outside
+    found, spans = np.zeros((len(used), periods), bool), _Spans(design)
+    for period in range(periods - 1, 0, -1):
+        if not (waiting := used & histories.waiting_in(period)).any():
+            continue
+        found[:, period] = spans.outside(spans.gram(waiting)) & ~waiting
+        if histories.first is None and not found[:, period].any():  # Earlier risk sets hold this one.
+            break
     return found if found.any() else None
 
 
@@ -37,42 +36,60 @@ def without_controls(
 ) -> np.ndarray:
     """[cells, periods]: whether a starter is at risk while none of its controls is like it.
 
-    Spells are alike by their covariates at the start, since the treatment may move later values. Controls can run out
-    within a period, so its last step counts as well as its first.
+    Spells are compared by their covariates at the start, and by their current ones. Controls can run out within a
+    period, so its last step counts as well as its first.
     """
     opens, versus, ends = followed.opens, followed.versus, times or StepTimes(histories.last, histories.start)
     found = np.zeros((len(used), len(opens) - 1), bool)
 
-    def controls(start: int, period: int, step: int) -> np.ndarray:
-        waiting = ends.start > step if period < versus else histories.start == versus
-        return used & histories.seen_in(start) & (ends.last >= step) & waiting
+    def moments(period: int) -> list[tuple[int, int]]:
+        return [(period, step) for step in sorted({opens[period], opens[period + 1] - 1})]
+
+    def alone(spans: _Spans, seen_in: int, period: int, step: int) -> np.ndarray | None:
+        at_risk = used & histories.seen_in(seen_in) & (ends.last >= step)
+        controls = at_risk & (ends.start > step if period < versus else histories.start == versus)
+        return spans.outside(spans.gram(controls)) if controls.any() else None
 
     # Starts share their controls unless covariates change or spells enter late.
     shared = design.columns is None and histories.first is None
     for starts in [followed.starts] if shared else followed.starts[:, None]:
         first, starters = int(starts[0]), np.isin(histories.start, starts)
-        periods = range(first, starts[-1] + followed.horizon)
-        moments = {(period, step) for period in periods for step in (opens[period], opens[period + 1] - 1)}
-        risk_sets = ((each, controls(first, *each)) for each in sorted(moments, reverse=True))
-        for (period, step), outside in _outside_span(design.held_at(first), risk_sets, growing=True):
+        spans, periods = _Spans(design.held_at(first)), range(first, starts[-1] + followed.horizon)
+        for period, step in reversed([moment for each in periods for moment in moments(each)]):
+            if (outside := alone(spans, first, period, step)) is None:
+                continue
+            if not (outside & starters).any():  # Earlier controls include these.
+                break
             found[:, period] |= outside & starters & (ends.last >= step)
+    if design.columns is None:
+        return found
+    # Values that no waiting spell ever has are the treatment's own doing, and need no controls.
+    periods = range(found.shape[1])
+    ever = np.zeros((len(design.reach),) * 2)
+    for period in periods:
+        ever += _Spans(design.held_at(period)).gram(used & histories.waiting_in(period))
+    for period in periods:
+        spans = _Spans(design.held_at(period))
+        for _, step in moments(period):
+            if (outside := alone(spans, period, period, step)) is not None and outside.any():
+                found[:, period] |= outside & ~spans.outside(ever) & (ends.last >= step)
     return found
 
 
-def _outside_span(
-    design: ByPeriod, risk_sets: Iterable[tuple[_When, np.ndarray]], growing: bool
-) -> Iterator[tuple[_When, np.ndarray]]:
-    """The cells whose columns a risk set does not span, if any. Of `growing` sets, each holds those before it."""
-    values = design.values
-    far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
-    for when, members in risk_sets:
-        if not members.any():
-            continue
-        spanned = Curvature(values[members].gram(far[members] ** -2.0), design.reach)
-        if len(spanned.held):
-            yield when, (np.abs(_moves(design, spanned)).max(axis=0) > NOTICEABLE * far) & ~members
-        elif growing:
-            break
+class _Spans:
+    """Which cells have columns that are no combination of those of some other cells."""
+
+    def __init__(self, design: ByPeriod) -> None:
+        self.design, values = design, design.values
+        self.far = (np.abs(values.dense) / design.reach[values.positions]).max(axis=1, initial=1)
+
+    def gram(self, cells: np.ndarray) -> np.ndarray:
+        return self.design.values[cells].gram(self.far[cells] ** -2.0)
+
+    def outside(self, gram: np.ndarray) -> np.ndarray:
+        if not len((spanned := Curvature(gram, self.design.reach)).held):
+            return np.zeros(len(self.far), bool)
+        return np.abs(_moves(self.design, spanned)).max(axis=0) > NOTICEABLE * self.far
 
 
 def beyond_separation(histories: Histories, design: ByPeriod, used: np.ndarray, fitted: Fitted) -> np.ndarray | None:
