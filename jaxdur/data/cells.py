@@ -1,6 +1,7 @@
 """From cells of text to numbers, flags and time spans, in the ways that people write them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -186,6 +187,16 @@ def are_long(numbers: np.ndarray | pd.Series | pa.ChunkedArray | float) -> bool:
 
 def flag_value(text: str) -> int | None:
     return (_FLAG_WORDS[0] | _FLAG_WORDS[1]).get(text.strip().lower())
+
+
+def flag_places(levels: Sequence[object]) -> dict[str, int]:
+    """If these are the two values of a flag: the place among them of each of its spellings, in lower case."""
+    words = [str(level).strip().lower() for level in levels]
+    for family in ({"0": 0, "1": 1} | each for each in _FLAG_WORDS):
+        if sorted(values := [family.get(word, -1) for word in words]) == [0, 1]:
+            every = {"0": 0, "1": 1, "0.0": 0, "1.0": 1} | _FLAG_WORDS[0] | _FLAG_WORDS[1]
+            return {word: values.index(value) for word, value in every.items()}
+    return {}
 
 
 def decimal_mark_in(cells: list[str]) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur import limits
-from jaxdur.data.cells import flag_value
+from jaxdur.data.cells import flag_places, flag_value
 from jaxdur.data.schema import Column, Type
 from jaxdur.data.source import Locate
 from jaxdur.data.time.dates import Dates
@@ -231,11 +231,12 @@ def matching_labels(levels: Sequence[object], wanted: object) -> list[int]:
 
 
 def places_of_labels(levels: Sequence[object], wanted: Iterable[object]) -> list[int | None]:
-    """The first of `matching_labels` for each of many values, or None."""
+    """The first of `matching_labels` for each of many values, or None. A flag may have any of its spellings."""
     backwards = list(enumerate(levels))[::-1]
     by_spelling = {str(level): k for k, level in backwards}
     by_meaning = {_meaning(level): k for k, level in backwards}
-    return [by_spelling.get(str(value), by_meaning.get(_meaning(value))) for value in wanted]
+    flags = flag_places(levels)
+    return [by_spelling.get(str(each), by_meaning.get(_meaning(each), flags.get(str(each).lower()))) for each in wanted]
 
 
 def _meaning(value: object) -> Decimal | str:

@@ -169,7 +169,30 @@ def test_only_a_start_s_own_controls_count_as_like_its_starters(cause, period):
     fit, starters = jd.dynamic_ipw(data, **model, **more, horizon=4), data[(data.start <= steps) & (data.entry == 0)]
     alone = [(starters.young & (starters.time > before * steps)).mean() for before in (2, 3)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
+    assert "Here young is '1'." in said(fit)
     assert "horizon of at most 2" in said(fit) and ("starts in period 3" in said(fit)) == (cause == "versus")
+
+
+@pytest.mark.parametrize("who", ["anyone", "the treated"])
+def test_a_category_that_is_entered_after_the_start_can_run_out_of_controls(who):
+    rng = np.random.default_rng(0)
+    time, start = rng.geometric(0.1, (2, 4000))
+    sick = (rng.random(4000) < 0.3) & (time > 1) & ((start == 1) | (who == "anyone"))
+    start = np.where(sick & (start > 1), 999, start)
+    data = pd.DataFrame(
+        {"time": time, "start": np.where(start <= time, start, np.nan), "id": range(4000), "x": rng.normal(size=4000)}
+    )
+    rows = pd.concat(
+        [
+            data.assign(time=1, event=time == 1, entry=0, sick=0),
+            data.assign(event=True, entry=1, sick=1 * sick)[time > 1],
+        ]
+    )
+    model = {"treated_at": "start", "id": "id", "entry": "entry", "covariates": "sick + x", "versus": 3, "bootstrap": 0}
+    fit = jd.dynamic_ipw(rows, **COLUMNS, **model, starts=[1], horizon=4)
+    alone = [(sick & (time >= period))[start == 1].mean() * (who == "anyone") for period in (3, 4)]
+    assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
+    assert ("Here sick is '1'" in said(fit)) == (who == "anyone")
 
 
 @pytest.mark.parametrize("seed", [2, 3, 25, 46])
@@ -442,6 +465,18 @@ def test_rare_categories_do_not_hide_a_slope_that_rests_on_few_clusters():
     data["wealth"] = np.where(data.office == 0, 300, 1) * data.w
     words = said(jd.cox(data, **COLUMNS, covariates="wealth + C(rare)", cluster="office"))
     assert "lie in few clusters" in words and "in effect: 'wealth' on" in words
+    assert "'C(rare)[T.57]' on " in said(jd.cox(data, **COLUMNS, covariates="C(rare)", cluster="office"))
+
+
+@pytest.mark.parametrize("model", [{"covariates": "k"}, {"covariates": "x", "stratify": "k"}], ids=str)
+def test_a_flag_in_a_profile_may_have_any_of_its_spellings(model, tmp_path):
+    fit = jd.cox(saved_as(claimants().assign(k=lambda d: d.w > 1), "csv", tmp_path), **COLUMNS, **model)
+    expected = fit.predict({"k": ["True", "False"], "x": 0}, at=5)
+    assert expected.estimate[0] != expected.estimate[3]
+    for spelling in ([1, 0], [1.0, 0.0], ["yes", "no"], ["true", "FALSE"]):
+        pd.testing.assert_frame_equal(fit.predict({"k": spelling, "x": 0}, at=5), expected)
+    with pytest.raises(jd.DataError, match="The model has no"):
+        fit.predict({"k": 2, "x": 0}, at=5)
 
 
 @pytest.mark.parametrize("model", [{"covariates": "C(k)"}, {"covariates": "x", "stratify": "k"}], ids=str)

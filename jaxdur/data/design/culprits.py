@@ -69,7 +69,10 @@ def culprits(
         # A main effect moves with its interaction if the cell at fault is in a base category.
         terms = {each.term: set(each.term.split(":")) for each in others}
         highest = listing([repr(term) for term, own in terms.items() if not any(own < each for each in terms.values())])
-        extreme = f"Leave out the extreme values of {highest} with where, or bring them in, as by taking logs."
+        numbers = listing([repr(name) for name in dict.fromkeys(name for each in others for name in each.numbers)])
+        extreme = (
+            f"Leave out the extreme values of {numbers or highest} with where, or bring them in, as by taking logs."
+        )
         plain = f"Leave out {highest}. If that is a confounder, also leave out the spells that it sets apart."
         cures.append(extreme if far and not all(each.is_dummy for each in others) else plain)
     return Culprits(" and ".join(named), " ".join(cures))

@@ -44,11 +44,11 @@ def warn_of_thin_support(
     if few_clusters(study.people) or (study.analytic and not (study.robust if robust is None else robust)):
         return warned
     names = [each.column for each in treatments] + design.names
-    # That warning speaks for all comparisons of groups. Slopes are named first, so that categories cannot hide them.
+    # Slopes are named first, so that categories cannot hide them.
     slopes = [False] * len(treatments) + [
         not each.generated and not {*each.numbers} <= design.flags.keys() for each in design.origins
     ]
-    judged = [k for k, name in enumerate(names) if name not in infinite and (slopes[k] or not warned)]
+    judged = [k for k, name in enumerate(names) if name not in infinite]
     if not judged or not study.spells.exited.any():
         return warned
     expected, treated = _expected_exits(study, treatments)
@@ -56,7 +56,7 @@ def warn_of_thin_support(
         expected = np.minimum(expected, uncertainty() / _CERTAIN)
     units = effective_units(Matrix.beside(treated, design.values), expected, study.people, design.strata)
     if thin := sorted((k for k in judged if units[k] < _FEW_UNITS), key=lambda k: (not slopes[k], units[k].round(6))):
-        listed = ", ".join(f"{names[k]!r} on {units[k]:.0f}" for k in thin[:3])
+        listed = ", ".join(f"{names[k]!r} on {min(units[k], _FEW_UNITS - 1):.0f}" for k in thin[:3])
         unit = "people" if study.people.shared_cluster is None else "clusters"
         study.warn(
             f"Some coefficients rest on few {unit}, in effect: {listed}{f' and {len(thin) - 3} more' * (len(thin) > 3)}"
