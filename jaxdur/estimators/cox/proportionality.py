@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from jaxdur.data.design.regressors import Regressors
-from jaxdur.engine.problem import People
+from jaxdur.engine.problem import People, distinct_rows
 from jaxdur.estimators.common.hypotheses import Test, chi_squared_test
 from jaxdur.estimators.common.regression.newton import Curvature
 from jaxdur.estimators.common.risk_sets import RiskSets
@@ -52,7 +52,8 @@ def proportionality_tests(study: Study[Cox], fit: CoxFit) -> list[Test]:
     ]
     tests.append(test(_NAME, tested := np.arange(width)))
     others, finite = _apart_from_fixed_effects(data.regressors), width - len(fit.curvature.held)
-    if len(others) < width and (data.people @ data.exited < _EXITS_EACH * finite or units < _UNITS_EACH * finite):
+    too_few = data.people @ data.exited < _EXITS_EACH * finite or units < _UNITS_EACH * finite
+    if len(others) < width and (too_few or _has_small_cells(data.regressors, others)):
         tests.append(test(f"{_NAME} apart from fixed effects", tested := others))
     _warn(study, tests[-1], {data.names[k]: tests[k] for k in tested if tests[k].df})
     return tests
@@ -62,6 +63,18 @@ def _apart_from_fixed_effects(found: Regressors) -> np.ndarray:
     """Terms are sized before aliased columns are left out, since which those are depends on the base."""
     columns = Counter(each.term for each in found.whole.origins)
     return np.flatnonzero([columns[each.term] < _FIXED_EFFECTS for each in found.design.origins])
+
+
+def _has_small_cells(found: Regressors, others: np.ndarray) -> bool:
+    """Whether a category or cell of the fixed effects has few exits. Its score is then far from normal."""
+    design, skipped = found.design, set(others.tolist())
+    terms = {tuple(name for name, _ in each.cell) for k, each in enumerate(design.origins) if k not in skipped}
+    for categories in ([design.categories[name] for name in names] for names in terms if names):
+        cell, _ = distinct_rows([each.codes for each in categories], len(categories[0].codes))
+        exits = np.bincount(cell, categories[0].exits)
+        if ((exits > 0) & (exits < _EXITS_EACH)).any():
+            return True
+    return False
 
 
 def _warn(study: Study[Cox], joint: Test, singles: dict[str, Test]) -> None:
