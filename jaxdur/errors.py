@@ -34,4 +34,4 @@ def suggest(name: str, known: Iterable[object], most: int = 20) -> str:
 
 
 def plural(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}" + ("" if count == 1 else "s")
+    return f"{count:,.0f} {noun}" + ("" if f"{count:.0f}" == "1" else "s")

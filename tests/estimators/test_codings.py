@@ -107,7 +107,7 @@ def test_the_zeros_of_a_large_category_s_slope_on_the_year_are_no_far_values(cro
     assert_allclose(*(each[VALUES] for each in fits), atol=1e-6)
 
 
-@pytest.mark.parametrize("more", [{}, {"support": None}, {"pooled": True}], ids=str)
+@pytest.mark.parametrize("more", [{}, {"support": None}, {"pooled": True}, {"method": "matching"}], ids=str)
 def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
     rng = np.random.default_rng(0)
     kind, time = rng.choice(["usual", "young"], 4000, p=[0.9, 0.1]), rng.geometric(0.1, 4000)
@@ -490,6 +490,24 @@ def test_value_labels_of_the_profiles_alone_do_not_replace_the_codes(model, tmp_
     profiles.to_stata(path, value_labels={"k": {2: "1", 3: "2"}})
     with pytest.warns(jd.EstimationWarning, match="so the codes are used"):
         pd.testing.assert_frame_equal(fit.predict(path, at=5), fit.predict(profiles, at=5))
+
+
+def test_small_cells_of_fixed_effects_do_not_decide_the_warning_of_proportional_hazards():
+    rng, name = np.random.default_rng(0), "proportional hazards apart from fixed effects"
+    data = pd.DataFrame({"time": rng.exponential(size=3000), "event": 1, "x": rng.normal(size=3000)})
+    even, skewed = (
+        jd.cox(data.assign(k=k), **COLUMNS, covariates="C(k) + x").diagnostics["tests"].test.tolist()
+        for k in (data.index % 10, np.where(data.index < 8, 10, data.index % 10))
+    )
+    assert name in skewed and name not in even
+
+
+def test_predict_does_not_offer_options_that_it_lacks():
+    fit = jd.cox(claimants(), **COLUMNS, covariates="log(w)")
+    with pytest.raises(jd.DataError, match="change the profiles themselves"):
+        fit.predict({"w": 0}, at=5)
+    with pytest.raises(jd.DataError, match=r"no column 'w' in the profiles(?!.*themselves)"):
+        fit.predict({"x": 0}, at=5)
 
 
 def test_dates_in_a_text_file_warn_when_each_gets_a_coefficient(tmp_path):

@@ -39,11 +39,12 @@ def all_start(period: int) -> str:
     return f"The control group is exhausted in period {period}: all who are at risk start treatment. Stop before it."
 
 
-def starts_are_certain(terms: Terms, period: int, blame: Blame) -> str:
+def starts_are_certain(terms: Terms, pooled: bool, period: int, blame: Blame) -> str:
+    pooling = "" if pooled else "pooled=True or "
     return (
         f"Perfect separation in period {period}: the covariates predict exactly who starts treatment, among "
         f"some or all of those at risk.{terms.culprits(*blame).sentences} If few start in that period, "
-        "stop before it with earlier starts or a shorter horizon, or use pooled=True or wider periods."
+        f"stop before it with earlier starts or a shorter horizon, or use {pooling}wider periods."
     )
 
 
@@ -54,11 +55,11 @@ def slopes_differ(event: str) -> str:
     )
 
 
-def censoring_is_certain(terms: Terms, whose: str, period: int, blame: Blame) -> str:
+def censoring_is_certain(terms: Terms, pooled: bool, whose: str, period: int, blame: Blame) -> str:
+    pooling = "" if pooled else " If a category is rare, you can also use pooled=True."
     return (
         f"Perfect separation in period {period}: censoring of the {whose} is certain for some or all of them."
-        f"{terms.culprits(*blame).sentences} {IF_INFLOW_DECIDES} If a category is rare, you can also use "
-        "pooled=True. Otherwise use a shorter horizon."
+        f"{terms.culprits(*blame).sentences} {IF_INFLOW_DECIDES}{pooling} Otherwise use a shorter horizon."
     )
 
 

@@ -116,7 +116,7 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     def separated(period: int, blame: Blame) -> str:
         if (histories.start[histories.waiting_in(period)] == period).all():
             return all_start(period + data.first)
-        return starts_are_certain(data.terms, period + data.first, blame)
+        return starts_are_certain(data.terms, study.args.pooled, period + data.first, blame)
 
     central = {*data.starts, data.versus}
     return fit_logits(risks, data.weights, data.selection.reach, study.args.pooled, separated, study.warn, central)
@@ -126,7 +126,7 @@ def _censoring_model(study: Study[DynamicIpw], data: PeriodData, model: Censorin
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
 
     def separated(period: int, blame: Blame) -> str:
-        return censoring_is_certain(data.censoring_terms, model.whose, period + data.first, blame)
+        return censoring_is_certain(data.censoring_terms, study.args.pooled, model.whose, period + data.first, blame)
 
     (first, stop, happens), design = model.stays, model.design
     risks = risks_of(design.values, first, stop - 1 + happens, happens, data.periods, design.columns)

@@ -207,9 +207,9 @@ def period_data(study: Study[DynamicIpw]) -> PeriodData:
     people = cells.totals(study.people.count)
     alone = np.zeros((length, beyond - 1), bool)
     # Only then are spells compared with those who go on waiting.
-    if args.method == "ipw" and versus != WAITING:
+    if versus != WAITING:
         alone = without_controls(distinct, step_times, design, people > 0, followed)
-        if not args.pooled and args.support is not None and design.columns is None:
+        if args.method == "ipw" and not args.pooled and args.support is not None and design.columns is None:
             distinct = distinct._replace(unscored=unscored(distinct, design, people > 0, beyond - 1))
     return PeriodData(
         histories=distinct,

@@ -1,7 +1,9 @@
 """Survival and hazards for covariate profiles, from the models that a result stores."""
 
+import re
 import warnings
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,21 @@ _ABSURD = 1e25
 _Cautions = dict[str, tuple[int, str]]
 
 
+@contextmanager
+def _without_options() -> Iterator[None]:
+    """Profiles are read by the code that reads the data, whose cures may name an option of the analysis."""
+    try:
+        yield
+    except DataError as error:
+        if not re.search(r"with where\b|date_format=|decimal=", str(error)):
+            raise
+        raise DataError(
+            f"{error} That option belongs to the analysis, and not to predict. So change the profiles themselves, and "
+            "write any dates as in 2020-12-31."
+        ) from None
+
+
+@_without_options()
 def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, at: object) -> pd.DataFrame:
     if metadata["estimator"] not in ("cox", "mph"):
         raise DataError(f"predict is for cox and mph, and this is a result of {metadata['estimator']}.")
@@ -79,7 +96,7 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
             cautions.setdefault(kind, f"For {', '.join([f'profile {number}', *group_name])}: {text}")
         tables.append(labelled(label, _rows(curves, asked, critical_value(arguments["level"]))))
     for caution in [*doubts, *cautions.values()]:
-        warnings.warn(caution, EstimationWarning, stacklevel=3)
+        warnings.warn(caution, EstimationWarning, stacklevel=4)
     return pd.concat(tables, ignore_index=True)
 
 

@@ -84,14 +84,16 @@ def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: S
     for window in rate.windows:
         if window.everyone_leaves:
             raise DataError(all_start(window.period + data.first))
-    _check(study, data, rate, "starting", partial(starts_are_certain, data.terms), {*data.starts.tolist(), data.versus})
+    message = partial(starts_are_certain, data.terms, study.args.pooled)
+    _check(study, data, rate, "starting", message, {*data.starts.tolist(), data.versus})
     return rate
 
 
 def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, model: Censoring) -> Rate:
     weights = Weights(data.weights, data.squared_weights)
     rate = fit_rate(model.stays, model.design, weights, steps.opens, study.args.pooled)
-    _check(study, data, rate, "censoring", partial(censoring_is_certain, data.censoring_terms, model.whose), set())
+    message = partial(censoring_is_certain, data.censoring_terms, study.args.pooled, model.whose)
+    _check(study, data, rate, "censoring", message, set())
     return rate
 
 
