@@ -1,6 +1,8 @@
 """What a reader is asked for, and what it returns."""
 
 import importlib
+import io
+import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -66,6 +68,18 @@ class Source(NamedTuple):
 
 def numbered_row(row: int) -> str:
     return f"row {row + 1}"
+
+
+def for_arrow(opener: Opener) -> IO[bytes] | pa.NativeFile:
+    """A file on disk is opened by Arrow itself.
+
+    Its threads may let go of a Python stream only while the interpreter exits, which then aborts the process.
+    """
+    stream = opener()
+    if not isinstance(raw := getattr(stream, "raw", None), io.FileIO):
+        return stream
+    with stream:
+        return pa.OSFile(os.fsencode(str(raw.name)))
 
 
 def needs(module: str, purpose: str, extra: str) -> ModuleType:

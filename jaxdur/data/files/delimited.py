@@ -17,7 +17,7 @@ import pyarrow.csv as arrow_csv
 from jaxdur.data.cells import MISSING, are_long, cast_cells, decimal_mark_in
 from jaxdur.data.files.layout import Layout, find_layout, marked_encoding, records, warn_of_guessed_encoding
 from jaxdur.data.files.names import find_columns
-from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
+from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, for_arrow, named_totals, numbered_row
 from jaxdur.errors import DataError, plural
 
 _HEAD_BYTES = 2**20
@@ -119,7 +119,7 @@ class _TextFile:
     def _cells_by_arrow(self, positions: list[int], numbers: list[int]) -> pa.Table:
         names = [str(i) for i in range(len(self.layout.header))]
         wanted = [names[i] for i in positions]
-        with self.open_bytes() as stream:
+        with for_arrow(self.open_bytes) as stream:
             table = arrow_csv.read_csv(
                 stream,
                 arrow_csv.ReadOptions(

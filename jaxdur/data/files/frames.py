@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxdur.data.cells import arrow_series
 from jaxdur.data.files.names import find_columns
-from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, named_totals, numbered_row
+from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, for_arrow, named_totals, numbered_row
 from jaxdur.errors import DataError
 
 
@@ -41,7 +41,7 @@ def read_frame(data: Any, request: Request) -> Source:
 def read_parquet(opener: Opener, source: str, request: Request) -> Source:
     import pyarrow.parquet as parquet
 
-    with opener() as stream:
+    with for_arrow(opener) as stream:
         file = parquet.ParquetFile(stream)
         return _from_arrow(file.schema_arrow.names, file.read, source, request)
 
@@ -77,7 +77,7 @@ def _is_part(file: Path, folder: Path) -> bool:
 def read_feather(opener: Opener, source: str, request: Request) -> Source:
     import pyarrow.feather as feather
 
-    with opener() as stream:
+    with for_arrow(opener) as stream:
         return _from_arrow(
             pa.ipc.open_file(stream).schema.names, lambda names: feather.read_table(stream, names), source, request
         )
