@@ -201,7 +201,7 @@ def _exact(value: _Value) -> pd.Series | float:
     if not isinstance(value, _Named) or not isinstance(numbers, pd.Series) or numbers.dtype.kind != "f":
         return numbers
     text = value.table.columns[value.name].written
-    if text is not None and text.matches(r"^\d{17,}$").any() and are_long(numbers):
+    if text is not None and text.matches(r"^[\d.,'\pZ]{17,}$").any() and are_long(numbers):
         raise DataError(
             f"Column {value.name!r} holds codes that are too long to be read as numbers. Compare it with a code in "
             "quotation marks, or add a column that holds what you need of it."
@@ -211,7 +211,9 @@ def _exact(value: _Value) -> pd.Series | float:
 
 def _both_numbers(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
     sides = _numbers(left), _numbers(right)
-    return (_exact(left), _exact(right)) if equality and are_long(sides[1]) and are_long(sides[0]) else sides
+    # A float such as 1e20 is no code, and was not meant to the last digit.
+    are_codes = equality and not any(isinstance(each, float) for each in sides) and all(map(are_long, sides[::-1]))
+    return (_exact(left), _exact(right)) if are_codes else sides
 
 
 def _floats(value: _Value) -> np.ndarray | float:

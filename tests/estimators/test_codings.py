@@ -418,6 +418,15 @@ def test_long_codes_keep_their_digits_in_formulas_and_profiles(term, kind, gaps,
     assert_allclose(fit.predict(given(data[5:15]), at=5)[VALUES], expected.predict(data[5:15], at=5)[VALUES])
 
 
+def test_long_codes_with_a_decimal_point_are_not_compared_by_their_roundings(tmp_path):
+    path = saved_as(
+        claimants().assign(firm=lambda d: (d.town % 3).map("55601257901234567{}.0".format)), "csv", tmp_path
+    )
+    with pytest.raises(jd.DataError, match="too long to be read as numbers"):
+        jd.cox(path, **COLUMNS, covariates="I(firm == 556012579012345671)")
+    assert len(jd.cox(path, **COLUMNS, covariates="x + log(firm) : w", where="firm != 1e20").tidy()) == 2
+
+
 def test_codes_beyond_64_bits_need_quotation_marks(tmp_path):
     data = claimants().assign(firm=lambda d: "1234567890123456789012" + (d.town % 3).astype(str))
     path, code = saved_as(data, "csv", tmp_path), "12345678901234567890121"
