@@ -22,6 +22,7 @@ _LEFTOVERS = ["", ".", "NaN", "nan", "NaT", "<NA>"]
 _STATA_MISSING = r"^\.[a-z]$"
 _SPREADSHEET_ERROR = r"^(#[\p{Lu}¡¿][\p{Lu}/_0]+[!?]|#NV|#N/[BD]|#{3,}|Err:\d{3})$"
 _FLAG_WORDS = ({"yes": 1, "y": 1, "no": 0, "n": 0}, {"true": 1, "t": 1, "false": 0, "f": 0})
+_FLAG_SPELLINGS = _FLAG_WORDS[0] | _FLAG_WORDS[1] | {"1": 1, "0": 0, "1.0": 1, "0.0": 0}
 _CURRENCY = re.compile(r"[$€£¥]")
 _WITH_UNIT = r"^[<>~≤≥]?\s*[+-]?[\d.,]+\s*(%|\p{L}{1,8}\.?)?$|^(\p{L}{2,3}\.?\s+|[$€£¥]\s*)[+-]?[\d.,]+$"
 _SPAN = r"^([+-]?[\d.]+ days?(,? \+?[\d:.]+)?|\d+:\d\d:\d\d(\.\d+)?)$"
@@ -120,9 +121,8 @@ class Text:
 
     def flags(self) -> np.ndarray:
         """1, 0, or NaN for a cell that is neither."""
-        words = _FLAG_WORDS[0] | _FLAG_WORDS[1] | {"1": 1, "0": 0, "1.0": 1, "0.0": 0}
-        found = pc.index_in(pc.utf8_lower(self.trimmed), pa.array(list(words), pa.large_string()))
-        return np.array([*words.values(), np.nan])[found.fill_null(-1).to_numpy()]
+        found = pc.index_in(pc.utf8_lower(self.trimmed), pa.array(list(_FLAG_SPELLINGS), pa.large_string()))
+        return np.array([*_FLAG_SPELLINGS.values(), np.nan])[found.fill_null(-1).to_numpy()]
 
     @property
     def is_flag(self) -> bool:
@@ -194,8 +194,7 @@ def flag_places(levels: Sequence[object]) -> dict[str, int]:
     words = [str(level).strip().lower() for level in levels]
     for family in ({"0": 0, "1": 1} | each for each in _FLAG_WORDS):
         if sorted(values := [family.get(word, -1) for word in words]) == [0, 1]:
-            every = {"0": 0, "1": 1, "0.0": 0, "1.0": 1} | _FLAG_WORDS[0] | _FLAG_WORDS[1]
-            return {word: values.index(value) for word, value in every.items()}
+            return {word: values.index(value) for word, value in _FLAG_SPELLINGS.items()}
     return {}
 
 

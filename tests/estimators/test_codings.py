@@ -119,7 +119,7 @@ def test_starters_whose_category_has_run_out_of_controls_give_a_warning(more):
     fit, starters = jd.dynamic_ipw(data, **model, horizon=4), data[data.start == 1]
     alone = [((starters.kind == "young") & (starters.time >= period)).mean() for period in (3, 4)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
-    assert "run out of controls" in said(fit) and "horizon of at most 2" in said(fit)
+    assert "run out of controls" in said(fit) and "horizon of at most 2." in said(fit)
     assert "run out" not in said(jd.dynamic_ipw(data, **model, horizon=2))
     assert "run out" not in said(jd.dynamic_ipw(running_out(False), **model, horizon=4))
 
@@ -170,7 +170,7 @@ def test_only_a_start_s_own_controls_count_as_like_its_starters(cause, period):
     alone = [(starters.young & (starters.time > before * steps)).mean() for before in (2, 3)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
     assert "Here young is '1'." in said(fit)
-    assert "horizon of at most 2" in said(fit) and ("starts in period 3" in said(fit)) == (cause == "versus")
+    assert "horizon of at most 2." in said(fit) and ("starts in period 3" in said(fit)) == (cause == "versus")
 
 
 @pytest.mark.parametrize("who", ["anyone", "the treated"])
@@ -329,10 +329,10 @@ def test_a_column_that_is_named_like_a_term_gets_a_name_of_its_own(column, formu
     pd.testing.assert_frame_equal(*(fit.predict(data[:2], at=5) for fit in fits))
 
 
-@pytest.mark.parametrize("saved", [False, True])
-def test_one_column_does_not_serve_two_names_in_silence(saved, tmp_path):
+@pytest.mark.parametrize("kind", ["frame", "csv"])
+def test_one_column_does_not_serve_two_names_in_silence(kind, tmp_path):
     def given(frame):
-        return (frame.to_csv(path := tmp_path / "a.csv"), path)[1] if saved else frame
+        return saved_as(frame, kind, tmp_path)
 
     data = claimants().assign(X=lambda d: d.w, d=lambda d: d.event)
     fit = jd.cox(given(data), **COLUMNS, covariates="x + X")

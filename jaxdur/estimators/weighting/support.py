@@ -42,8 +42,8 @@ def without_controls(
     opens, versus, ends = followed.opens, followed.versus, times or StepTimes(histories.last, histories.start)
     found = np.zeros((len(used), len(opens) - 1), bool)
 
-    def moments(period: int) -> list[tuple[int, int]]:
-        return [(period, step) for step in sorted({opens[period], opens[period + 1] - 1})]
+    def steps(period: int) -> list[int]:
+        return sorted({opens[period], opens[period + 1] - 1})
 
     def alone(spans: _Spans, seen_in: int, period: int, step: int) -> np.ndarray | None:
         at_risk = used & histories.seen_in(seen_in) & (ends.last >= step)
@@ -55,7 +55,7 @@ def without_controls(
     for starts in [followed.starts] if shared else followed.starts[:, None]:
         first, starters = int(starts[0]), np.isin(histories.start, starts)
         spans, periods = _Spans(design.held_at(first)), range(first, starts[-1] + followed.horizon)
-        for period, step in reversed([moment for each in periods for moment in moments(each)]):
+        for period, step in reversed([(each, own) for each in periods for own in steps(each)]):
             if (outside := alone(spans, first, period, step)) is None:
                 continue
             if not (outside & starters).any():  # Earlier controls include these.
@@ -70,7 +70,7 @@ def without_controls(
         ever += _Spans(design.held_at(period)).gram(used & histories.waiting_in(period))
     for period in periods:
         spans = _Spans(design.held_at(period))
-        for _, step in moments(period):
+        for step in steps(period):
             if (outside := alone(spans, period, period, step)) is not None and outside.any():
                 found[:, period] |= outside & ~spans.outside(ever) & (ends.last >= step)
     return found
