@@ -24,13 +24,18 @@ class EstimationWarning(UserWarning):
     """The estimate was computed, but something about it needs the reader's attention."""
 
 
+def did_you_mean(name: str, known: Iterable[object]) -> str:
+    """A question about the nearest known name, with a space after it. It is empty if none is near."""
+    lowered = {str(item).lower(): str(item) for item in known}
+    nearest = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.5)
+    return f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""
+
+
 def suggest(name: str, known: Iterable[object], most: int = 20) -> str:
     """The end of a message about an unknown name: the nearest known one, then the choices."""
     names = [str(item) for item in known]
-    lowered = {item.lower(): item for item in names}
-    nearest = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.5)
     listed = ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-    return (f"Did you mean {lowered[nearest[0]]!r}? " if nearest else "") + f"The choices are: {listed}."
+    return f"{did_you_mean(name, names)}The choices are: {listed}."
 
 
 def plural(count: float, noun: str) -> str:

@@ -16,12 +16,14 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from jaxdur import limits
 from jaxdur.data.cells import are_long, flag_value
+from jaxdur.data.files.names import simplified
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
 from jaxdur.data.time.dates import exact_span, in_unit, needs_day_order, read_date
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, did_you_mean
 
 FUNCTIONS: dict[str, np.ufunc] = {
     name: getattr(np, name) for name in ("abs", "ceil", "exp", "floor", "log", "log10", "log1p", "log2", "sqrt")
@@ -83,6 +85,7 @@ class Expression:
         self.text, self.argument = text, argument
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
+        self._equated: dict[tuple[str, str], None] = {}
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
             self.beside_text = {
@@ -101,6 +104,33 @@ class Expression:
 
     def uses(self, role: Role) -> list[tuple[str, Role]]:
         return [(column, Role.BESIDE_TEXT if column in self.beside_text else role) for column in self.columns]
+
+    def doubts(self, table: Table) -> Iterator[str]:
+        """Of labels that no row of the source has, since a mistyped one is simply unequal to all."""
+        for name, text in self._equated:
+            column = _Named(table, name)
+            if not column.has_text or column.type is Type.DATE or text in _declared_labels(column):
+                continue
+            if not self._occurs(text, name, table) and not self._occurs(text, name, whole := table.readable_rows(name)):
+                labels = whole.labelled(name).dropna().unique()[: limits.CATEGORIES]
+                yield (
+                    f"{self.argument} compares column {name!r} with {text!r}, which no row has. "
+                    f"{did_you_mean(text, labels)}Correct the spelling, or take that label out."
+                )
+
+    def near_misses(self, table: Table) -> Iterator[str]:
+        """Of a few rows such as profiles, which need not have the labels: those that they spell in another way."""
+        for name, text in self._equated:
+            for label in table.labelled(name).unique() if table.type_of(name) is Type.LABEL else ():
+                if (name, str(label)) not in self._equated and simplified(str(label)) == simplified(text) != "":
+                    yield (
+                        f"Column {name!r} has {label!r}, but {self.argument} compares it with {text!r}, so they count "
+                        "as unequal. Spell them alike if they are the same."
+                    )
+
+    def _occurs(self, text: str, name: str, table: Table) -> bool:
+        with self._computing():
+            return bool(_compare(ast.Eq, _Named(table, name), text).any())
 
     def numbers(self, table: Table) -> np.ndarray:
         with self._computing():
@@ -164,12 +194,18 @@ class Expression:
                 return self._apply(lambda *parts: reduce(join, map(_truths, parts)), values)
             case ast.Compare(left=left, ops=ops, comparators=rest) if not {*map(type, ops)} & {ast.Is, ast.IsNot}:
                 kinds = list(map(type, ops))
+                for kind, one, other in zip(kinds, [left, *rest], rest, strict=False):
+                    if kind in (*_EQUAL, *_UNEQUAL):
+                        self._note_labels(one, other)
+                        self._note_labels(other, one)
                 return self._apply(lambda *v: reduce(operator.and_, map(_compare, kinds, v, v[1:])), [left, *rest])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), args=args, keywords=[]) if (
                 name in FUNCTIONS and len(args) == FUNCTIONS[name].nin
             ):
                 return self._apply(partial(_calculate, FUNCTIONS[name]), args)
             case ast.Call(func=ast.Attribute(ast.Name() as target, name), args=args, keywords=[]) if name in _METHODS:
+                if name == "isin" and args:
+                    self._note_labels(target, args[0])
                 return self._apply(partial(_call_method, name), [target, *args])
         raise DataError(
             f"{self.argument}: {ast.unparse(node)!r} is not allowed. Use column names, numbers, quoted text, "
@@ -177,9 +213,22 @@ class Expression:
             f"{', '.join(_METHODS)}."
         )
 
+    def _note_labels(self, column: ast.expr, other: ast.expr) -> None:
+        if isinstance(column, ast.Name):
+            for each in other.elts if isinstance(other, ast.List | ast.Tuple) else [other]:
+                if isinstance(each, ast.Constant) and isinstance(each.value, str):
+                    self._equated[self._quoted.get(column.id, column.id), each.value] = None
+
     def _apply(self, function: Callable[..., _Value], nodes: list[ast.expr]) -> _Compute:
         parts = [self._translate(node) for node in nodes]
         return lambda table: function(*(part(table) for part in parts))
+
+
+def _declared_labels(column: _Named) -> list[str]:
+    """A value label or a category is spelt right even if no row has it."""
+    own = column.table.columns[column.name]
+    categories = own.values.cat.categories if isinstance(own.values.dtype, pd.CategoricalDtype) else []
+    return [*own.value_labels.values(), *map(str, categories)]
 
 
 def _mentions_text(node: ast.AST) -> bool:

@@ -111,6 +111,7 @@ def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
     if not chosen.any():
         found = "; ".join(f"{column} has {table.values_found(column)}" for column in condition.columns)
         raise DataError(f"No rows meet where={condition.text!r}, so the sample is empty. Check it: {found}.")
+    warnings.extend(condition.doubts(table))
     undefined = unknown.copy()
     for column in condition.columns:
         if count := (unknown & (missing := table.is_missing(column))).sum():

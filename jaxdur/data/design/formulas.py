@@ -64,8 +64,9 @@ class Covariates:
         return {each.label: self._found(each, table, None)[1].levels for each in coded}
 
     def doubts(self, table: Table) -> Iterator[str]:
-        """Of the columns that stand alone in the formula, and may be meant otherwise than they are read."""
+        """Of labels that may be mistyped, and of columns that stand alone and may be meant otherwise than read."""
         for variable in self._variables.values():
+            yield from variable.expression.doubts(table)
             column = table.columns.get(variable.label)
             if column is None or (text := column.written) is None or (~text.missing).sum() <= 2:
                 continue
@@ -80,6 +81,9 @@ class Covariates:
                     f"Column {name} holds dates, and each gets a coefficient of its own. If that is meant, write "
                     f"C({name}). For a trend, add a column that holds the date as a number."
                 )
+
+    def near_misses(self, table: Table) -> list[str]:
+        return [message for each in self._variables.values() for message in each.expression.near_misses(table)]
 
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True

@@ -119,8 +119,8 @@ def _moments(arguments: Mapping[str, Any]) -> list[str]:
 
 
 def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Loaded:
-    moments = _moments(arguments)
-    uses = Covariates(arguments["covariates"] or "1", "covariates").uses + [(name, Role.DURATION) for name in moments]
+    moments, covariates = _moments(arguments), Covariates(arguments["covariates"] or "1", "covariates")
+    uses = covariates.uses + [(name, Role.DURATION) for name in moments]
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
     uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
     labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
@@ -145,7 +145,9 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
-    return loaded._replace(table=replace(table, columns={**table.columns, **coded}))
+    table = replace(table, columns={**table.columns, **coded})
+    loaded.warnings.extend(dict.fromkeys(covariates.near_misses(table)))
+    return loaded._replace(table=table)
 
 
 def _without_labels(table: Table, name: str, warnings: list[str]) -> Column:
