@@ -169,7 +169,7 @@ def test_only_a_start_s_own_controls_count_as_like_its_starters(cause, period):
     fit, starters = jd.dynamic_ipw(data, **model, **more, horizon=4), data[(data.start <= steps) & (data.entry == 0)]
     alone = [(starters.young & (starters.time > before * steps)).mean() for before in (2, 3)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
-    assert "Here young is '1'." in said(fit)
+    assert "the category '1' of young. Leave those rows out with where=\"young not in [1]\"" in said(fit)
     assert "horizon of at most 2." in said(fit) and ("starts in period 3" in said(fit)) == (cause == "versus")
 
 
@@ -192,7 +192,7 @@ def test_a_category_that_is_entered_after_the_start_can_run_out_of_controls(who)
     fit = jd.dynamic_ipw(rows, **COLUMNS, **model, starts=[1], horizon=4)
     alone = [(sick & (time >= period))[start == 1].mean() * (who == "anyone") for period in (3, 4)]
     assert_allclose(fit.diagnostics["weights"].share_without_controls, [0, 0, *alone])
-    assert ("Here sick is '1'" in said(fit)) == (who == "anyone")
+    assert ("the category '1' of sick. Use a horizon of at most 2. Do not use where" in said(fit)) == (who == "anyone")
 
 
 @pytest.mark.parametrize("seed", [2, 3, 25, 46])

@@ -58,6 +58,7 @@ class Design:
     where: str | None = None
     is_group: bool = False  # of several, to all of which a filter would apply
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
+    spells: np.ndarray | None = None  # of its first rows, if a spell has several; its last has the spell's number
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 
     @cached_property

@@ -57,6 +57,12 @@ class Episodes:
         ends = self.by_number(np.append(np.zeros(self.spells), self.until), 0)
         return np.where(self.number > 0, ends[self.number - 1, self.spell], 0)
 
+    def rows_at(self, times: np.ndarray) -> list[np.ndarray]:
+        """Each spell's row just after each of the times."""
+        ends = self.by_number(np.append(np.full(self.spells, np.inf), self.until), np.inf)
+        rows, spells = self.by_number(np.arange(len(self.spell)), 0), np.arange(self.spells)
+        return [rows[(ends <= time).sum(axis=0), spells] for time in times]
+
     def by_number(self, values: np.ndarray, fill: np.ndarray | float) -> np.ndarray:
         """From [rows, ...] to [rows of a spell, spells, ...]."""
         size = (self.number.max() + 1, self.spells, *values.shape[1:])
@@ -157,7 +163,8 @@ class Study(Generic[S_co]):
         def again() -> Design:
             return covariates.design(table, counts, usual, exited).apart_from(taken)
 
-        return replace(again(), where=self.args.where, is_group=bool(self.label), again=again)
+        spells = None if episodes is None else episodes.spell
+        return replace(again(), where=self.args.where, is_group=bool(self.label), spells=spells, again=again)
 
     @property
     def _looks_ahead(self) -> bool:

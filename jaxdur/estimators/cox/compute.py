@@ -40,7 +40,8 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
     if status is Status.FAILED:
         study.warn("The partial likelihood did not converge, so the estimates may be wrong. Try a simpler model.")
     elif status is Status.INFINITE:
-        named, cure = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
+        culprits = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
+        named, cure = culprits.named, culprits.cure
         if infinite.any() and not infinite[len(data.treatments) :].any():
             columns = ", ".join(repr(data.treatments[k].column) for k in np.flatnonzero(infinite))
             cure = f"The data show only the sign of that effect. Check {columns}, and that all exits were recorded."

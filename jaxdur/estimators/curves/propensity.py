@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from jaxdur.core.regression import maximise
+from jaxdur.data.design.culprits import Culprits
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
 from jaxdur.data.design.regressors import regressors
 from jaxdur.engine.influence.slopes import AtCells, Influence, Slopes, blocks
@@ -20,7 +21,7 @@ from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.regression.cautions import note_left_out
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.regression.separation import Blame, blamed, certain_rows
+from jaxdur.estimators.common.regression.separation import blamed, certain_rows, fit_goes_on
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
@@ -58,6 +59,7 @@ class Weighted:
         self.design = Matrix.beside(np.ones(len(self.treated)), found.values)
         self.scale = float(study.people.count.sum() / study.people.mass.sum())
         fitted = self._fit(np.arange(len(self.treated)), study.people.mass)
+        self._check_overlap(fitted)
         self.index = index = self.design @ fitted.coefficients[0]
         self.inverse_information = np.asarray(fitted.logits.inverse_information[0]) * self.scale
         people = replace(
@@ -73,22 +75,27 @@ class Weighted:
         self.tables = {name: labelled(study.label, table) for name, table in tables.items()}
 
     def _fit(self, rows: np.ndarray, mass: np.ndarray) -> Fitted:
-        def separated(_: int, blame: Blame) -> str:
-            return (
-                f"Perfect separation: the covariates in propensity predict {self.column!r} exactly for some spells, "
-                f"which have no counterparts in the other arm.{self.terms.culprits(*blame).sentences}"
-            )
-
         zeros = np.zeros(len(rows), int)
         risks, reach = risks_of(self.design[rows], zeros, zeros, self.treated[rows], 1), np.append(1, self.terms.reach)
-        fitted = fit_logits(risks, mass * self.scale, reach, False, separated, self.study.warn)
-        untreated = -fitted.coefficients[0], -fitted.drifts[0]
-        if self.study.args.target != "treated" and (certain := certain_rows(self.design, *untreated)).any():
-            message = separated(0, blamed(self.design[certain], *untreated))
-            raise DataError(
-                self.study.about(f"{message} The effect on the treated does not need them: target='treated'.")
-            )
-        return fitted
+        return fit_logits(risks, mass * self.scale, reach, False)
+
+    def _check_overlap(self, fitted: Fitted) -> None:
+        """One cure serves both for the spells that were sure to be treated and for those that were sure not to be."""
+        culprits = [own for each in fitted.separations for own in each.culprits(self.terms)]
+        few, untreated = all(each.few for each in fitted.separations), (-fitted.coefficients[0], -fitted.drifts[0])
+        never = certain_rows(self.design, *untreated) & (self.study.args.target != "treated")
+        if never.any():
+            culprits += [self.terms.culprits(*each) for each in blamed(self.design[never], *untreated)]
+        if not culprits:
+            return
+        message = (
+            f"Perfect separation: the covariates in propensity predict {self.column!r} exactly for some spells, "
+            f"which have no counterparts in the other arm.{Culprits.union(culprits).sentences}"
+        )
+        if never.any() or not few:
+            other_target = " The effect on the treated can be estimated as it is: target='treated'." * few
+            raise DataError(self.study.about(message + other_target))
+        self.study.warn(message + fit_goes_on(fitted.separations))
 
     @cached_property
     def _scores(self) -> Matrix:

@@ -166,9 +166,10 @@ def _warn_of_missing_exits(study: Study[IvRank], found: Regressors) -> None:
     values, order = found.values[exits], priority(found.design.origins)
     stratum = np.zeros(len(exits), int) if found.design.strata is None else found.design.strata[exits]
     if values.width and (flat := dependent_within(values, np.ones(len(exits)), stratum, order)):
-        named, cure = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
+        culprits = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
         study.warn(
-            f"No exit bears on {named}, so all coefficients and errors that compare with that mean nothing. {cure}"
+            f"No exit bears on {culprits.named}, so all coefficients and errors that compare with that mean nothing. "
+            f"{culprits.cure}"
         )
 
 

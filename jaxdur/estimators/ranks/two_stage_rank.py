@@ -82,10 +82,11 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     found = first.regressors
     if np.ptp(design.values @ found.relation) > RELATION_TOLERANCE:
         moves = np.abs(found.relation) * design.values.largest()
-        named, cure = culprits(design, found.relation, moves > NOTICEABLE**2 * moves.max())
+        blamed = culprits(design, found.relation, moves > NOTICEABLE**2 * moves.max())
         raise DataError(
-            f"In the first stage, the controls cannot give a coefficient for {named}, which those assigned need. "
-            f"{cure} If whole categories were assigned, move their variable from the formula to cluster instead."
+            f"In the first stage, the controls cannot give a coefficient for {blamed.named}, which those assigned "
+            f"need. {blamed.cure} If whole categories were assigned, move their variable from the formula to cluster "
+            "instead."
         )
     return first, cells, found.scaling.applied(design.values.select(found.kept)).dense
 

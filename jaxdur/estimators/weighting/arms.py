@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxdur.data.design.regressors import Terms
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import cached
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.balance import balance_table, overlap_table
-from jaxdur.estimators.common.regression.separation import Blame
 from jaxdur.estimators.common.risk_sets import ratio
-from jaxdur.estimators.weighting.drop_out.models import IF_INFLOW_DECIDES
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.results.labels import labelled
 
@@ -29,37 +26,17 @@ class Curves(NamedTuple):
     part: Part | None  # None without a bootstrap
     tables: dict[str, pd.DataFrame]
     area: np.ndarray  # the factors on a start's outputs that give its effect on the restricted mean
+    treated: list[np.ndarray]  # as in `Arms`
 
 
 def stacked(tables: list[dict[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
     return {name: pd.concat([each[name] for each in tables], ignore_index=True) for name in tables[0]}
 
 
-def all_start(period: int) -> str:
-    return f"The control group is exhausted in period {period}: all who are at risk start treatment. Stop before it."
-
-
-def starts_are_certain(terms: Terms, pooled: bool, period: int, blame: Blame) -> str:
-    pooling = "" if pooled else "pooled=True or "
-    return (
-        f"Perfect separation in period {period}: the covariates predict exactly who starts treatment, among "
-        f"some or all of those at risk.{terms.culprits(*blame).sentences} If few start in that period, "
-        f"stop before it with earlier starts or a shorter horizon, or use {pooling}wider periods."
-    )
-
-
 def slopes_differ(event: str) -> str:
     return (
         f"pooled=True gives all periods the same slopes, but the covariates' effects on {event} change over time, so "
         "the effects are only approximate. Pass pooled=False."
-    )
-
-
-def censoring_is_certain(terms: Terms, pooled: bool, whose: str, period: int, blame: Blame) -> str:
-    pooling = "" if pooled else " If a category is rare, you can also use pooled=True."
-    return (
-        f"Perfect separation in period {period}: censoring of the {whose} is certain for some or all of them."
-        f"{terms.culprits(*blame).sentences} {IF_INFLOW_DECIDES}{pooling} Otherwise use a shorter horizon."
     )
 
 
@@ -89,6 +66,11 @@ class Arms:
                 f"The control group for the start in period {start} is exhausted in period {start + followed}: none "
                 f"is still at risk. {cure}{removed}"
             )
+
+    @cached
+    def treated(self) -> np.ndarray:
+        """The cells of the starters that common support keeps."""
+        return np.flatnonzero(self.members[0] & self.kept)
 
     @cached
     def counts(self) -> dict[str, int]:
@@ -131,7 +113,7 @@ class Arms:
 
     def _share_without_controls(self) -> np.ndarray:
         """Of the treated who are kept: those who are still at risk in each period, while no control is like them."""
-        data, cells = self.data, np.flatnonzero(self.members[0] & self.kept)
+        data, cells = self.data, self.treated
         mass = data.weights[cells]
         return ratio(mass @ data.without_controls[cells][:, data.followed(self.start)], mass.sum())
 

@@ -15,18 +15,16 @@ from jaxdur.core.weighting import WAITING, trimmed
 from jaxdur.engine.influence.slopes import Slopes, jacobian_of
 from jaxdur.engine.problem import Part
 from jaxdur.engine.threads import in_parallel
+from jaxdur.errors import DataError
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.regression.separation import Blame
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.alternatives import CurveSlopes, select_fixed, within_blocks
 from jaxdur.estimators.weighting.arms import (
     Curves,
-    all_start,
-    censoring_is_certain,
     slopes_differ,
     stacked,
-    starts_are_certain,
 )
+from jaxdur.estimators.weighting.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.comparison import Comparison, from_sums
 from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.influence import WeightedRates
@@ -41,18 +39,20 @@ class _Start(NamedTuple):
     totals: np.ndarray
     sums: np.ndarray
     tables: dict[str, pd.DataFrame]
+    treated: np.ndarray
     fixed: CurveSlopes | None
 
 
 def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     args = study.args
     treatment, trim = _treatment_model(study, data), logit(trim_bounds(args))
+    censoring = [_censoring_model(study, data, each) for each in data.censoring]
+    check_separations(study, data, [each.separations for each in (treatment, *censoring)])
     by_later_periods = args.method == "ipw" and data.supported_until != WAITING and not args.pooled
     # Under a lower bound, the separated who still wait would be removed without their likes, so by their outcome.
     if args.support == "trim" and trim[0] == -np.inf and by_later_periods:
         unscored = beyond_separation(data.histories, data.selection, data.people > 0, treatment)
         data = replace(data, histories=data.histories._replace(unscored=unscored))
-    censoring = [_censoring_model(study, data, each) for each in data.censoring]
     for event, model in zip(("starting", "censoring", "censoring"), (treatment, *censoring), strict=False):
         if model.pooled and model.slopes_differ(data.weights, data.squared_weights):
             study.warn(slopes_differ(event))
@@ -83,6 +83,7 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
             totals=each.totals,
             sums=each.sums,
             tables=each.arms.tables(),
+            treated=each.arms.treated,
             fixed=slopes,
         )
 
@@ -103,6 +104,7 @@ def weighted_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
         part=None if study.analytic else _part(study, data, treatment, censoring, trim),
         tables=stacked([each.tables for each in starts]),
         area=(args.period or 1.0) * np.pad(np.repeat([1, -1], data.horizon), (0, observed.shape[1] - 2 * data.horizon)),
+        treated=[each.treated for each in starts],
     )
 
 
@@ -113,24 +115,18 @@ def _treatment_model(study: Study[DynamicIpw], data: PeriodData) -> Fitted:
     risks = risks_of(data.design, seen_from, until, starting, data.periods, data.selection.columns)
     risks = risks._replace(reach=risks.reach * needed)
 
-    def separated(period: int, blame: Blame) -> str:
+    fitted = fit_logits(risks, data.weights, data.selection.reach, study.args.pooled, {*data.starts, data.versus})
+    for period in (each.period for each in fitted.separations):
         if (histories.start[histories.waiting_in(period)] == period).all():
-            return all_start(period + data.first)
-        return starts_are_certain(data.terms, study.args.pooled, period + data.first, blame)
-
-    central = {*data.starts, data.versus}
-    return fit_logits(risks, data.weights, data.selection.reach, study.args.pooled, separated, study.warn, central)
+            raise DataError(all_start(period + data.first))
+    return fitted
 
 
 def _censoring_model(study: Study[DynamicIpw], data: PeriodData, model: Censoring) -> Fitted:
     """Censoring comes last in a period, so its risk set is those who did not exit in it."""
-
-    def separated(period: int, blame: Blame) -> str:
-        return censoring_is_certain(data.censoring_terms, study.args.pooled, model.whose, period + data.first, blame)
-
     (first, stop, happens), design = model.stays, model.design
     risks = risks_of(design.values, first, stop - 1 + happens, happens, data.periods, design.columns)
-    return fit_logits(risks, data.weights, design.reach, study.args.pooled, separated, study.warn, ())
+    return fit_logits(risks, data.weights, design.reach, study.args.pooled, ())
 
 
 def _part(

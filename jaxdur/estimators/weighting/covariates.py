@@ -67,9 +67,14 @@ def read_covariates(study: Study[DynamicIpw], formula: str | None, argument: str
     matrices, sizes = (found.design.values, found.values), (found.reach, found.spread)
     if episodes is None:
         return Formula(found.terms, *(ByPeriod(each, None, *sizes) for each in matrices))
-    openings = study.clock.settle((periods - 1) * (study.args.period or 1))
+    times = openings(study, periods)
     _warn_of_changes_within_periods(study, episodes, found.design.values, argument)
-    return Formula(found.terms, *(ByPeriod(*_spread(each, episodes, openings), *sizes) for each in matrices))
+    return Formula(found.terms, *(ByPeriod(*_spread(each, episodes, times), *sizes) for each in matrices))
+
+
+def openings(study: Study[DynamicIpw], periods: np.ndarray) -> np.ndarray:
+    """The times at which these periods begin."""
+    return study.clock.settle((periods - 1) * (study.args.period or 1))
 
 
 def _warn_of_changes_within_periods(
@@ -87,18 +92,16 @@ def _warn_of_changes_within_periods(
         )
 
 
-def _spread(values: Matrix, episodes: Episodes, openings: np.ndarray) -> tuple[Matrix, np.ndarray | None]:
+def _spread(values: Matrix, episodes: Episodes, times: np.ndarray) -> tuple[Matrix, np.ndarray | None]:
     last, changing = values[: episodes.spells], values.changing_columns(values[episodes.spell])
     if not changing.any():
         return last, None
     fixed, varying = last.select(np.flatnonzero(~changing)), values.select(np.flatnonzero(changing))
-    size = len(last) * (len(varying.places) + varying.codes.shape[1]) * len(openings)
+    size = len(last) * (len(varying.places) + varying.codes.shape[1]) * len(times)
     cure = "Use wider periods, or fewer starts."
     limits.require(size, limits.WORKING_VALUES // 4, "Spells × changing covariates × periods", cure)
-    ends = episodes.by_number(np.append(np.full(len(last), np.inf), episodes.until), np.inf)
-    rows, spells = episodes.by_number(np.arange(len(values)), 0), np.arange(len(last))
-    each = [varying[rows[(ends <= opening).sum(axis=0), spells]] for opening in openings]
-    columns = np.empty((len(openings), len(changing)), np.int32)
+    each = [varying[rows] for rows in episodes.rows_at(times)]
+    columns = np.empty((len(times), len(changing)), np.int32)
     columns[:, ~changing] = np.arange(fixed.width)
-    columns[:, changing] = fixed.width + np.arange(len(openings) * varying.width).reshape(len(openings), -1)
+    columns[:, changing] = fixed.width + np.arange(len(times) * varying.width).reshape(len(times), -1)
     return Matrix.beside(fixed, *each), columns

@@ -4,10 +4,8 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from jaxdur.data.design.columns import listing
 from jaxdur.engine.influence.slopes import Influence
 from jaxdur.engine.problem import Sample
 from jaxdur.estimators.common.analysis import DIFFERENCE, FEW, PROBABILITY, Block, Fit
@@ -16,15 +14,14 @@ from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import Curves
 from jaxdur.estimators.weighting.prepare import ENOUGH_SPELLS, PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
+from jaxdur.estimators.weighting.unmatched import warn_of_starters_without_controls
 from jaxdur.results.panel import Panel
 
 _HEAVY_SHARE = 0.2
-# The bias is at most the share without controls. It is tolerated up to the standard error of a survival of one half.
-_ALONE_ERRORS, _ALONE_SHARE = 0.5, 0.01
 
 
 def report_effects(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> Fit:
-    _warn(study, data, curves.tables, curves.observed)
+    _warn(study, data, curves)
     support = curves.tables["support"]
     combine = partial(_rows, curves=data.curves, horizon=data.horizon, area=curves.area)
     jacobian = _row_slopes(np.nan_to_num(curves.observed), data.curves, data.horizon, curves.area) @ curves.jacobian
@@ -125,8 +122,8 @@ def _blocks(data: PeriodData, rows: np.ndarray) -> list[Block]:
     ]
 
 
-def _warn(study: Study[DynamicIpw], data: PeriodData, tables: dict[str, pd.DataFrame], observed: np.ndarray) -> None:
-    support, weights = tables["support"], tables["weights"]
+def _warn(study: Study[DynamicIpw], data: PeriodData, curves: Curves) -> None:
+    support, weights = curves.tables["support"], curves.tables["weights"]
     if lost := support.treated_removed.sum():
         worst = support.loc[(support.treated_removed / support.treated).idxmax()]
         cure = " Periods with few starters cause this: use support='trim'." * (study.args.support == "minmax")
@@ -151,41 +148,9 @@ def _warn(study: Study[DynamicIpw], data: PeriodData, tables: dict[str, pd.DataF
             f"One control carries {row.largest_share:.0%} of the weight in period {row.time:g}, for the start in "
             f"period {row.start:g}. No weight is clipped: see the table weights."
         )
-    _warn_of_starters_without_controls(study, data, weights)
-    if np.isnan(observed).any():
+    warn_of_starters_without_controls(study, data, weights, curves.treated)
+    if np.isnan(curves.observed).any():
         study.warn(
             "Some starts have no treated spell or no control left at the end of the horizon. Their effects are "
             "missing from there. Use a shorter horizon, or earlier starts."
         )
-
-
-def _warn_of_starters_without_controls(study: Study[DynamicIpw], data: PeriodData, weights: pd.DataFrame) -> None:
-    starters, versus = weights.groupby("start").treated.transform("max").clip(lower=1), study.args.versus
-    alone = weights[weights.share_without_controls > np.maximum(_ALONE_ERRORS / starters**0.5, _ALONE_SHARE)]
-    if alone.empty:
-        return
-    start, time, horizon = int(alone.start.iloc[0]), int(alone.time.iloc[0]), (alone.time - alone.start).min()
-    by_versus = versus is not None and time >= int(versus)
-    cause = "a category has run out of controls" + f" or nobody in it starts in period {versus}" * by_versus
-    shorter = f"a horizon of at most {horizon:g}" if horizon else "shorter periods and horizons"
-    trim = " If their controls all started treatment, a lower trim may do." * (
-        study.args.support == "trim" and not by_versus
-    )
-    study.warn(
-        f"In period {time}, {alone.share_without_controls.iloc[0]:.0%} of the starters of period {start} are still "
-        f"followed although no control is like them, as when {cause}.{_who_is_alone(data, start, time)} They are then "
-        "compared with unlike spells, which biases the effect unless those controls all exited. Leave such categories "
-        f"out with where, or use {shorter}.{trim}"
-    )
-
-
-def _who_is_alone(data: PeriodData, start: int, time: int) -> str:
-    """A sentence that names the categories, if those of one variable are just the starters without controls."""
-    cell, period, histories = data.cells.index[:, 0], time - data.first, data.histories
-    spells = np.flatnonzero(((histories.start == start - data.first) & (histories.last > period))[cell])
-    alone, named = data.without_controls[cell[spells], period], []
-    for label, category in data.terms.design.with_flags_as_categories().categories.items():
-        codes = category.codes[spells]
-        if np.array_equal(np.isin(codes, own := np.unique(codes[alone])), alone) and len(own):
-            named.append((len(own), f" Here {label} is {listing([repr(category.levels[code]) for code in own])}."))
-    return min(named, default=(0, ""))[1]

@@ -46,8 +46,7 @@ def without_controls(
         return sorted({opens[period], opens[period + 1] - 1})
 
     def alone(spans: _Spans, seen_in: int, period: int, step: int) -> np.ndarray | None:
-        at_risk = used & histories.seen_in(seen_in) & (ends.last >= step)
-        controls = at_risk & (ends.start > step if period < versus else histories.start == versus)
+        controls = used & controls_in(histories, ends, versus, seen_in, period, step)
         return spans.outside(spans.gram(controls)) if controls.any() else None
 
     # Starts share their controls unless covariates change or spells enter late.
@@ -74,6 +73,12 @@ def without_controls(
             if (outside := alone(spans, period, period, step)) is not None and outside.any():
                 found[:, period] |= outside & ~spans.outside(ever) & (ends.last >= step)
     return found
+
+
+def controls_in(histories: Histories, ends: StepTimes, versus: int, seen_in: int, period: int, step: int) -> np.ndarray:
+    """The cells that are controls in a step of some period, among those that were seen in an earlier period."""
+    at_risk = histories.seen_in(seen_in) & (ends.last >= step)
+    return np.asarray(at_risk & (ends.start > step if period < versus else histories.start == versus))
 
 
 class _Spans:

@@ -1,6 +1,6 @@
-"""Logits by period at the observed weights, with messages that name the period in which one cannot be fitted."""
+"""Logits by period at the observed weights, and the periods in which their covariates predict the event exactly."""
 
-from collections.abc import Callable, Container
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import SlopeChange
 from jaxdur.estimators.common.regression.newton import Curvature, Maximum, newton
-from jaxdur.estimators.common.regression.separation import Blame, blamed, certain_rows, check_separation
+from jaxdur.estimators.common.regression.separation import Separation, are_few, blamed, certain_rows
 
 # Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
 _MANY_ROWS = 30_000
@@ -33,6 +33,7 @@ class Fitted(NamedTuple):
     coefficients: np.ndarray  # [periods, 1 + covariates]
     pooled: bool
     drifts: np.ndarray  # as the coefficients: their parts that lead to infinity
+    separations: list[Separation]  # for the caller to report
 
     def solved(self, first: int, moves: np.ndarray) -> np.ndarray:
         """From derivatives in the coefficients of the periods from `first` on to those in the scores.
@@ -116,15 +117,9 @@ def fit_logits(
     cell_weights: np.ndarray,
     reach: np.ndarray,
     pooled: bool,
-    separated: Callable[[int, Blame], str],
-    warn: Callable[[str], None],
     central: Container[int] | None = None,
 ) -> Fitted:
-    """`reach` is that of one logit's columns. `separated` words the message for a period in which the covariates
-    predict the event perfectly, given what is to blame.
-
-    Outside the `central` periods, `check_separation` tolerates more of that.
-    """
+    """`reach` is that of one logit's columns. Outside the `central` periods, more separated spells count as few."""
     weights, periods, width = cell_weights[risks.cell] * risks.design.dense[:, 0], len(risks.reach), len(reach)
     require_room(1 if pooled else periods, width)
     events = np.bincount(np.where(risks.happens, np.minimum(risks.last, periods), periods), weights, periods + 1)[:-1]
@@ -141,19 +136,19 @@ def fit_logits(
             raise DataError("A logit did not converge. Use fewer covariates, or transform those with extreme values.")
         return found.parameters, found.drift, found.curvature.inverse
 
-    fits = list(in_parallel(fit, lives, len(weights)))
+    fits, separations = list(in_parallel(fit, lives, len(weights))), []
     for live, (parameters, drift, _) in zip(lives, fits, strict=True):
         for period in live:
             coefficients[period], drifts[period] = parameters[places[period]], drift[places[period]]
             design, _, mass = _rows(risks, weights, period)
             if (certain := certain_rows(design, coefficients[period], drifts[period]) & (mass > 0)).any():
-                message = separated(period, blamed(design[certain], coefficients[period], drifts[period]))
+                blames, spells = blamed(design[certain], coefficients[period], drifts[period]), float(mass @ certain)
                 at_risk = None if central is None or period in central else mass.sum()
-                check_separation(mass @ certain, events[period], at_risk, message, warn)
+                separations.append(Separation(period, blames, spells, are_few(spells, events[period], at_risk)))
     wide = np.zeros((2, periods, risks.design.width))
     wide[0][_places(risks, slice(None))], wide[1][_places(risks, slice(None))] = coefficients, drifts
     starts, _, inverses = map(np.array, zip(*fits, strict=True))
-    return Fitted(Logits(risks, starts, inverses), wide[0], pooled, wide[1])
+    return Fitted(Logits(risks, starts, inverses), wide[0], pooled, wide[1], separations)
 
 
 def require_room(models: int, width: int) -> None:

@@ -1,17 +1,19 @@
 """Spells whose chance of an event is fitted as one or zero, so that weights cannot find them any counterparts."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxdur.data.design.culprits import Culprits
 from jaxdur.data.design.matrix import Matrix
-from jaxdur.errors import DataError, plural
+from jaxdur.data.design.regressors import Terms
+from jaxdur.errors import plural
 
 # Beyond this logit or integrated rate a chance is one to seven digits, which no finite maximum gives in practice.
 CERTAIN = 16.0
 _FEW_CERTAIN = 2
 _FEW_OF_ALL = 0.02
+_BLAMED_SINGLY = 12  # Each takes a pass over the data.
 
 
 def certain_rows(design: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -34,26 +36,43 @@ class Blame(NamedTuple):
     rise: float | None
 
 
-def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> Blame:
-    """The first column is the constant."""
-    mean = np.full(len(certain), 1 / len(certain)) @ certain
-    if (certain @ drift).max() > 1:
-        return Blame(drift[1:], mean[1:], float(mean @ drift))
-    return Blame(coefficients[1:], mean[1:], None)
+def blamed(certain: Matrix, coefficients: np.ndarray, drift: np.ndarray) -> list[Blame]:
+    """The first column is the constant. Rows that are merely far out may each be so for a reason of their own."""
+
+    def mean(rows: np.ndarray) -> np.ndarray:
+        return np.full(len(rows), 1 / len(rows)) @ certain[rows]
+
+    drifts = certain @ drift > 1
+    lifted, far = np.flatnonzero(drifts), np.flatnonzero(~drifts)
+    groups = list(far[:, None]) if len(far) <= _BLAMED_SINGLY else [far]
+    blames = [Blame(coefficients[1:], mean(rows)[1:], None) for rows in groups]
+    return [Blame(drift[1:], mean(lifted)[1:], float(mean(lifted) @ drift)), *blames] if len(lifted) else blames
 
 
-def check_separation(
-    certain: float, events: float, at_risk: float | None, message: str, warn: Callable[[str], None]
-) -> None:
-    """`certain` of a period's `events` were bound to happen, which is an error unless they are few.
+class Separation(NamedTuple):
+    """A period in which some spells were bound to have an event. The fit may go on if they are `few`."""
 
-    One or two of several are few, as when the last of a rare category has the event. In a period that is only
-    followed, pass the number `at_risk`: all events may then be certain, if they are a small share of that.
+    period: int
+    blames: list[Blame]
+    spells: float
+    few: bool
+
+    def culprits(self, terms: Terms) -> list[Culprits]:
+        return [terms.culprits(*each) for each in self.blames]
+
+
+def are_few(certain: float, events: float, at_risk: float | None) -> bool:
+    """One or two of several `events` are few, as when the last of a rare category has the event.
+
+    In a period that is only followed, pass the number `at_risk`: all events may then be certain, if they are a small
+    share of that.
     """
-    if certain > max(min(_FEW_CERTAIN, events / 2), _FEW_OF_ALL * (at_risk or 0)):
-        raise DataError(message)
-    if certain > 0:
-        warn(
-            f"{message} It concerns only {plural(certain, 'spell')}, so the fit goes on, but the comparison says "
-            "nothing about spells like those from then on."
-        )
+    return certain <= max(min(_FEW_CERTAIN, events / 2), _FEW_OF_ALL * (at_risk or 0))
+
+
+def fit_goes_on(separations: list[Separation]) -> str:
+    """To end the warning where all are few."""
+    return (
+        f" It concerns only {plural(sum(each.spells for each in separations), 'spell')}, so the fit goes on, but the "
+        "comparison says nothing about spells like those from then on."
+    )

@@ -1,6 +1,6 @@
 """The rates of starting and censoring, and both arms' curves for each start, in exact time."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,21 +15,19 @@ from jaxdur.data.design.matrix import Matrix
 from jaxdur.engine.influence.slopes import Slopes
 from jaxdur.engine.threads import in_parallel
 from jaxdur.errors import DataError
-from jaxdur.estimators.common.regression.separation import CERTAIN, Blame, blamed, check_separation
+from jaxdur.estimators.common.regression.separation import CERTAIN, Blame, Separation, are_few, blamed
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import (
     Arms,
     Curves,
-    all_start,
-    censoring_is_certain,
     slopes_differ,
     stacked,
-    starts_are_certain,
 )
+from jaxdur.estimators.weighting.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.exact.influence import Arm, ExactSlopes, walks
 from jaxdur.estimators.weighting.exact.programs import exact_part
-from jaxdur.estimators.weighting.exact.rates import Rate, fit_rate
+from jaxdur.estimators.weighting.exact.rates import Fitted, Rate, fit_rate
 from jaxdur.estimators.weighting.exact.segments import Segments
 from jaxdur.estimators.weighting.exact.walk import Setting
 from jaxdur.estimators.weighting.exact_times import Steps
@@ -42,12 +40,14 @@ class _Start(NamedTuple):
     arms: list[Arm]
     observed: np.ndarray
     tables: dict[str, pd.DataFrame]
+    treated: np.ndarray
 
 
 def exact_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
     steps, times, args = data.steps, data.step_times, study.args
     assert steps is not None and times is not None
     rates = [_starting(study, data, steps, times), *(_censoring(study, data, steps, each) for each in data.censoring)]
+    _check(study, data, rates)
     with np.errstate(divide="ignore"):
         trim = -np.log1p(-trim_bounds(args))
     anyone = np.add.reduceat(rates[0].baseline, steps.opens[:-1]) > 0
@@ -66,6 +66,7 @@ def exact_curves(study: Study[DynamicIpw], data: PeriodData) -> Curves:
         tables=stacked([each.tables for each in starts])
         | {"start_windows": _windows_table(study, data, steps, rates[0])},
         area=np.append(np.zeros(data.curves * data.horizon), [1, -1, 0]),
+        treated=[each.treated for each in starts],
     )
 
 
@@ -84,29 +85,27 @@ def _starting(study: Study[DynamicIpw], data: PeriodData, steps: Steps, times: S
     for window in rate.windows:
         if window.everyone_leaves:
             raise DataError(all_start(window.period + data.first))
-    message = partial(starts_are_certain, data.terms, study.args.pooled)
-    _check(study, data, rate, "starting", message, {*data.starts.tolist(), data.versus})
     return rate
 
 
 def _censoring(study: Study[DynamicIpw], data: PeriodData, steps: Steps, model: Censoring) -> Rate:
     weights = Weights(data.weights, data.squared_weights)
-    rate = fit_rate(model.stays, model.design, weights, steps.opens, study.args.pooled)
-    message = partial(censoring_is_certain, data.censoring_terms, study.args.pooled, model.whose)
-    _check(study, data, rate, "censoring", message, set())
-    return rate
+    return fit_rate(model.stays, model.design, weights, steps.opens, study.args.pooled)
 
 
-def _check(
-    study: Study[DynamicIpw],
-    data: PeriodData,
-    rate: Rate,
-    name: str,
-    separated: Callable[[int, Blame], str],
-    central: set[int],
-) -> None:
-    """As in whole periods, certainty for a few spells is a warning, and outside the `central` periods for some more."""
+def _check(study: Study[DynamicIpw], data: PeriodData, rates: list[Rate]) -> None:
+    named = list(zip(rates, ("starting", "censoring", "censoring"), strict=False))
+    check_separations(study, data, [list(_separations(data, rate, name)) for rate, name in named])
+    for rate, name in named:
+        if rate.wrongly_pooled:
+            study.warn(slopes_differ(name))
+        _warn_of_shifts(study, data, rate, name)
+
+
+def _separations(data: PeriodData, rate: Rate, name: str) -> Iterator[Separation]:
+    """As in whole periods, more spells count as few in a period that is only followed."""
     first, stop, happens = rate.stays
+    central = {*data.starts.tolist(), data.versus} if name == "starting" else set()
     for period in sorted({each.period for each in rate.windows if each.baseline.any()}):
         own = [each for each in rate.windows if each.period == period]
         cells = np.flatnonzero((first < own[-1].closes) & (stop + happens > np.maximum(first, own[0].opens)))
@@ -117,17 +116,19 @@ def _check(
                 "or fewer covariates."
             )
         if len(certain := events[rate.over_periods(events, np.array([period]))[0] > CERTAIN]):
-            window = rate.windows[rate.window_of(stop[certain[0]])]
-            slopes, drift = (np.append(-window.centre @ each, each) for each in (window.slopes, window.drift))
-            # The baseline takes up any constant, so the drift is measured from the events that are not certain.
-            if len(others := np.setdiff1d(events, certain)):
-                drift[0] -= np.median(rate.design.at(period, others) @ drift)
-            message = separated(period + data.first, blamed(rate.design.at(period, certain), slopes, drift))
-            at_risk = None if period in central else data.people[cells].sum()
-            check_separation(data.people[certain].sum(), data.people[events].sum(), at_risk, message, study.warn)
-    if rate.wrongly_pooled:
-        study.warn(slopes_differ(name))
-    _warn_of_shifts(study, data, rate, name)
+            windows, totals = rate.totals(np.array([period]))
+            highest, others = (totals.T * rate.risks(certain, windows)).argmax(axis=0), np.setdiff1d(events, certain)
+            blames = [b for k in np.unique(highest) for b in _blamed(rate, own[k], certain[highest == k], others)]
+            spells, at_risk = float(data.people[certain].sum()), None if period in central else data.people[cells].sum()
+            yield Separation(period, blames, spells, are_few(spells, data.people[events].sum(), at_risk))
+
+
+def _blamed(rate: Rate, window: Fitted, certain: np.ndarray, others: np.ndarray) -> list[Blame]:
+    slopes, drift = (np.append(-window.centre @ each, each) for each in (window.slopes, window.drift))
+    # The baseline takes up any constant, so the drift is measured from the events that are not certain.
+    if len(others):
+        drift[0] -= np.median(rate.design.at(window.period, others) @ drift)
+    return blamed(rate.design.at(window.period, certain), slopes, drift)
 
 
 def _warn_of_shifts(study: Study[DynamicIpw], data: PeriodData, rate: Rate, name: str) -> None:
@@ -195,7 +196,7 @@ def _one_start(setting: Setting, steps: Steps, start: int) -> _Start:
     unknown = np.logical_or.accumulate(alive & ~at_risk[:, steps.last_recorded[periods] - span.first_step], axis=1)
     missing = np.column_stack([np.tile(unknown, data.curves // 2), unknown[:, -1]])
     observed = np.append(np.where(missing, np.nan, [arm.outputs for arm in arms]), starters.sum())
-    return _Start(arms, observed, described.tables())
+    return _Start(arms, observed, described.tables(), described.treated)
 
 
 def _arm(setting: Setting, start: int, sums: np.ndarray, starters: np.ndarray) -> Arm:

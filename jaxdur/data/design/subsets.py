@@ -1,0 +1,118 @@
+"""Some categories and cells of interactions, in words and as a filter that leaves them out."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxdur.data.design.columns import Design, Origin, listing
+
+_LONGEST_FILTER = 3000  # characters, which hold about 500 codes of towns
+Variables = tuple[str, ...]
+CUTS_SPELLS = "Do not use where: spells move in and out of those rows, so it would cut them short."
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """`cells` has the numbers of the categories as [cells, variables]. The `design` counts its flags as categories."""
+
+    design: Design
+    cells: Mapping[Variables, np.ndarray]
+
+    @classmethod
+    def union(cls, parts: Iterable["Subsets"]) -> "Subsets":
+        """Of formulas on the same rows. A cell is not listed if one of its categories is."""
+        first, *others = parts
+        categories, flags, cells = dict(first.design.categories), dict(first.design.flags), dict(first.cells)
+        for each in others:
+            categories |= each.design.categories
+            flags |= each.design.flags
+            for variables, own in each.cells.items():
+                cells[variables] = np.unique(np.vstack([cells.get(variables, own), own]), axis=0)
+        for variables in [each for each in cells if len(each) > 1]:
+            listed = [np.isin(cells[variables][:, k], cells.get((name,), [])) for k, name in enumerate(variables)]
+            cells[variables] = cells[variables][~np.any(listed, axis=0)]
+        ordered = {variables: cells[variables] for variables in sorted(cells, key=len) if len(cells[variables])}
+        return cls(replace(first.design, categories=categories, flags=flags), ordered)
+
+    def __bool__(self) -> bool:
+        return bool(self.cells)
+
+    @property
+    def named(self) -> list[str]:
+        return [self._named(variables, cells) for variables, cells in self.cells.items()]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Whether each row that the design was made from is in one of them."""
+        inside = []
+        for variables, cells in self.cells.items():
+            numbers = np.ravel_multi_index(tuple(cells.T), _shape(self.design, variables))
+            inside.append(np.isin(cell_numbers(self.design, variables), numbers))
+        return np.any(inside, axis=0)
+
+    @property
+    def cut_spells(self) -> bool:
+        """Whether spells move in or out of them. A filter would then censor those spells by their covariates."""
+        return self.design.spells is not None and bool((self.rows != self.rows[self.design.spells]).any())
+
+    def leave_out(self, or_merge: bool) -> str | None:
+        """A sentence with the filter, unless that is too long to read, leaves no rows or cuts spells short."""
+        conditions = [self._condition(variables, cells) for variables, cells in self.cells.items()]
+        if sum(map(len, conditions)) > _LONGEST_FILTER or self.rows.all() or self.cut_spells:
+            return None
+        where = " and ".join([f"({self.design.where})"] * bool(self.design.where) + conditions)
+        rows = "such rows out of all groups" if self.design.is_group else "those rows out"
+        return f"Leave {rows} with where={json.dumps(where, ensure_ascii=False)}{self._besides(or_merge)}"
+
+    def _besides(self, or_merge: bool) -> str:
+        """The end of the sentence that gives the filter. Merging the only two categories would drop a confounder."""
+        design, whole = self.design, {each[0]: cells for each, cells in self.cells.items() if len(each) == 1}
+        if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].levels) - 1]:
+            return f", and take {listing(spent)} out of the formula."
+        if spent := [":".join(variables) for variables in self.cells if {*variables} <= design.flags.keys()]:
+            return f", and take the interaction {listing(spent)} out of the formula."
+        rebased = (
+            f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name]
+        )
+        return ", or merge those categories" * or_merge + f".{''.join(rebased)}"
+
+    def _named(self, variables: Variables, cells: np.ndarray) -> str:
+        levels = [self.design.categories[name].levels for name in variables]
+        if len(variables) == 1:
+            names = listing([repr(levels[0][k]) + " (the base)" * int(k == 0) for k in cells[:, 0]])
+            return f"the {'category' if len(cells) == 1 else 'categories'} {names} of {variables[0]}"
+        names = listing([" × ".join(repr(own[k]) for own, k in zip(levels, cell, strict=True)) for cell in cells])
+        return f"the {'cell' if len(cells) == 1 else 'cells'} {names} of {':'.join(variables)}"
+
+    def _condition(self, variables: Variables, cells: np.ndarray) -> str:
+        categories = [self.design.categories[name] for name in variables]
+        if len(variables) == 1:
+            return f"{categories[0].expression} not in [{', '.join(categories[0].literals[k] for k in cells[:, 0])}]"
+        each = (
+            " and ".join(f"{own.expression} == {own.literals[k]}" for own, k in zip(categories, cell, strict=True))
+            for cell in cells
+        )
+        return " and ".join(f"not ({one})" for one in each)
+
+
+def crossings(origins: Iterable[Origin]) -> list[Variables]:
+    """The variables whose categories these columns tell apart: each alone, and then as they are crossed."""
+    crossed = dict.fromkeys(tuple(name for name, _ in each.cell) for each in origins if each.cell)
+    return sorted(dict.fromkeys([*((name,) for variables in crossed for name in variables), *crossed]), key=len)
+
+
+def cell_numbers(design: Design, variables: Variables) -> np.ndarray:
+    """One for each row that the design was made from."""
+    return np.ravel_multi_index([design.categories[name].codes for name in variables], _shape(design, variables))
+
+
+def numbered_cells(design: Design, variables: Variables, numbers: np.ndarray) -> np.ndarray:
+    """From `cell_numbers` to [cells, variables]."""
+    return np.column_stack(np.unravel_index(numbers, _shape(design, variables)))
+
+
+def _shape(design: Design, variables: Variables) -> list[int]:
+    return [len(design.categories[name].levels) for name in variables]
