@@ -14,6 +14,7 @@ from jaxdur.api import ESTIMATORS
 from jaxdur.cli import jobs, tools
 from jaxdur.cli.estimators import estimator_command
 from jaxdur.cli.interrupts import interrupts_kept
+from jaxdur.cli.messages import for_the_shell
 from jaxdur.errors import ClusterError, DataError, EstimationWarning
 
 
@@ -46,7 +47,8 @@ def run(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (DataError, CycloptsError, ClusterError) as error:
-        return _fail(error, str(error), 2)
+        has_flags = bool(arguments) and arguments[0].replace("-", "_") in ESTIMATORS
+        return _fail(error, for_the_shell(str(error)) if has_flags else str(error), 2)
     except OSError as error:
         return _fail(error, f"{error.filename or 'Cannot write'}: {error.strerror or error}.", 2)
     except MemoryError as error:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from cyclopts import Parameter
 
 from jaxdur.cli.help import OUTPUT
+from jaxdur.cli.messages import for_the_shell
 from jaxdur.errors import DataError, suggest
 from jaxdur.files import is_within, replacing
 
@@ -71,7 +72,7 @@ class Output:
 
     def write(self, result: "Result") -> None:
         for warning in result.diagnostics["warnings"]:
-            print(f"Warning: {warning}", file=sys.stderr)
+            print(f"Warning: {for_the_shell(warning)}", file=sys.stderr)
         form = self.format or (_FORMATS.get(self.out.suffix.lower()) if self.out else "screen")
         if self.out is None:
             sys.stdout.write(self._rendered(result, form))
