@@ -18,7 +18,6 @@ from jax.typing import ArrayLike
 
 from jaxdur import limits
 from jaxdur.data.cells import are_long, flag_value
-from jaxdur.data.files.names import simplified
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
@@ -85,7 +84,7 @@ class Expression:
         self.text, self.argument = text, argument
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
-        self._equated: dict[tuple[str, str], None] = {}
+        self.equated: dict[tuple[str, str], None] = {}  # columns, each with a label that it is compared with
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
             self.beside_text = {
@@ -107,9 +106,9 @@ class Expression:
 
     def doubts(self, table: Table) -> Iterator[str]:
         """Of labels that no row of the source has, since a mistyped one is simply unequal to all."""
-        for name, text in self._equated:
+        for name, text in self.equated:
             column = _Named(table, name)
-            if not column.has_text or column.type is Type.DATE or text in _declared_labels(column):
+            if not column.has_text or column.type is Type.DATE:
                 continue
             if not self._occurs(text, name, table) and not self._occurs(text, name, whole := table.readable_rows(name)):
                 labels = whole.labelled(name).dropna().unique()[: limits.CATEGORIES]
@@ -117,16 +116,6 @@ class Expression:
                     f"{self.argument} compares column {name!r} with {text!r}, which no row has. "
                     f"{did_you_mean(text, labels)}Correct the spelling, or take that label out."
                 )
-
-    def near_misses(self, table: Table) -> Iterator[str]:
-        """Of a few rows such as profiles, which need not have the labels: those that they spell in another way."""
-        for name, text in self._equated:
-            for label in table.labelled(name).unique() if table.type_of(name) is Type.LABEL else ():
-                if (name, str(label)) not in self._equated and simplified(str(label)) == simplified(text) != "":
-                    yield (
-                        f"Column {name!r} has {label!r}, but {self.argument} compares it with {text!r}, so they count "
-                        "as unequal. Spell them alike if they are the same."
-                    )
 
     def _occurs(self, text: str, name: str, table: Table) -> bool:
         with self._computing():
@@ -217,18 +206,11 @@ class Expression:
         if isinstance(column, ast.Name):
             for each in other.elts if isinstance(other, ast.List | ast.Tuple) else [other]:
                 if isinstance(each, ast.Constant) and isinstance(each.value, str):
-                    self._equated[self._quoted.get(column.id, column.id), each.value] = None
+                    self.equated[self._quoted.get(column.id, column.id), each.value] = None
 
     def _apply(self, function: Callable[..., _Value], nodes: list[ast.expr]) -> _Compute:
         parts = [self._translate(node) for node in nodes]
         return lambda table: function(*(part(table) for part in parts))
-
-
-def _declared_labels(column: _Named) -> list[str]:
-    """A value label or a category is spelt right even if no row has it."""
-    own = column.table.columns[column.name]
-    categories = own.values.cat.categories if isinstance(own.values.dtype, pd.CategoricalDtype) else []
-    return [*own.value_labels.values(), *map(str, categories)]
 
 
 def _mentions_text(node: ast.AST) -> bool:

@@ -1,5 +1,8 @@
 """A label that no row has is unequal to all, so a comparison with one gives a warning."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,14 +41,27 @@ def test_a_formula_warns_only_if_no_row_of_the_whole_source_has_the_label(data):
     assert not said(jd.cox(data, **COLUMNS, covariates=formula.format("south"), where="region != 'south'"))
 
 
-def test_a_declared_category_and_a_bound_need_not_occur(data):
-    declared = data.assign(region=pd.Categorical(data.region, ["east", "north", "south", "west"]))
-    assert not said(jd.cox(declared, **COLUMNS, covariates="x", where="region != 'east'"))
+@pytest.mark.parametrize("formula", ["x + I(region == 'suoth')", "C(region == 'suoth')", "x + x:I(region == 'suoth')"])
+def test_a_term_that_a_typo_makes_constant_is_refused_for_the_typo(data, formula):
+    with pytest.raises(jd.DataError, match=re.escape(TYPO)):
+        jd.cox(data, **COLUMNS, covariates=formula)
+
+
+def test_a_bound_or_a_number_need_not_occur(data):
     assert not said(jd.cox(data, **COLUMNS, covariates="x", where="region > 'o' and x != -9"))
 
 
-def test_a_profile_warns_of_another_spelling_of_a_compared_label(data):
-    fit = jd.cox(data, **COLUMNS, covariates="I(region == 'south')")
-    with pytest.warns(jd.EstimationWarning, match="has 'South', but covariates compares it with 'south'"):
-        fit.predict({"region": ["South", "north"]}, at=[1])
-    assert len(fit.predict({"region": ["south", "north"]}, at=[1]))
+@pytest.mark.parametrize("estimator", [jd.cox, jd.mph])
+def test_a_profile_warns_of_a_compared_label_that_the_data_lacked(data, tmp_path, estimator):
+    estimator(data, **COLUMNS, covariates="I(region == 'south')").save(tmp_path / "fit.jaxdur")
+    fit = jd.load(tmp_path / "fit.jaxdur")
+    with pytest.warns(jd.EstimationWarning, match="has 'nroth', which no row of the data had. Did you mean 'north'"):
+        fit.predict({"region": ["nroth", "south"]}, at=[1])
+    with warnings.catch_warnings(action="error"):
+        fit.predict({"region": ["south", "west"]}, at=[1])
+
+
+def test_a_result_does_not_keep_the_identifiers_that_a_formula_compares(data):
+    named = data.assign(name=[f"person {k}" for k in data.index])
+    fit = jd.cox(named, **COLUMNS, covariates="x + I(name in ['person 1', 'person 2'])")
+    assert "person 3" not in str(fit.diagnostics["models"][0]["reading"])

@@ -288,7 +288,7 @@ def test_a_cell_that_starts_at_once_is_blamed_without_its_whole_category(formula
     data.loc[:5, "start"] = [1, 2, 7, np.nan, np.nan, np.nan]
     model = {"treated_at": "start", "period": 30, "starts": [1], "horizon": 2, "bootstrap": 0}
     fit = jd.dynamic_ipw(data, **COLUMNS, covariates=formula, **model)
-    assert re.findall('where="(.+?)"', said(fit)) == ["not (town == 9 and kind == 'old')"]
+    assert re.findall(r"due to (.+?) of C\(town.*?\):kind\. ", said(fit)) == ["the cell '9' × 'old'"]
 
 
 @pytest.mark.parametrize("base", [0, 5])

@@ -2,12 +2,14 @@
 
 import json
 import re
+import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxdur as jd
+from jaxdur.cli import run
 from tests.estimators.cox.samples import COLUMNS, said
 
 DYNAMIC = COLUMNS | {"treated_at": "start", "period": 1, "starts": [1], "horizon": 4, "bootstrap": 0}
@@ -78,11 +80,23 @@ def test_one_filter_serves_all_periods_and_the_models_of_censoring(exact):
 
 def test_a_few_certain_starters_of_several_periods_share_one_warning():
     data = waiting(False)
-    for town, period in ((20, 2), (21, 3), (22, 4)):
+    for town, period in ((20, 1), (21, 3), (22, 4)):
         data.loc[len(data)] = {"town": town, "sex": "f", "x": 0.0, "time": 9, "event": 1, "start": period}
-    model = DYNAMIC | {"covariates": "C(town) + x"}
-    message = said(jd.dynamic_ipw(data, **model))
-    assert filters(message) == ["town not in [20, 21, 22]"] and "only 3 spells" in message
+    message = said(jd.dynamic_ipw(data, **DYNAMIC, covariates="C(town) + x"))
+    assert filters(message) == ["town not in [20]"] and "only 3 spells" in message
+    assert "also due to the categories '21', '22' of C(town). Do not leave just those out" in message
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_no_filter_is_offered_for_towns_that_run_out_by_chance(exact):
+    """Leaving those out would turn no effect into one of about two standard errors."""
+    data, model = waiting(exact, 3000, 200), DYNAMIC | {"covariates": "C(town)", "horizon": 12}
+    separated = said(jd.dynamic_ipw(data, **model)) if exact else refusal(jd.dynamic_ipw, data, **model)
+    assert "Perfect separation" in separated
+    for message in said(jd.dynamic_ipw(data, **model, pooled=True)), separated:
+        assert "Do not leave just those out" in message and not filters(message)
+    data = unseen_after(data := data.assign(town=data.town.mask(data.town < 40, 0)), data.town == 0, 2)
+    assert filters(said(jd.dynamic_ipw(data, **model, pooled=True))) == ["town not in [0]"]
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -123,3 +137,72 @@ def test_no_filter_is_offered_that_would_cut_spells_short(moves):
         assert "the category '2' of C(town)" in message
         assert filters(message) == ["town not in [2]"] * (moves == "x")
         assert ("Do not use where" in message) == (moves == "town")
+
+
+def sectors():
+    """The north has farms and offices, and the south has offices and mines, which nobody leaves."""
+    data = waiting(False, 2000, 4).assign(region=lambda d: np.where(d.town < 2, "north", "south"))
+    data["sector"] = data.town.map({0: "farm", 1: "office", 2: "office", 3: "mine"})
+    return data.assign(event=data.sector != "mine")
+
+
+def test_a_cure_for_one_group_keeps_what_another_needs():
+    message = said(jd.cox(sectors(), **COLUMNS, covariates="sector + x", by="region"))
+    assert filters(message) == ["sector not in ['mine']"] and "take sector out" not in message
+    assert "as in C(sector, base='office')" in message
+    flagged = refusal(jd.cox, sectors(), **COLUMNS, covariates="I(sector == 'farm') + x", by="region")
+    assert "fit this one in a call of its own" in flagged
+    apart = sectors().query("town != 1").assign(sector=lambda d: d.sector.mask((d.town == 0) & (d.x > 0), "wood"))
+    assert "No category is in all groups" in said(jd.cox(apart, **COLUMNS, covariates="sector", by="region"))
+
+
+def test_the_base_of_dummies_made_by_hand_is_named():
+    data = pd.get_dummies(sectors(), columns=["sector"], prefix="is", dtype=int)
+    message = said(jd.cox(data, **COLUMNS, covariates="is_farm + is_office + x"))
+    [where] = filters(message)
+    assert "take one of is_farm, is_office out" in message
+    assert left_out(data, where).index.equals(data.index[data.is_mine == 1])
+    assert "infinity" not in said(jd.cox(data, **COLUMNS, covariates="is_farm + x", where=where))
+
+
+def test_cures_say_what_else_must_go_and_never_drop_the_treatment():
+    data = sectors().assign(mine=lambda d: 1 * (d.sector == "mine"), took=lambda d: d.sex == "f")
+    message = said(jd.cox(data, **COLUMNS, covariates="mine + mine:C(sex)"))
+    assert "Those are just the censored spells" in message and "with all interactions of it" in message
+    data = data.assign(event=data.event & ~data.took)
+    message = said(jd.cox(data, **COLUMNS, covariates="sector", treated="took"))
+    assert "Check 'took'" in message and "Leave out" not in message and filters(message) == ["sector not in ['mine']"]
+
+
+def test_a_covariate_that_separates_alone_is_blamed_alone():
+    data = waiting(False, 3000, 5).assign(age=lambda d: (40 + 10 * d.x).round(), took=lambda d: d.age > 40)
+    assert "due to 'age'. Leave out 'age'." in refusal(
+        jd.kaplan_meier, data, **COLUMNS, propensity="took ~ age + C(town)"
+    )
+
+
+def test_a_rule_of_age_in_exact_time_is_named_although_its_model_does_not_converge():
+    data = waiting(True, 6000).assign(age=lambda d: (40 + 10 * d.x).round())
+    called = (data.age > 50) & (np.fmin(data.time, data.start) > 2)
+    data["start"] = data.start.mask(data.start == 2.5).mask(called, 2.5)
+    assert "due to 'age'" in refusal(jd.dynamic_ipw, data, **DYNAMIC | {"starts": [3]}, covariates="age + sex")
+
+
+@pytest.mark.parametrize("estimator", [jd.iv_rank, jd.two_stage_rank])
+def test_the_rank_estimators_say_that_no_treated_spell_exits(estimator):
+    data = waiting(False, 600).assign(offer=lambda d: d.sex == "f", took=lambda d: d.offer & (d.x > 0))
+    data = data.assign(time=data.time + data.index / 600, event=~data.took)
+    fit = estimator(data, **COLUMNS, assigned="offer", treated="took", recensor=False, bootstrap=0)
+    assert "No spell that had 'took' exits" in said(fit)
+
+
+@pytest.mark.parametrize("label", ["mine", 'it\'s $(echo a) `b` \\ "c" !d'])
+@pytest.mark.parametrize("command", ["cox", "mph"])
+def test_the_command_offers_a_flag_that_a_shell_passes_on_unchanged(tmp_path, capsys, command, label):
+    sectors().replace({"sector": {"mine": label}}).to_csv(path := tmp_path / "spells.csv", index=False)
+    arguments = [command, str(path), "--time", "time", "--event", "event", "--covariates", "sector"]
+    run(arguments)
+    quoted = re.search(r"with --where (.*), or merge", capsys.readouterr().err)[1]
+    where = subprocess.run(["sh", "-c", f"printf %s {quoted}"], capture_output=True, text=True, check=True).stdout
+    assert where == f"sector not in [{label!r}]"
+    assert run([*arguments, "--where", where]) == 0

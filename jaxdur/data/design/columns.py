@@ -13,6 +13,8 @@ from jaxdur.data.design.matrix import Matrix
 # The categories of each variable that has any, the base first.
 Levels = Mapping[str, list[str]]
 _MOST_NAMED = 5
+# To follow any advice to change the formula for the sake of one group.
+OTHER_GROUPS = " The formula serves all groups, so if the others need that, fit this one in a call of its own."
 # A column takes part in a direction if it moves the index by this share of the most that any does.
 NOTICEABLE = 1e-3
 
@@ -43,7 +45,7 @@ class Category(NamedTuple):
     exits: np.ndarray
     expression: str
     literals: list[str]
-    usual_base: str  # that of the whole sample, of which these rows may be one group
+    usual: list[str]  # the levels of the whole sample, of which these rows may be one group
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Design:
     is_group: bool = False  # of several, to all of which a filter would apply
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
     spells: np.ndarray | None = None  # of its first rows, if a spell has several; its last has the spell's number
+    typos: Mapping[str, str] = field(default_factory=dict)  # as in `Covariates.typos`
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 
     @cached_property

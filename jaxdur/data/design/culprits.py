@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
+from jaxdur.data.design.columns import NOTICEABLE, OTHER_GROUPS, Design, Origin, listing
 from jaxdur.data.design.subsets import CUTS_SPELLS, Subsets, cell_numbers, crossings, numbered_cells
 
 # Spells that are far out share the blame with those that fall short of them by less than this share.
 _NEARLY = 0.1
+_MOST_DUMMIES = 30  # whose cells can be numbered
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Culprits:
         if self.columns:
             cures.append(
                 f"Leave out {_highest(self.columns)}. If that is a confounder, also leave out the spells that it sets "
-                "apart."
+                f"apart.{OTHER_GROUPS * self.subsets.design.is_group}"
             )
         if self.extreme:
             numbers = listing([repr(name) for name in dict.fromkeys(n for each in self.extreme for n in each.numbers)])
@@ -53,9 +54,22 @@ class Culprits:
 
     @property
     def _cure_of_categories(self) -> str:
-        if self.subsets.rows.all():
-            terms = listing([":".join(variables) for variables in self.subsets.cells])
-            return f"Every spell is in one of them, so leave {terms} out of the formula."
+        design, rows = self.subsets.design, self.subsets.rows
+        terms = listing([":".join(variables) for variables in self.subsets.cells])
+        if rows.all():
+            return (
+                f"Every spell is in one of them, so leave {terms} out of the formula.{OTHER_GROUPS * design.is_group}"
+            )
+        censored = next(iter(design.categories.values())).exits == 0
+        if np.array_equal(rows, censored) and sum(map(len, self.subsets.cells.values())) == 1:
+            return (
+                f"Those are just the censored spells. If {terms} describes how spells ended, leave it out of the "
+                f"formula. Otherwise, {self._cure_by_rows[0].lower()}{self._cure_by_rows[1:]}"
+            )
+        return self._cure_by_rows
+
+    @property
+    def _cure_by_rows(self) -> str:
         if self.subsets.cut_spells:
             return f"Merge those categories with others, or leave their term out. {CUTS_SPELLS}"
         return self.subsets.leave_out(or_merge=True) or "Merge the small categories, or leave their term out."
@@ -126,7 +140,10 @@ def _cells_apart(
     unnamed, found = apart.copy(), {}
     for name, present in {} if rising is None else _present(design, rising):
         unnamed &= present[design.categories[name].codes]
-    for variables in crossings(moving):
+    # Dummies that were made by hand have a base too, in which all are zero.
+    flags = tuple(sorted({name for each in moving for name, _ in each.cell}))
+    by_hand = 1 < len(flags) <= _MOST_DUMMIES and all(each.is_dummy and not each.generated for each in moving)
+    for variables in [*crossings(moving), *[flags] * by_hand]:
         cell = cell_numbers(design, variables)
         if len(whole := np.setdiff1d(cell[unnamed], cell[~apart])):
             unnamed &= ~np.isin(cell, whole)

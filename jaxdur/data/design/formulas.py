@@ -58,15 +58,14 @@ class Covariates:
             )
         ]
 
-    def levels(self, table: Table) -> Levels:
-        """The categories that occur in the table."""
+    def categories(self, table: Table) -> dict[str, Category]:
+        """Those that occur in the table."""
         coded = (each for each in self._variables.values() if self._is_coded(each, table))
-        return {each.label: self._found(each, table, None)[1].levels for each in coded}
+        return {each.label: self._found(each, table, None)[1] for each in coded}
 
     def doubts(self, table: Table) -> Iterator[str]:
-        """Of labels that may be mistyped, and of columns that stand alone and may be meant otherwise than read."""
+        """Of the columns that stand alone in the formula, and may be meant otherwise than they are read."""
         for variable in self._variables.values():
-            yield from variable.expression.doubts(table)
             column = table.columns.get(variable.label)
             if column is None or (text := column.written) is None or (~text.missing).sum() <= 2:
                 continue
@@ -82,8 +81,15 @@ class Covariates:
                     f"C({name}). For a trend, add a column that holds the date as a number."
                 )
 
-    def near_misses(self, table: Table) -> list[str]:
-        return [message for each in self._variables.values() for message in each.expression.near_misses(table)]
+    def typos(self, table: Table) -> dict[str, str]:
+        """A message for each variable that compares a column with labels that no row has."""
+        found = {label: " ".join(each.expression.doubts(table)) for label, each in self._variables.items()}
+        return {label: message for label, message in found.items() if message}
+
+    @property
+    def equated(self) -> list[str]:
+        """The columns that are compared with labels."""
+        return list(dict.fromkeys(name for each in self._variables.values() for name, _ in each.expression.equated))
 
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True
@@ -104,7 +110,7 @@ class Covariates:
                 )
         levels = {label: each.levels for label, each in categories.items()}
         flags = {
-            label: Category(["0", "1"], own.astype(np.int8), exits, _in_where(variable), ["0", "1"], "0")
+            label: Category(["0", "1"], own.astype(np.int8), exits, _in_where(variable), ["0", "1"], ["0", "1"])
             for label, variable in self._variables.items()
             if label not in categories and _is_flag(own := values[label])
         }
@@ -218,7 +224,8 @@ class Covariates:
         if usual is not None:
             base = names.index(usual[0]) if usual[0] in names else 0
         elif len(levels) < 2:
-            raise DataError(f"{self.argument}: {variable.label!r} is constant. Leave it out.")
+            constant = f"{self.argument}: {variable.label!r} is constant. Leave it out."
+            raise DataError(self.typos(table).get(variable.label, constant))
         else:
             base = 0 if variable.base is None else self._base(variable, table, codes, names)
         order = np.append(base, np.delete(np.arange(len(names)), base))
@@ -229,7 +236,7 @@ class Covariates:
             exits=np.ones(len(codes)),
             expression=f"(+{_in_where(variable)})" if _holds_spans(variable, table) else _in_where(variable),
             literals=[_literal(levels[k]) for k in order],
-            usual_base=(usual or names)[0],
+            usual=usual or names,
         )
         return category.codes, category
 

@@ -20,7 +20,7 @@ from jaxdur.data.design.cells import (
     refuse_lost_powers,
     within_cells,
 )
-from jaxdur.data.design.columns import NOTICEABLE, Design, Origin, listing
+from jaxdur.data.design.columns import NOTICEABLE, OTHER_GROUPS, Design, Origin, listing
 from jaxdur.data.design.culprits import Culprits, culprits
 from jaxdur.data.design.matrix import Matrix, as_array, grouping
 from jaxdur.data.time.rounding import as_single
@@ -37,6 +37,7 @@ _EXPLAINED = 1e-10
 _FAR = 50
 # Among values of an ordinary size, what is below this share of the largest is rounding noise.
 _NOISE, _ORDINARY = 1e-8, 1e4
+_TILT = 0.05
 _SAMPLED_ROWS = 2000
 _BLOCK = 128
 
@@ -81,6 +82,10 @@ class Terms(NamedTuple):
     basis: np.ndarray
     reach: np.ndarray
 
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
+
     def moved(self, directions: np.ndarray) -> np.ndarray:
         """Which of the design's coefficients move along any of the `directions` [columns, directions].
 
@@ -89,8 +94,7 @@ class Terms(NamedTuple):
         """
         moves, longest = np.abs(self.basis @ directions), np.abs(directions.T * self.reach).max(axis=1, initial=0)
         possible = (np.abs(self.basis) / self.reach).max(axis=1, initial=0)[:, None] * longest
-        sizes = np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
-        of_index = sizes[:, None] * moves
+        of_index = self._sizes[:, None] * moves
         return ((moves > NOTICEABLE * possible) | (of_index > NOTICEABLE * of_index.max(axis=0, initial=0))).any(axis=1)
 
     def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, rise: float | None = None) -> Culprits:
@@ -100,7 +104,15 @@ class Terms(NamedTuple):
             if rise is None:  # Every coefficient moves such spells, and a few move them far.
                 main = np.where((parts := rising * direction) > parts.max(initial=0) / 2, direction, 0)
             rising = self.centre + np.linalg.solve(self.basis.T, rising[:width])
-        return culprits(self.design, self.basis @ direction[:width], self.moved(main[:width, None]), rising, rise)
+        direction = self.basis @ direction[:width]
+        found = culprits(self.design, direction, self.moved(main[:width, None]), rising, rise)
+        if rise is None:
+            return found
+        # Where one covariate separates the spells, any other can tilt the dividing line a little.
+        parts = dict(zip(self.design.names, np.abs(direction * self._sizes), strict=True))
+        least = _TILT * max((parts[each.name] for each in found.columns), default=0)
+        terms = {each.term for each in found.columns if parts[each.name] >= least}
+        return replace(found, columns=[each for each in found.columns if each.term in terms])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,12 +186,16 @@ class _Selection(NamedTuple):
         for each, weight in zip(aliased, weights, strict=True):
             origin, partners = design.origins[each.column], [design.names[k] for k in each.partners]
             if not origin.generated:
+                if typos := [design.typos[name] for name in origin.numbers if name in design.typos]:
+                    raise DataError(typos[0])
                 cure = f" A high power may only look collinear. {CENTRING}" if partners and far[each.column] else ""
                 if partners and any(
                     origin.name in other.term.split(":") for other in design.origins if other.generated
                 ):
                     cure += f" To keep its interactions, write them with : and not with *, which adds {origin.name!r}."
-                raise DataError(_refusal(argument, origin.name, partners, within) + cure)
+                raise DataError(
+                    _refusal(argument, origin.name, partners, within) + cure + OTHER_GROUPS * design.is_group
+                )
             left_out.append(LeftOut(origin, partners))
             magnified = max(_FAR_RELATION / (np.abs(each.relation) @ sizes), 1) if far[each.column] else 1
             relation[self.kept] += weight * magnified * each.relation

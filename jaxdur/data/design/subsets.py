@@ -1,11 +1,12 @@
 """Some categories and cells of interactions, in words and as a filter that leaves them out."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from jaxdur.data.design.columns import Design, Origin, listing
 
@@ -34,8 +35,31 @@ class Subsets:
         for variables in [each for each in cells if len(each) > 1]:
             listed = [np.isin(cells[variables][:, k], cells.get((name,), [])) for k, name in enumerate(variables)]
             cells[variables] = cells[variables][~np.any(listed, axis=0)]
+        origins = list(dict.fromkeys(origin for each in (first, *others) for origin in each.design.origins))
         ordered = {variables: cells[variables] for variables in sorted(cells, key=len) if len(cells[variables])}
-        return cls(replace(first.design, categories=categories, flags=flags), ordered)
+        return cls(replace(first.design, origins=origins, categories=categories, flags=flags), ordered)
+
+    def holding(self, rows: np.ndarray, people: np.ndarray, least: float) -> "Subsets":
+        """Those in which these rows, with so many people in each, add up to at least `least`."""
+
+        def are_large(variables: Variables) -> np.ndarray:
+            totals = pd.Series(people).groupby(cell_numbers(self.design, variables)[rows]).sum()
+            return totals.reindex(self._numbers(variables), fill_value=0).to_numpy() >= least
+
+        return self._only(are_large)
+
+    def without(self, other: "Subsets") -> "Subsets":
+        def are_absent(variables: Variables) -> np.ndarray:
+            return ~np.isin(self._numbers(variables), other._numbers(variables) if variables in other.cells else [])
+
+        return self._only(are_absent)
+
+    def _only(self, chosen: Callable[[Variables], np.ndarray]) -> "Subsets":
+        kept = {variables: cells[chosen(variables)] for variables, cells in self.cells.items()}
+        return Subsets(self.design, {variables: cells for variables, cells in kept.items() if len(cells)})
+
+    def _numbers(self, variables: Variables) -> np.ndarray:
+        return np.ravel_multi_index(tuple(self.cells[variables].T), _shape(self.design, variables))
 
     def __bool__(self) -> bool:
         return bool(self.cells)
@@ -47,11 +71,7 @@ class Subsets:
     @cached_property
     def rows(self) -> np.ndarray:
         """Whether each row that the design was made from is in one of them."""
-        inside = []
-        for variables, cells in self.cells.items():
-            numbers = np.ravel_multi_index(tuple(cells.T), _shape(self.design, variables))
-            inside.append(np.isin(cell_numbers(self.design, variables), numbers))
-        return np.any(inside, axis=0)
+        return np.any([np.isin(cell_numbers(self.design, each), self._numbers(each)) for each in self.cells], axis=0)
 
     @property
     def cut_spells(self) -> bool:
@@ -70,10 +90,13 @@ class Subsets:
     def _besides(self, or_merge: bool) -> str:
         """The end of the sentence that gives the filter. Merging the only two categories would drop a confounder."""
         design, whole = self.design, {each[0]: cells for each, cells in self.cells.items() if len(each) == 1}
-        if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].levels) - 1]:
-            return f", and take {listing(spent)} out of the formula."
-        if spent := [":".join(variables) for variables in self.cells if {*variables} <= design.flags.keys()]:
-            return f", and take the interaction {listing(spent)} out of the formula."
+        if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].usual) - 1]:
+            are_crossed = any(each.degree > 1 and {*spent} & dict(each.cell).keys() for each in design.origins)
+            return f", and take {listing(spent)} out of the formula{', with all interactions of it' * are_crossed}."
+        if of_flags := [variables for variables in self.cells if {*variables} <= design.flags.keys()]:
+            if of_flags[0] not in crossings(design.origins):
+                return f", and take one of {listing(of_flags[0])} out of the formula."
+            return f", and take the interaction {listing([':'.join(each) for each in of_flags])} out of the formula."
         rebased = (
             f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name]
         )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.data.design.columns import Design, Levels
+from jaxdur.data.design.columns import Category, Design, Levels
 from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.elapsed import ENDED
 from jaxdur.data.spells import Spells
@@ -78,12 +78,23 @@ class Whole:
     """All the rows of a study that is fitted in groups. They decide what is a category, and which one is the base."""
 
     table: Table
-    found: dict[str, Levels] = field(default_factory=dict)
+    by: list[str]
+    found: dict[str, dict[str, Category]] = field(default_factory=dict)
 
     def levels(self, covariates: Covariates, formula: str) -> Levels:
         if formula not in self.found:
-            self.found[formula] = covariates.levels(self.table)
-        return self.found[formula]
+            self.found[formula] = covariates.categories(self.table)
+        return {label: each.levels for label, each in self.found[formula].items()}
+
+    def in_all_groups(self, label: str) -> list[str]:
+        """The literals of those categories of a variable that every group has."""
+        category = next(each[label] for each in self.found.values() if label in each)
+        pairs = distinct_rows([self._group, category.codes], len(self._group))[1]
+        return [category.literals[k] for k in np.flatnonzero(np.bincount(category.codes[pairs]) > self._group.max())]
+
+    @cached_property
+    def _group(self) -> np.ndarray:
+        return distinct_rows(map(self.table.codes, self.by), len(self.table))[0]
 
 
 @dataclass(frozen=True)
@@ -139,7 +150,7 @@ class Study(Generic[S_co]):
         if not (by := [column for column in self.args.by if column != without]):
             return [self]
         episodes = self.episodes()
-        whole = self.whole or Whole(self.table if episodes is None else episodes.table)
+        whole = self.whole or Whole(self.table if episodes is None else episodes.table, by)
         return [replace(self.take(rows), label=label, whole=whole) for label, rows in self.table.groups(by)]
 
     def design(
@@ -150,7 +161,8 @@ class Study(Generic[S_co]):
         exited = self.spells.exited
         if episodes is not None:
             table, counts, exited = episodes.table, counts[episodes.spell], exited[episodes.spell]
-        messages = list(covariates.doubts(table))
+        typos = covariates.typos(table)
+        messages = [*typos.values(), *covariates.doubts(table)]
         if any(column == self.args.time for column, _ in covariates.uses) and self._looks_ahead:
             messages.append(
                 f"Column {self.args.time!r} is the duration itself, but {argument} uses it. The outcome then explains "
@@ -164,7 +176,9 @@ class Study(Generic[S_co]):
             return covariates.design(table, counts, usual, exited).apart_from(taken)
 
         spells = None if episodes is None else episodes.spell
-        return replace(again(), where=self.args.where, is_group=bool(self.label), spells=spells, again=again)
+        return replace(
+            again(), where=self.args.where, is_group=bool(self.label), spells=spells, typos=typos, again=again
+        )
 
     @property
     def _looks_ahead(self) -> bool:

@@ -1,6 +1,6 @@
 """The maximum of the partial likelihood, and its covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -41,10 +41,12 @@ def fit_cox(study: Study[Cox], data: CoxData) -> CoxFit:
         study.warn("The partial likelihood did not converge, so the estimates may be wrong. Try a simpler model.")
     elif status is Status.INFINITE:
         culprits = terms.culprits(found.drift if found.drift.any() else curvature.flat.sum(axis=1))
-        named, cure = culprits.named, culprits.cure
-        if infinite.any() and not infinite[len(data.treatments) :].any():
-            columns = ", ".join(repr(data.treatments[k].column) for k in np.flatnonzero(infinite))
-            cure = f"The data show only the sign of that effect. Check {columns}, and that all exits were recorded."
+        effects = data.names[: len(data.treatments)]
+        named, others = culprits.named, [each for each in culprits.columns if each.name not in effects]
+        cure = replace(culprits, columns=others).cure
+        if columns := ", ".join(repr(each.column) for each, own in zip(data.treatments, infinite, strict=False) if own):
+            sign = f"The data show only the sign of that effect. Check {columns}, and that all exits were recorded."
+            cure = f"{sign} {cure}".strip()
         study.warn(
             f"The coefficient of {named} runs to infinity, because none of those spells exit, or all do before or "
             f"after the others. Infinite coefficients get no error, and the others are right. {cure}"

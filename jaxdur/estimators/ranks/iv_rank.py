@@ -87,7 +87,10 @@ def _fit(study: Study[IvRank]) -> Fit:
     if found and not facts["converged"]:
         study.warn(
             f"The rank equations have no root that could be found: S′Ω⁻¹S is still {first.size:.2f} at the best point. "
-            "Heavy ties or a weakly identified model cause this; try fewer cuts."
+            "Heavy ties or a weakly identified model cause this, and so does an infinite coefficient, as of a category "
+            "whose spells all exit first. cox with the same covariates names any such category."
+            + " Otherwise try fewer cuts."
+            * bool(len(cuts))
         )
     if len(cuts) and np.ptp(np.append(first.parameters[-len(cuts) :], 0)) > _WIDEST_BASELINE:
         study.warn(

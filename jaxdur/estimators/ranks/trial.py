@@ -171,6 +171,11 @@ def read_trial(study: Study[RankSettings]) -> Trial:
     time = time if limit is None else np.minimum(time, limit)
     trial = replace(trial, time=time, assigned=assigned.astype(float), treatment=treatment, censor_at=limit)
     require_treated(treatment.column, trial.treated_share)
+    if len(shares := trial.treated_share[study.spells.exited]) and not shares.any():
+        study.warn(
+            f"No spell that had {treatment.column!r} exits, so the data show only the sign of its effect. The estimate "
+            "and its error mean nothing. Check that column, and that all exits were recorded."
+        )
     return trial
 
 

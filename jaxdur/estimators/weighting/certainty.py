@@ -1,12 +1,15 @@
 """Starts and censorings that the covariates predict exactly, gathered over all periods so that one cure serves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxdur.data.design.columns import listing
 from jaxdur.data.design.culprits import Culprits
+from jaxdur.data.design.subsets import Subsets
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.regression.separation import Separation, fit_goes_on
 from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.categories import BEYOND_CHANCE, BY_CHANCE, CellRows
 from jaxdur.estimators.weighting.drop_out.models import IF_INFLOW_DECIDES
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
@@ -33,9 +36,7 @@ def check_separations(study: Study[DynamicIpw], data: PeriodData, models: Sequen
         for own, event in zip(models, events, strict=True)
         if own
     ]
-    culprits = [own for each in starting for own in each.culprits(data.terms)]
-    culprits += [own for model in censoring for each in model for own in each.culprits(data.censoring_terms)]
-    message, unpooled = " ".join(problems) + Culprits.union(culprits).sentences, not study.args.pooled
+    message, unpooled = " ".join(problems) + _causes(study, data, models), not study.args.pooled
     if starting:
         message += (
             f" If few start then, stop before period {starting[0].period + data.first} with earlier starts or a "
@@ -47,6 +48,23 @@ def check_separations(study: Study[DynamicIpw], data: PeriodData, models: Sequen
     if refused:
         raise DataError(message)
     study.warn(message + fit_goes_on([each for own in models for each in own]))
+
+
+def _causes(study: Study[DynamicIpw], data: PeriodData, models: Sequence[list[Separation]]) -> str:
+    rows, found, large = CellRows(study, data), [], []
+    for number, separations in enumerate(models):
+        for each in separations:
+            found.append(own := Culprits.union(each.culprits(data.censoring_terms if number else data.terms)))
+            # Who starts in the first whole period is settled before any outcome.
+            least = 0 if (number, each.period) == (0, 0) and data.steps is None else BEYOND_CHANCE
+            large.append(rows.holding(own.subsets, each.cells, each.period, least))
+    culprits = Culprits.union(found)
+    firm = replace(culprits, subsets=Subsets.union(large))
+    if not (small := culprits.subsets.without(firm.subsets)) or culprits.subsets.cut_spells:
+        return culprits.sentences
+    return (
+        f"{firm.sentences} {'It is also' if firm.named else 'That is'} due to {' and '.join(small.named)}. {BY_CHANCE}"
+    )
 
 
 def _periods(data: PeriodData, separations: list[Separation]) -> str:

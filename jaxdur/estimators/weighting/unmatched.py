@@ -11,8 +11,8 @@ import pandas as pd
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.data.design.columns import Design
 from jaxdur.data.design.subsets import CUTS_SPELLS, Subsets, Variables, cell_numbers, crossings, numbered_cells
-from jaxdur.estimators.common.study import Episodes, Study
-from jaxdur.estimators.weighting.covariates import openings
+from jaxdur.estimators.common.study import Study
+from jaxdur.estimators.weighting.categories import BEYOND_CHANCE, BY_CHANCE, CellRows
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.estimators.weighting.support import controls_in
@@ -40,19 +40,27 @@ def warn_of_starters_without_controls(
     )
     search, of_start = _Search(study, data), dict(zip(data.starts.tolist(), treated, strict=True))
     pairs = (alone[["start", "time"]].to_numpy(int) - data.first).tolist()
-    blamed = Subsets.union(search.blamed(own, period, of_start[own]) for own, period in pairs)
-    who = f" Over all starts and periods, it concerns {' and '.join(blamed.named)}." * bool(blamed)
-    if blamed and blamed.cut_spells:
-        cure = f"Use {shorter}. {CUTS_SPELLS}"
-    elif blamed and (leave_out := blamed.leave_out(or_merge=False)):
-        cure = f"{leave_out} Otherwise use {shorter}."
-    else:
-        cure = f"Use {shorter}, or fewer covariates and categories."
+    found = [search.blamed(own, period, of_start[own]) for own, period in pairs]
+    cure = _cure(Subsets.union(each for each, _ in found), Subsets.union(large for _, large in found), shorter)
     study.warn(
         f"In period {time}, {alone.share_without_controls.iloc[0]:.0%} of the starters of period {start} are still "
         f"followed although no control is like them, as when {cause}. They are then compared with unlike spells, "
-        f"which biases the effect unless those controls all exited.{who} {cure}{trim}"
+        f"which biases the effect unless those controls all exited. {cure}{trim}"
     )
+
+
+def _cure(blamed: Subsets, large: Subsets, shorter: str) -> str:
+    if not blamed:
+        return f"Use {shorter}, or fewer covariates. If one holds codes, write it in C() to have its categories named."
+    opening = "Over all starts and periods, it concerns"
+    if blamed.cut_spells:
+        return f"{opening} {' and '.join(blamed.named)}. Use {shorter}. {CUTS_SPELLS}"
+    sentences = []
+    if large:
+        sentences += [f"{opening} {' and '.join(large.named)}.", large.leave_out(or_merge=False) or ""]
+    if small := blamed.without(large):
+        sentences += [f"{'It also concerns' if large else opening} {' and '.join(small.named)}.", BY_CHANCE]
+    return " ".join(filter(None, [*sentences, f"You can also use {shorter}."]))
 
 
 @dataclass(frozen=True)
@@ -65,8 +73,12 @@ class _Search:
         return self.data.terms.design.with_flags_as_categories()
 
     @cached_property
-    def _episodes(self) -> Episodes | None:
-        return None if self.data.selection.columns is None else self.study.episodes()
+    def _rows(self) -> CellRows:
+        return CellRows(self.study, self.data)
+
+    @cached_property
+    def _ends(self) -> StepTimes:
+        return self.data.step_times or StepTimes(self.data.histories.last, self.data.histories.start)
 
     @cached_property
     def _numbers(self) -> dict[Variables, np.ndarray]:
@@ -75,15 +87,11 @@ class _Search:
         order = sorted(crossings(self._design.origins), key=lambda own: (len(own), sizes[own[0]]))
         return {variables: cell_numbers(self._design, variables) for variables in order}
 
-    @cached_property
-    def _spells(self) -> np.ndarray:
-        """One of each cell."""
-        spells, cell = np.zeros(self.data.cells.size, int), self.data.cells.index[:, 0]
-        spells[cell] = np.arange(len(cell))
-        return spells
+    def blamed(self, start: int, period: int, treated: np.ndarray) -> tuple[Subsets, Subsets]:
+        """For each starter without controls, whichever of its categories or cells has the fewest controls left.
 
-    def blamed(self, start: int, period: int, treated: np.ndarray) -> Subsets:
-        """For each starter without controls, whichever of its categories or cells has the fewest controls left."""
+        Also those among them that are too large to have run out by chance.
+        """
         treated = treated[self.data.histories.last[treated] >= period]
         alone = self.data.without_controls[treated, period]
         candidates = list(self._candidates(start, period, treated, alone))
@@ -93,26 +101,29 @@ class _Search:
             cells = numbered_cells(self._design, variables, np.unique(numbers[explained]))
             found.append(Subsets(self._design, {variables: cells}))
             unnamed &= ~explained
-        return Subsets.union(found)
+        blamed, people = Subsets.union(found), self.data.people
+        at_risk = np.flatnonzero(self.data.histories.waiting_in(start))
+        left = people[self._controls(start, period)[1]].sum() / people[at_risk].sum()
+        return blamed, self._rows.holding(blamed, at_risk, start, BEYOND_CHANCE / left if left else np.inf)
+
+    def _controls(self, seen_in: int, period: int) -> tuple[int, np.ndarray]:
+        """The period's last step and its controls, or the first if the last has none."""
+        data = self.data
+        for step in (period,) if data.steps is None else (data.steps.opens[period + 1] - 1, data.steps.opens[period]):
+            controls = controls_in(data.histories, self._ends, data.versus, seen_in, period, step) & (data.people > 0)
+            if controls.any():
+                break
+        return step, controls
 
     def _candidates(
         self, start: int, period: int, treated: np.ndarray, alone: np.ndarray
     ) -> Iterator[tuple[Variables, np.ndarray, np.ndarray]]:
         """Each starter's cell and its controls. They count as infinite if most starters in the cell are matched."""
-        data = self.data
-        ends = data.step_times or StepTimes(data.histories.last, data.histories.start)
-        steps = (period,) if data.steps is None else (data.steps.opens[period + 1] - 1, data.steps.opens[period])
-        for read_in in [start] if self._episodes is None else [start, period]:
-            rows = self._spells
-            if self._episodes is not None:
-                rows = self._episodes.rows_at(openings(self.study, np.array([read_in + data.first])))[0][rows]
-            waiting = (controls_in(data.histories, ends, data.versus, read_in, period, step) for step in steps)
-            step, controls = next(((k, own) for k, own in zip(steps, waiting, strict=True) if own.any()), (0, None))
-            if controls is None:
-                continue
-            matched = ~alone & (ends.last[treated] >= step)
-            for variables, numbers in self._numbers.items():
-                own, of_controls = numbers[rows[treated]], numbers[rows[controls & (data.people > 0)]]
+        for read_in in [start] if self.data.selection.columns is None else [start, period]:
+            rows, (step, controls) = self._rows[read_in], self._controls(read_in, period)
+            matched = ~alone & (self._ends.last[treated] >= step)
+            for variables, numbers in self._numbers.items() if controls.any() else ():
+                own, of_controls = numbers[rows[treated]], numbers[rows[controls]]
                 are_most = _occurrences(own, own[matched]) > _occurrences(own, own[alone])
                 yield variables, own, np.where(are_most, np.inf, _occurrences(own, of_controls))
 

@@ -1,15 +1,15 @@
 """Covariate profiles, read as the data of the fit were."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdur.data.cells import spelled
-from jaxdur.data.design.columns import Levels
+from jaxdur.data.cells import flag_places, spelled
+from jaxdur.data.design.columns import Levels, listing
 from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.design.matrix import Matrix
 from jaxdur.data.design.regressors import RELATION_TOLERANCE
@@ -22,14 +22,15 @@ from jaxdur.data.time.clock import Clock
 from jaxdur.data.time.dates import Calendar
 from jaxdur.data.time.rounding import as_single, shortest_decimals
 from jaxdur.engine.problem import distinct_rows
-from jaxdur.errors import DataError, suggest
+from jaxdur.errors import DataError, did_you_mean, suggest
 
 
 @dataclass(frozen=True)
 class Reading:
     """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels.
 
-    The `single` columns were stored as float32, and the `numeric` ones held numbers without value labels.
+    The `single` columns were stored as float32, and the `numeric` ones held numbers without value labels. `compared`
+    has the labels of the columns that the formula compares with some.
     """
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
@@ -38,6 +39,7 @@ class Reading:
     value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
     single: list[str] = field(default_factory=list)
     numeric: list[str] = field(default_factory=list)
+    compared: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,8 @@ def _moments(arguments: Mapping[str, Any]) -> list[str]:
 
 
 def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Loaded:
-    moments, covariates = _moments(arguments), Covariates(arguments["covariates"] or "1", "covariates")
-    uses = covariates.uses + [(name, Role.DURATION) for name in moments]
+    moments = _moments(arguments)
+    uses = Covariates(arguments["covariates"] or "1", "covariates").uses + [(name, Role.DURATION) for name in moments]
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
     uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
     labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
@@ -146,8 +148,19 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
     table = replace(table, columns={**table.columns, **coded})
-    loaded.warnings.extend(dict.fromkeys(covariates.near_misses(table)))
+    loaded.warnings.extend(_unseen_labels(table, reading.compared))
     return loaded._replace(table=table)
+
+
+def _unseen_labels(table: Table, compared: Mapping[str, list[str]]) -> Iterator[str]:
+    for name, known in compared.items():
+        flags, seen = flag_places(known), set(known)
+        given = map(spelled, table.labelled(name).unique())
+        if unseen := [each for each in given if each not in seen and each.lower() not in flags]:
+            yield (
+                f"Column {name!r} of the profiles has {listing([repr(each) for each in unseen])}, which no row of the "
+                f"data had. {did_you_mean(unseen[0], known)}The formula takes it to be unequal to any other label."
+            )
 
 
 def _without_labels(table: Table, name: str, warnings: list[str]) -> Column:

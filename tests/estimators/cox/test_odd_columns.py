@@ -106,7 +106,7 @@ def test_a_group_without_treated(estimator):
     ("formula", "rows", "cure"),
     [
         ("x + ill", "ill == 1", 'where="ill not in [1]", and take ill out of the formula.'),
-        ("x * ill", "ill == 0", 'where="ill not in [0]", and take ill out of the formula.'),
+        ("x * ill", "ill == 0", 'where="ill not in [0]", and take ill out of the formula, with all interactions'),
         ("kind * ill", "kind == 'old' and ill == 0", """where="not (ill == 0 and kind == 'old')", or merge"""),
     ],
 )

@@ -53,11 +53,13 @@ def report_left_out(study: Study[Settings], left_out: list[LeftOut], argument: s
 def warn_of_other_bases(study: Study[Settings], design: Design) -> None:
     for label, category in design.categories.items():
         has_base = any(f"{label}[T." in name for name in design.names)
-        if has_base and (base := category.levels[0]) != category.usual_base:
+        if has_base and study.whole is not None and (base := category.levels[0]) != category.usual[0]:
+            cure = "No category is in all groups: merge some, to get a base that is."
+            if shared := study.whole.in_all_groups(label):
+                cure = f"Choose a base that all groups have, as in C({category.expression}, base={shared[0]})."
             study.warn(
-                f"No row has {category.usual_base!r}, the base of {label}. So its coefficients are contrasts with "
-                f"{base!r} here, and are not comparable with those of other groups. Choose a base that all groups "
-                f"have, as in C({category.expression}, base={category.literals[0]})."
+                f"No row has {category.usual[0]!r}, the base of {label}. So its coefficients are contrasts with "
+                f"{base!r} here, and are not comparable with those of other groups. {cure}"
             )
 
 

@@ -144,7 +144,8 @@ def fit_logits(
             if (certain := certain_rows(design, coefficients[period], drifts[period]) & (mass > 0)).any():
                 blames, spells = blamed(design[certain], coefficients[period], drifts[period]), float(mass @ certain)
                 at_risk = None if central is None or period in central else mass.sum()
-                separations.append(Separation(period, blames, spells, are_few(spells, events[period], at_risk)))
+                cells, few = risks.cell[: len(mass)][certain], are_few(spells, events[period], at_risk)
+                separations.append(Separation(period, blames, cells, spells, few))
     wide = np.zeros((2, periods, risks.design.width))
     wide[0][_places(risks, slice(None))], wide[1][_places(risks, slice(None))] = coefficients, drifts
     starts, _, inverses = map(np.array, zip(*fits, strict=True))

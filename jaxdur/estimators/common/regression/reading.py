@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from jaxdur import limits
+from jaxdur.data.cells import spelled
+from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.schema import Column, Type
+from jaxdur.data.table import Table
 from jaxdur.data.time.dates import Calendar
 from jaxdur.estimators.common.settings import Settings, Treatments
 from jaxdur.estimators.common.study import Study
@@ -19,7 +23,19 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     day_first = next((each for each in orders if each is not None), None)
     single = [name for name, each in table.columns.items() if each.stored_as == "float32"]
     numeric = [name for name, each in table.columns.items() if _holds_plain_numbers(each)]
-    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric))
+    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric, _compared(study, table)))
+
+
+def _compared(study: Study[Settings], table: Table) -> dict[str, list[str]]:
+    """A column with nearly as many labels as rows is an identifier, which a stored result must not hold."""
+    names, found = Covariates(getattr(study.args, "covariates", None) or "1", "covariates").equated, {}
+    for name in names:
+        column = table.columns[name]
+        if column.type is Type.LABEL or (column.labels is not None and column.type is not Type.DATE):
+            labels = table.labelled(name).dropna().unique()
+            if len(labels) <= min(limits.CATEGORIES, len(table) / 2):
+                found[name] = sorted(map(spelled, labels))
+    return found
 
 
 def _holds_plain_numbers(column: Column) -> bool:

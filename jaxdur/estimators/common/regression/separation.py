@@ -54,6 +54,7 @@ class Separation(NamedTuple):
 
     period: int
     blames: list[Blame]
+    cells: np.ndarray
     spells: float
     few: bool
 

@@ -110,17 +110,19 @@ def _separations(data: PeriodData, rate: Rate, name: str) -> Iterator[Separation
         own = [each for each in rate.windows if each.period == period]
         cells = np.flatnonzero((first < own[-1].closes) & (stop + happens > np.maximum(first, own[0].opens)))
         events = cells[happens[cells] & (stop[cells] < own[-1].closes)]
-        if not all(each.converged for each in own):
+        certain = events[rate.over_periods(events, np.array([period]))[0] > CERTAIN]
+        spells, at_risk = float(data.people[certain].sum()), None if period in central else data.people[cells].sum()
+        # A search that is on its way to infinity may run out of steps. The separation is then the cause to name.
+        if (few := are_few(spells, data.people[events].sum(), at_risk)) and not all(each.converged for each in own):
             raise DataError(
                 f"The model of {name} did not converge in period {period + data.first}. Use pooled=True, wider periods "
                 "or fewer covariates."
             )
-        if len(certain := events[rate.over_periods(events, np.array([period]))[0] > CERTAIN]):
+        if len(certain):
             windows, totals = rate.totals(np.array([period]))
             highest, others = (totals.T * rate.risks(certain, windows)).argmax(axis=0), np.setdiff1d(events, certain)
             blames = [b for k in np.unique(highest) for b in _blamed(rate, own[k], certain[highest == k], others)]
-            spells, at_risk = float(data.people[certain].sum()), None if period in central else data.people[cells].sum()
-            yield Separation(period, blames, spells, are_few(spells, data.people[events].sum(), at_risk))
+            yield Separation(period, blames, certain, spells, few)
 
 
 def _blamed(rate: Rate, window: Fitted, certain: np.ndarray, others: np.ndarray) -> list[Blame]:
