@@ -175,7 +175,11 @@ class _Typing:
 
     def _categories(self) -> Column:
         values, categories = self.cells, self.cells.cat.categories
-        numbers = values.astype(float) if categories.dtype.kind in "biuf" else None
+        numbers = None
+        if categories.dtype.kind in "biuf":
+            own = widened(pd.Series(categories))
+            own = own.convert_dtypes() if own.dtype.kind in "iu" and are_long(own) else own.astype(float)
+            numbers = pd.Series(own.array.take(values.cat.codes.to_numpy(), allow_fill=True), values.index)
         return Column(Type.LABEL, values.cat.remove_categories(categories[categories.isin([""])]), numbers=numbers)
 
     @cached_property

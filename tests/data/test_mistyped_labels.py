@@ -55,7 +55,7 @@ def test_a_bound_or_a_number_need_not_occur(data):
 def test_a_profile_warns_of_a_compared_label_that_the_data_lacked(data, tmp_path, estimator):
     estimator(data, **COLUMNS, covariates="I(region == 'south')").save(tmp_path / "fit.jaxdur")
     fit = jd.load(tmp_path / "fit.jaxdur")
-    with pytest.warns(jd.EstimationWarning, match="has 'nroth', which no row of the data had. Did you mean 'north'"):
+    with pytest.warns(jd.EstimationWarning, match="has 'nroth', which no row in the fit had. Did you mean 'north'"):
         fit.predict({"region": ["nroth", "south"]}, at=[1])
     with warnings.catch_warnings(action="error"):
         fit.predict({"region": ["south", "west"]}, at=[1])
@@ -65,3 +65,12 @@ def test_a_result_does_not_keep_the_identifiers_that_a_formula_compares(data):
     named = data.assign(name=[f"person {k}" for k in data.index])
     fit = jd.cox(named, **COLUMNS, covariates="x + I(name in ['person 1', 'person 2'])")
     assert "person 3" not in str(fit.diagnostics["models"][0]["reading"])
+
+
+def test_a_profile_warns_of_a_code_beyond_those_of_a_labelled_dummy(data, tmp_path):
+    data.assign(sex=data.index % 2).to_stata(path := tmp_path / "spells.dta", value_labels={"sex": {0: "F", 1: "M"}})
+    fit = jd.cox(path, **COLUMNS, covariates="sex")
+    with pytest.warns(jd.EstimationWarning, match="has 2, but only 0 and 1 have labels"):
+        fit.predict({"sex": [2]}, at=[1])
+    with warnings.catch_warnings(action="error"):
+        fit.predict({"sex": [0, 0.5, 1]}, at=[1])

@@ -84,7 +84,7 @@ def test_a_few_certain_starters_of_several_periods_share_one_warning():
         data.loc[len(data)] = {"town": town, "sex": "f", "x": 0.0, "time": 9, "event": 1, "start": period}
     message = said(jd.dynamic_ipw(data, **DYNAMIC, covariates="C(town) + x"))
     assert filters(message) == ["town not in [20]"] and "only 3 spells" in message
-    assert "also due to the categories '21', '22' of C(town). Do not leave just those out" in message
+    assert "Leave the category '20' of C(town) out with" in message and "Do not leave just the others" in message
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -137,6 +137,42 @@ def test_no_filter_is_offered_that_would_cut_spells_short(moves):
         assert "the category '2' of C(town)" in message
         assert filters(message) == ["town not in [2]"] * (moves == "x")
         assert ("Do not use where" in message) == (moves == "town")
+
+
+def test_a_filter_must_suit_the_spells_of_every_group():
+    data = waiting(False, towns=3).assign(id=lambda d: d.index, kids=lambda d: 1 * (d.town == 2))
+    women = data.sex == "f"
+    called = women & (data.town == 2) & (np.fmin(data.time, data.start) > 1)
+    data = data.assign(start=data.start.mask(called, 2), kids=data.kids.where(women, data.town))
+    first = data.assign(entry=0, time=1, event=data.event * (data.time == 1))
+    later, model = data[data.time > 1].assign(entry=1), DYNAMIC | {"id": "id", "entry": "entry", "by": "sex"}
+    staying = pd.concat([first, later])
+    moving = pd.concat([first, later.assign(town=later.town.mask((later.sex == "m") & (later.x > 0), 2))])
+    message = refusal(jd.dynamic_ipw, staying, **model, covariates="C(town)")
+    assert filters(message) == ["town not in [2]"] and "merge" not in message and "pooled" not in message
+    assert "Do not use where" in refusal(jd.dynamic_ipw, moving, **model, covariates="C(town)")
+    # It is a flag among women alone.
+    message = refusal(jd.dynamic_ipw, staying, **model, covariates="kids")
+    assert not filters(message) and "a call of its own" in message
+
+
+def test_two_stage_rank_offers_no_filter_of_small_towns_whose_controls_happen_not_to_exit():
+    data = waiting(False, 3000, 100).assign(offer=lambda d: d.index // 7 % 2, town=lambda d: d.town.clip(lower=40))
+    data = data.assign(event=(data.index % 9 == 0), time=data.time + data.index / 3000)
+    model = COLUMNS | {"assigned": "offer", "treated": "offer", "recensor": False, "covariates": "C(town)"}
+    message = refusal(jd.two_stage_rank, data, **model)
+    assert "Do not leave just those out" in message and not filters(message)
+    data["event"] &= data.town != 40
+    assert filters(refusal(jd.two_stage_rank, data, **model)) == ["town not in [40]"]
+
+
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("codes", [np.arange(3) + 202001010000000001, np.float32([0.1, 0.3, 0.7])], ids=["long", "f32"])
+def test_the_numbers_of_a_categorical_are_compared_as_they_are_written(codes, missing):
+    data = waiting(False, 300, 3)
+    data["code"] = pd.Categorical.from_codes(data.town.mask(missing & (data.town == 0), -1), codes)
+    fit = jd.cox(data, **COLUMNS, covariates="x", where=f"code == {codes[1]!s}")
+    assert fit.diagnostics["spells"] == (data.town == 1).sum()
 
 
 def sectors():
@@ -202,7 +238,7 @@ def test_the_command_offers_a_flag_that_a_shell_passes_on_unchanged(tmp_path, ca
     sectors().replace({"sector": {"mine": label}}).to_csv(path := tmp_path / "spells.csv", index=False)
     arguments = [command, str(path), "--time", "time", "--event", "event", "--covariates", "sector"]
     run(arguments)
-    quoted = re.search(r"with --where (.*), or merge", capsys.readouterr().err)[1]
+    quoted = re.search(r"with --where (.*[\"'])\.", capsys.readouterr().err)[1]
     where = subprocess.run(["sh", "-c", f"printf %s {quoted}"], capture_output=True, text=True, check=True).stdout
     assert where == f"sector not in [{label!r}]"
     assert run([*arguments, "--where", where]) == 0

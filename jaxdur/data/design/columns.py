@@ -46,6 +46,17 @@ class Category(NamedTuple):
     expression: str
     literals: list[str]
     usual: list[str]  # the levels of the whole sample, of which these rows may be one group
+    moving: frozenset[str] = frozenset()  # the levels that some spell of the whole sample enters or leaves
+
+
+def with_moves(categories: Mapping[str, Category], spells: np.ndarray | None) -> dict[str, Category]:
+    """`spells` has, for each row, the last row of its spell. It is None if every spell has one row."""
+
+    def moving(category: Category) -> frozenset[str]:
+        codes, last = category.codes, category.codes[spells]
+        return frozenset(category.levels[k] for k in np.union1d(codes[codes != last], last[codes != last]))
+
+    return {label: each if spells is None else each._replace(moving=moving(each)) for label, each in categories.items()}
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,8 @@ class Design:
     where: str | None = None
     is_group: bool = False  # of several, to all of which a filter would apply
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
-    spells: np.ndarray | None = None  # of its first rows, if a spell has several; its last has the spell's number
+    # Of its first rows, if only some of them are fitted, so that a filter chosen by their exits would select.
+    expected_exits: np.ndarray | None = None
     typos: Mapping[str, str] = field(default_factory=dict)  # as in `Covariates.typos`
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.data.design.columns import NOTICEABLE, OTHER_GROUPS, Design, Origin, listing
-from jaxdur.data.design.subsets import CUTS_SPELLS, Subsets, cell_numbers, crossings, numbered_cells
+from jaxdur.data.design.subsets import (
+    BEYOND_CHANCE,
+    CUTS_SPELLS,
+    Subsets,
+    cell_numbers,
+    crossings,
+    filter_and_caution,
+    numbered_cells,
+)
 
 # Spells that are far out share the blame with those that fall short of them by less than this share.
 _NEARLY = 0.1
@@ -17,11 +25,15 @@ _MOST_DUMMIES = 30  # whose cells can be numbered
 
 @dataclass(frozen=True)
 class Culprits:
-    """The categories at fault, the other columns that must go, and those whose `extreme` values alone are at fault."""
+    """The categories at fault, the other columns that must go, and those whose `extreme` values alone are at fault.
+
+    If leaving out the `subsets` could select on the outcome, only the `large` ones may go.
+    """
 
     subsets: Subsets
     columns: list[Origin]
     extreme: list[Origin]
+    large: Subsets | None = None
 
     @classmethod
     def union(cls, parts: Sequence["Culprits"]) -> "Culprits":
@@ -71,8 +83,9 @@ class Culprits:
     @property
     def _cure_by_rows(self) -> str:
         if self.subsets.cut_spells:
-            return f"Merge those categories with others, or leave their term out. {CUTS_SPELLS}"
-        return self.subsets.leave_out(or_merge=True) or "Merge the small categories, or leave their term out."
+            return f"Merge those categories with others only if they are known to have like prospects. {CUTS_SPELLS}"
+        large = self.subsets if self.large is None else self.large
+        return filter_and_caution(large, self.subsets.without(large))
 
     @property
     def sentences(self) -> str:
@@ -113,7 +126,8 @@ def culprits(
             is_all = is_all and not far
             others = [each for each in others if each.name not in whole.names or not (is_all or each.is_dummy)]
     are_extreme = far and not all(each.is_dummy for each in others)
-    return Culprits(found, [] if are_extreme else others, others if are_extreme else [])
+    large = None if design.expected_exits is None else found.holding(slice(None), design.expected_exits, BEYOND_CHANCE)
+    return Culprits(found, [] if are_extreme else others, others if are_extreme else [], large)
 
 
 def _harmless(design: Design, move: np.ndarray, at_fault: float | None, rise: float | None) -> np.ndarray | float:

@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
 from math import prod
@@ -63,6 +63,13 @@ class Covariates:
         coded = (each for each in self._variables.values() if self._is_coded(each, table))
         return {each.label: self._found(each, table, None)[1] for each in coded}
 
+    def flags(self, table: Table, categories: Container[str]) -> dict[str, Category]:
+        """The other variables that are 0 or 1 in all of the table."""
+        others = (
+            (each, each.expression.numbers(table)) for each in self._variables.values() if each.label not in categories
+        )
+        return {each.label: _flag(each, own, np.ones(len(own))) for each, own in others if _is_flag(own)}
+
     def doubts(self, table: Table) -> Iterator[str]:
         """Of the columns that stand alone in the formula, and may be meant otherwise than they are read."""
         for variable in self._variables.values():
@@ -110,7 +117,7 @@ class Covariates:
                 )
         levels = {label: each.levels for label, each in categories.items()}
         flags = {
-            label: Category(["0", "1"], own.astype(np.int8), exits, _in_where(variable), ["0", "1"], ["0", "1"])
+            label: _flag(variable, own, exits)
             for label, variable in self._variables.items()
             if label not in categories and _is_flag(own := values[label])
         }
@@ -269,6 +276,11 @@ def _names(levels: Sequence[object], known: Collection[str] | None) -> list[str]
 
 def _is_flag(values: np.ndarray) -> bool:
     return all(((some == 0) | (some == 1)).all() for some in (values[:100], values))
+
+
+def _flag(variable: _Variable, values: np.ndarray, exits: np.ndarray) -> Category:
+    levels = ["0", "1"]
+    return Category(levels, values.astype(np.int8), exits, _in_where(variable), levels, levels)
 
 
 def _in_where(variable: _Variable) -> str:

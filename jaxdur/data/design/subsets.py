@@ -13,6 +13,9 @@ from jaxdur.data.design.columns import Design, Origin, listing
 _LONGEST_FILTER = 3000  # characters, which hold about 500 codes of towns
 Variables = tuple[str, ...]
 CUTS_SPELLS = "Do not use where: spells move in and out of those rows, so it would cut them short."
+# It is no chance if so many spells of a category all do the same, or if none of so many that were to be expected does.
+BEYOND_CHANCE = 10
+BY_SIZE = "Leave out all categories below some size, or merge those that are known to have like prospects."
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Subsets:
         ordered = {variables: cells[variables] for variables in sorted(cells, key=len) if len(cells[variables])}
         return cls(replace(first.design, origins=origins, categories=categories, flags=flags), ordered)
 
-    def holding(self, rows: np.ndarray, people: np.ndarray, least: float) -> "Subsets":
+    def holding(self, rows: np.ndarray | slice, people: np.ndarray, least: float) -> "Subsets":
         """Those in which these rows, with so many people in each, add up to at least `least`."""
 
         def are_large(variables: Variables) -> np.ndarray:
@@ -76,19 +79,25 @@ class Subsets:
     @property
     def cut_spells(self) -> bool:
         """Whether spells move in or out of them. A filter would then censor those spells by their covariates."""
-        return self.design.spells is not None and bool((self.rows != self.rows[self.design.spells]).any())
+        categories = self.design.categories
+        return any(
+            categories[name].levels[k] in categories[name].moving
+            for variables, cells in self.cells.items()
+            for name, own in zip(variables, cells.T, strict=True)
+            for k in own
+        )
 
-    def leave_out(self, or_merge: bool) -> str | None:
+    def leave_out(self, called: str = "those rows") -> str | None:
         """A sentence with the filter, unless that is too long to read, leaves no rows or cuts spells short."""
         conditions = [self._condition(variables, cells) for variables, cells in self.cells.items()]
         if sum(map(len, conditions)) > _LONGEST_FILTER or self.rows.all() or self.cut_spells:
             return None
         where = " and ".join([f"({self.design.where})"] * bool(self.design.where) + conditions)
-        rows = "such rows out of all groups" if self.design.is_group else "those rows out"
-        return f"Leave {rows} with where={json.dumps(where, ensure_ascii=False)}{self._besides(or_merge)}"
+        of_groups = " of all groups" * self.design.is_group
+        return f"Leave {called} out{of_groups} with where={json.dumps(where, ensure_ascii=False)}{self._besides()}"
 
-    def _besides(self, or_merge: bool) -> str:
-        """The end of the sentence that gives the filter. Merging the only two categories would drop a confounder."""
+    def _besides(self) -> str:
+        """The end of the sentence that gives the filter."""
         design, whole = self.design, {each[0]: cells for each, cells in self.cells.items() if len(each) == 1}
         if spent := [name for name, cells in whole.items() if len(cells) == len(design.categories[name].usual) - 1]:
             are_crossed = any(each.degree > 1 and {*spent} & dict(each.cell).keys() for each in design.origins)
@@ -100,7 +109,7 @@ class Subsets:
         rebased = (
             f" Without its base, {name} needs another." for name in whole if "base=" in name and 0 in whole[name]
         )
-        return ", or merge those categories" * or_merge + f".{''.join(rebased)}"
+        return "." + "".join(rebased)
 
     def _named(self, variables: Variables, cells: np.ndarray) -> str:
         levels = [self.design.categories[name].levels for name in variables]
@@ -119,6 +128,19 @@ class Subsets:
             for cell in cells
         )
         return " and ".join(f"not ({one})" for one in each)
+
+
+def filter_and_caution(large: Subsets, small: Subsets) -> str:
+    """The cure, where the `small` ones may have been singled out by their outcomes."""
+    sentences = []
+    if large:
+        sentences.append((large.leave_out(" and ".join(large.named)) if small else large.leave_out()) or BY_SIZE)
+    if small:
+        sentences.append(
+            f"Do not leave just {'the others' if large else 'those'} out with where: with so few spells, they stand "
+            "out by how those happened to go, and that choice would bias the effect."
+        )
+    return " ".join(dict.fromkeys(sentences + [BY_SIZE] * bool(small)))
 
 
 def crossings(origins: Iterable[Origin]) -> list[Variables]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 
 from jaxdur import limits
-from jaxdur.data.design.columns import Category, Design, Levels
+from jaxdur.data.design.columns import Category, Design, with_moves
 from jaxdur.data.design.formulas import Covariates
 from jaxdur.data.elapsed import ENDED
 from jaxdur.data.spells import Spells
@@ -79,12 +79,20 @@ class Whole:
 
     table: Table
     by: list[str]
+    spells: np.ndarray | None  # as in `Episodes`
     found: dict[str, dict[str, Category]] = field(default_factory=dict)
+    found_flags: dict[str, dict[str, Category]] = field(default_factory=dict)
 
-    def levels(self, covariates: Covariates, formula: str) -> Levels:
+    def categories(self, covariates: Covariates, formula: str) -> dict[str, Category]:
         if formula not in self.found:
-            self.found[formula] = covariates.categories(self.table)
-        return {label: each.levels for label, each in self.found[formula].items()}
+            self.found[formula] = with_moves(covariates.categories(self.table), self.spells)
+        return self.found[formula]
+
+    def flags(self, covariates: Covariates, formula: str) -> dict[str, Category]:
+        if formula not in self.found_flags:
+            flags = covariates.flags(self.table, self.categories(covariates, formula))
+            self.found_flags[formula] = with_moves(flags, self.spells)
+        return self.found_flags[formula]
 
     def in_all_groups(self, label: str) -> list[str]:
         """The literals of those categories of a variable that every group has."""
@@ -150,14 +158,17 @@ class Study(Generic[S_co]):
         if not (by := [column for column in self.args.by if column != without]):
             return [self]
         episodes = self.episodes()
-        whole = self.whole or Whole(self.table if episodes is None else episodes.table, by)
+        whole = self.whole or (
+            Whole(self.table, by, None) if episodes is None else Whole(episodes.table, by, episodes.spell)
+        )
         return [replace(self.take(rows), label=label, whole=whole) for label, rows in self.table.groups(by)]
 
     def design(
         self, formula: str | None, argument: str, episodes: Episodes | None = None, taken: Container[str] = ()
     ) -> Design:
         """Of the study's rows, or of all those in `episodes`. No column gets a name that is `taken`."""
-        covariates, table, counts = Covariates(formula or "1", argument), self.table, self.people.count
+        formula = formula or "1"
+        covariates, table, counts = Covariates(formula, argument), self.table, self.people.count
         exited = self.spells.exited
         if episodes is not None:
             table, counts, exited = episodes.table, counts[episodes.spell], exited[episodes.spell]
@@ -170,14 +181,29 @@ class Study(Generic[S_co]):
                 "spells into start–stop rows at fixed durations, and use the period of each row."
             )
         self.warnings.extend([each for each in messages if each not in self.warnings])
-        usual = None if self.whole is None else self.whole.levels(covariates, formula or "1")
+        of_all = None if self.whole is None else self.whole.categories(covariates, formula)
+        usual = None if of_all is None else {label: each.levels for label, each in of_all.items()}
 
         def again() -> Design:
             return covariates.design(table, counts, usual, exited).apart_from(taken)
 
-        spells = None if episodes is None else episodes.spell
+        design, spells = again(), None if episodes is None else episodes.spell
+        if self.whole is None:
+            categories, flags = with_moves(design.categories, spells), with_moves(design.flags, spells)
+        else:  # A filter serves all groups, so the whole sample says what is a flag and where spells move.
+            whole = self.whole.categories(covariates, formula) | self.whole.flags(covariates, formula)
+            categories, flags = (
+                {label: each._replace(moving=whole[label].moving) for label, each in own.items() if label in whole}
+                for own in (design.categories, design.flags)
+            )
         return replace(
-            again(), where=self.args.where, is_group=bool(self.label), spells=spells, typos=typos, again=again
+            design,
+            categories=categories,
+            flags=flags,
+            where=self.args.where,
+            is_group=bool(self.label),
+            typos=typos,
+            again=again,
         )
 
     @property

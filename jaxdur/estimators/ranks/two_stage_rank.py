@@ -70,7 +70,8 @@ def _first_stage(study: Study[TwoStageRank], trial: Trial) -> tuple[Proportional
     warn_of_events_within_intervals(trial, design, ranks_covariates=False)
     if episodes is not None:
         rows, control = _as_rows(study, episodes), control[episodes.spell]
-    own = design.take(control)
+    exit_share = design.counts[control] @ rows.spells.exited[control] / design.counts[control].sum()
+    own = replace(design.take(control), expected_exits=exit_share * design.counts * control)
     ends = Ends.of(rows.table, study.args.censor_at, None)
     try:
         first = fit_proportional(rows.take(control), Specification.of(study.args, own, [], ends))

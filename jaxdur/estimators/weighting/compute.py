@@ -24,10 +24,10 @@ from jaxdur.estimators.weighting.arms import (
     slopes_differ,
     stacked,
 )
-from jaxdur.estimators.weighting.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.comparison import Comparison, from_sums
 from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.influence import WeightedRates
+from jaxdur.estimators.weighting.overlap.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.programs import CHUNK, DynamicArrays, DynamicStatistic
 from jaxdur.estimators.weighting.settings import DynamicIpw

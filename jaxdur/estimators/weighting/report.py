@@ -12,9 +12,9 @@ from jaxdur.estimators.common.analysis import DIFFERENCE, FEW, PROBABILITY, Bloc
 from jaxdur.estimators.common.balance import balance_panel, overlap_panel
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.weighting.arms import Curves
+from jaxdur.estimators.weighting.overlap.unmatched import warn_of_starters_without_controls
 from jaxdur.estimators.weighting.prepare import ENOUGH_SPELLS, PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
-from jaxdur.estimators.weighting.unmatched import warn_of_starters_without_controls
 from jaxdur.results.panel import Panel
 
 _HEAVY_SHARE = 0.2

@@ -158,8 +158,8 @@ def _unseen_labels(table: Table, compared: Mapping[str, list[str]]) -> Iterator[
         given = map(spelled, table.labelled(name).unique())
         if unseen := [each for each in given if each not in seen and each.lower() not in flags]:
             yield (
-                f"Column {name!r} of the profiles has {listing([repr(each) for each in unseen])}, which no row of the "
-                f"data had. {did_you_mean(unseen[0], known)}The formula takes it to be unequal to any other label."
+                f"Column {name!r} of the profiles has {listing([repr(each) for each in unseen])}, which no row in the "
+                f"fit had. {did_you_mean(unseen[0], known)}The formula takes it to be unequal to any other label."
             )
 
 
@@ -260,6 +260,12 @@ def _as_codes(table: Table, name: str, value_labels: Mapping[float | str, str], 
         for value in np.array(values, object)[np.isnan(numbers)]:
             raise DataError(f"Column {name!r} has no label {value!r}. {suggest(str(value), value_labels.values())}")
         values = numbers.tolist()
+        # A dummy is a number, so a share between its codes is a profile too.
+        if value_labels.keys() == {0, 1} and len(beyond := numbers[(numbers < 0) | (numbers > 1)]):
+            warnings.append(
+                f"Column {name!r} of the profiles has {spelled(float(beyond[0]))}, but only 0 and 1 have labels. The "
+                "prediction takes it as a number."
+            )
     # All codes are named together, because two that share a label are told apart by their codes.
     everything = pd.Series([*values, *known])
     names = named_codes(everything, value_labels).take(codes).reset_index(drop=True)
@@ -271,7 +277,7 @@ def profiles_of(
     table: Table, arguments: Mapping[str, Any], model: Fitted, stratum: np.ndarray, clock: Clock, exits: np.ndarray
 ) -> Profiles:
     """`exits` are the times that the `clock` was set by."""
-    columns = Covariates(arguments["covariates"] or "1", "covariates").matrix(table, model.levels)
+    columns = Covariates(arguments["covariates"] or "1", "covariates, in the profiles").matrix(table, model.levels)
     until = arguments["treated_until"]
     starts = [np.where(table.flags(name), 0, np.inf) for name in arguments["treated"] or []]
     starts += [clock.place(table.durations(name, never=True), exits) for name in arguments["treated_at"] or []]

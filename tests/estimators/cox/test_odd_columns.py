@@ -107,7 +107,7 @@ def test_a_group_without_treated(estimator):
     [
         ("x + ill", "ill == 1", 'where="ill not in [1]", and take ill out of the formula.'),
         ("x * ill", "ill == 0", 'where="ill not in [0]", and take ill out of the formula, with all interactions'),
-        ("kind * ill", "kind == 'old' and ill == 0", """where="not (ill == 0 and kind == 'old')", or merge"""),
+        ("kind * ill", "kind == 'old' and ill == 0", """where="not (ill == 0 and kind == 'old')"."""),
     ],
 )
 def test_a_dummy_without_exits_is_cured_like_a_category(estimator, formula, rows, cure):

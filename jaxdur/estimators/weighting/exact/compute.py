@@ -23,7 +23,6 @@ from jaxdur.estimators.weighting.arms import (
     slopes_differ,
     stacked,
 )
-from jaxdur.estimators.weighting.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.drop_out.models import Censoring
 from jaxdur.estimators.weighting.exact.influence import Arm, ExactSlopes, walks
 from jaxdur.estimators.weighting.exact.programs import exact_part
@@ -32,6 +31,7 @@ from jaxdur.estimators.weighting.exact.segments import Segments
 from jaxdur.estimators.weighting.exact.walk import Setting
 from jaxdur.estimators.weighting.exact_times import Steps
 from jaxdur.estimators.weighting.likelihood import Stays, Weights
+from jaxdur.estimators.weighting.overlap.certainty import all_start, check_separations
 from jaxdur.estimators.weighting.prepare import PeriodData, trim_bounds
 from jaxdur.estimators.weighting.settings import DynamicIpw
 

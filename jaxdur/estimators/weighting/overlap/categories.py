@@ -15,13 +15,6 @@ from jaxdur.estimators.weighting.covariates import openings
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
-# It is no chance if so many spells of a category are all certain, or if so many controls were to be expected.
-BEYOND_CHANCE = 10
-BY_CHANCE = (
-    "Do not leave just those out with where: with so few spells left, they stand out by how those happened to go, and "
-    "that choice would bias the effect. Instead, merge or leave out all categories below some size."
-)
-
 
 @dataclass(frozen=True)
 class CellRows:

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from jaxdur.data.design.columns import listing
 from jaxdur.data.design.culprits import Culprits
-from jaxdur.data.design.subsets import Subsets
+from jaxdur.data.design.subsets import BEYOND_CHANCE, Subsets
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.regression.separation import Separation, fit_goes_on
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.weighting.categories import BEYOND_CHANCE, BY_CHANCE, CellRows
 from jaxdur.estimators.weighting.drop_out.models import IF_INFLOW_DECIDES
-from jaxdur.estimators.weighting.prepare import PeriodData
+from jaxdur.estimators.weighting.overlap.categories import CellRows
+from jaxdur.estimators.weighting.prepare import ENOUGH_SPELLS, PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
 
 
@@ -36,12 +36,16 @@ def check_separations(study: Study[DynamicIpw], data: PeriodData, models: Sequen
         for own, event in zip(models, events, strict=True)
         if own
     ]
-    message, unpooled = " ".join(problems) + _causes(study, data, models), not study.args.pooled
+    culprits, by_rule = _culprits(study, data, models)
+    message, unpooled = " ".join(problems) + culprits.sentences, not study.args.pooled
     if starting:
-        message += (
-            f" If few start then, stop before period {starting[0].period + data.first} with earlier starts or a "
-            f"shorter horizon, or use {'pooled=True or ' * unpooled}wider periods."
-        )
+        first = starting[0].period
+        if first:
+            message += (
+                f" You can also stop before period {first + data.first}, with earlier starts or a shorter horizon."
+            )
+        if not by_rule:
+            message += f" If few start in a period, use {'pooled=True or ' * unpooled}wider periods."
     if any(censoring):
         pooling = " If a category is rare, you can also use pooled=True." * unpooled
         message += f" {IF_INFLOW_DECIDES}{pooling} Otherwise use a shorter horizon."
@@ -50,21 +54,17 @@ def check_separations(study: Study[DynamicIpw], data: PeriodData, models: Sequen
     study.warn(message + fit_goes_on([each for own in models for each in own]))
 
 
-def _causes(study: Study[DynamicIpw], data: PeriodData, models: Sequence[list[Separation]]) -> str:
-    rows, found, large = CellRows(study, data), [], []
+def _culprits(study: Study[DynamicIpw], data: PeriodData, models: Sequence[list[Separation]]) -> tuple[Culprits, bool]:
+    """Also whether starts follow a rule, which no other model or periods can get round."""
+    rows, found, large, by_rule = CellRows(study, data), [], [], False
     for number, separations in enumerate(models):
         for each in separations:
             found.append(own := Culprits.union(each.culprits(data.censoring_terms if number else data.terms)))
+            many = rows.holding(own.subsets, each.cells, each.period, BEYOND_CHANCE)
+            by_rule |= number == 0 and bool(many if own.subsets else each.spells >= ENOUGH_SPELLS)
             # Who starts in the first whole period is settled before any outcome.
-            least = 0 if (number, each.period) == (0, 0) and data.steps is None else BEYOND_CHANCE
-            large.append(rows.holding(own.subsets, each.cells, each.period, least))
-    culprits = Culprits.union(found)
-    firm = replace(culprits, subsets=Subsets.union(large))
-    if not (small := culprits.subsets.without(firm.subsets)) or culprits.subsets.cut_spells:
-        return culprits.sentences
-    return (
-        f"{firm.sentences} {'It is also' if firm.named else 'That is'} due to {' and '.join(small.named)}. {BY_CHANCE}"
-    )
+            large.append(own.subsets if (number, each.period) == (0, 0) and data.steps is None else many)
+    return replace(Culprits.union(found), large=Subsets.union(large)), by_rule
 
 
 def _periods(data: PeriodData, separations: list[Separation]) -> str:

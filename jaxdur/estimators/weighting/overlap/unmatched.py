@@ -10,9 +10,18 @@ import pandas as pd
 
 from jaxdur.core.exact.weighting import StepTimes
 from jaxdur.data.design.columns import Design
-from jaxdur.data.design.subsets import CUTS_SPELLS, Subsets, Variables, cell_numbers, crossings, numbered_cells
+from jaxdur.data.design.subsets import (
+    BEYOND_CHANCE,
+    CUTS_SPELLS,
+    Subsets,
+    Variables,
+    cell_numbers,
+    crossings,
+    filter_and_caution,
+    numbered_cells,
+)
 from jaxdur.estimators.common.study import Study
-from jaxdur.estimators.weighting.categories import BEYOND_CHANCE, BY_CHANCE, CellRows
+from jaxdur.estimators.weighting.overlap.categories import CellRows
 from jaxdur.estimators.weighting.prepare import PeriodData
 from jaxdur.estimators.weighting.settings import DynamicIpw
 from jaxdur.estimators.weighting.support import controls_in
@@ -52,15 +61,10 @@ def warn_of_starters_without_controls(
 def _cure(blamed: Subsets, large: Subsets, shorter: str) -> str:
     if not blamed:
         return f"Use {shorter}, or fewer covariates. If one holds codes, write it in C() to have its categories named."
-    opening = "Over all starts and periods, it concerns"
+    who = f"Over all starts and periods, it concerns {' and '.join(blamed.named)}."
     if blamed.cut_spells:
-        return f"{opening} {' and '.join(blamed.named)}. Use {shorter}. {CUTS_SPELLS}"
-    sentences = []
-    if large:
-        sentences += [f"{opening} {' and '.join(large.named)}.", large.leave_out(or_merge=False) or ""]
-    if small := blamed.without(large):
-        sentences += [f"{'It also concerns' if large else opening} {' and '.join(small.named)}.", BY_CHANCE]
-    return " ".join(filter(None, [*sentences, f"You can also use {shorter}."]))
+        return f"{who} Use {shorter}. {CUTS_SPELLS}"
+    return f"{who} {filter_and_caution(large, blamed.without(large))} You can also use {shorter}."
 
 
 @dataclass(frozen=True)
