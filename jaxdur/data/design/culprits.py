@@ -70,7 +70,8 @@ class Culprits:
         terms = listing([":".join(variables) for variables in self.subsets.cells])
         if rows.all():
             return (
-                f"Every spell is in one of them, so leave {terms} out of the formula.{OTHER_GROUPS * design.is_group}"
+                f"Every spell is in one of them, so leave {terms} out of the formula. If that is a confounder, these "
+                f"data cannot give the effect.{OTHER_GROUPS * design.is_group}"
             )
         censored = next(iter(design.categories.values())).exits == 0
         if np.array_equal(rows, censored) and sum(map(len, self.subsets.cells.values())) == 1:

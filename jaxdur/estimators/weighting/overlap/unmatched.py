@@ -60,7 +60,7 @@ def warn_of_starters_without_controls(
 
 def _cure(blamed: Subsets, large: Subsets, shorter: str) -> str:
     if not blamed:
-        return f"Use {shorter}, or fewer covariates. If one holds codes, write it in C() to have its categories named."
+        return f"Use {shorter}. If a covariate holds codes, write it in C() to have its categories named."
     who = f"Over all starts and periods, it concerns {' and '.join(blamed.named)}."
     if blamed.cut_spells:
         return f"{who} Use {shorter}. {CUTS_SPELLS}"
