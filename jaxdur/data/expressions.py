@@ -66,6 +66,17 @@ class _Named:
         return self.type is Type.LABEL or self.table.columns[self.name].labels is not None
 
     @property
+    def has_labels(self) -> bool:
+        return self.has_text and self.type is not Type.DATE
+
+    @property
+    def has_labelled_codes(self) -> bool:
+        """Whether all of its numbers have value labels, and so are no amounts."""
+        column = self.table.columns[self.name]
+        labels = column.value_labels if self.type is Type.NUMBER else {}
+        return bool(labels) and bool(column.values.dropna().isin(list(labels)).all())
+
+    @property
     def lacks_numbers(self) -> bool:
         return self.type in (Type.LABEL, Type.DATE) and self.table.columns[self.name].numbers is None
 
@@ -84,7 +95,7 @@ class Expression:
         self.text, self.argument = text, argument
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
-        self.equated: dict[tuple[str, str], None] = {}  # columns, each with a label that it is compared with
+        self.equated: dict[tuple[str, str | int], None] = {}  # columns, each with a label that it is compared with
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
             self.beside_text = {
@@ -108,16 +119,16 @@ class Expression:
         """Of labels that no row of the source has, since a mistyped one is simply unequal to all."""
         for name, text in self.equated:
             column = _Named(table, name)
-            if not column.has_text or column.type is Type.DATE:
+            if not (column.has_labels if isinstance(text, str) else column.has_labelled_codes):
                 continue
             if not self._occurs(text, name, table) and not self._occurs(text, name, whole := table.readable_rows(name)):
                 labels = whole.labelled(name).dropna().unique()[: limits.CATEGORIES]
                 yield (
                     f"{self.argument} compares column {name!r} with {text!r}, which no row has. "
-                    f"{did_you_mean(text, labels)}Correct the spelling, or take that label out."
+                    f"{did_you_mean(text, labels) if isinstance(text, str) else ''}Correct it, or take it out."
                 )
 
-    def _occurs(self, text: str, name: str, table: Table) -> bool:
+    def _occurs(self, text: str | int, name: str, table: Table) -> bool:
         with self._computing():
             return bool(_compare(ast.Eq, _Named(table, name), text).any())
 
@@ -205,7 +216,7 @@ class Expression:
     def _note_labels(self, column: ast.expr, other: ast.expr) -> None:
         if isinstance(column, ast.Name):
             for each in other.elts if isinstance(other, ast.List | ast.Tuple) else [other]:
-                if isinstance(each, ast.Constant) and isinstance(each.value, str):
+                if isinstance(each, ast.Constant) and isinstance(each.value, str | int):
                     self.equated[self._quoted.get(column.id, column.id), each.value] = None
 
     def _apply(self, function: Callable[..., _Value], nodes: list[ast.expr]) -> _Compute:

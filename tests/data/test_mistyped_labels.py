@@ -74,3 +74,10 @@ def test_a_profile_warns_of_a_code_beyond_those_of_a_labelled_dummy(data, tmp_pa
         fit.predict({"sex": [2]}, at=[1])
     with warnings.catch_warnings(action="error"):
         fit.predict({"sex": [0, 0.5, 1]}, at=[1])
+
+
+@pytest.mark.parametrize(("labels", "warns"), [({1: "n", 2: "s", 3: "w"}, True), ({1: "unknown"}, False)])
+def test_a_code_that_no_row_has_warns_if_all_codes_have_labels(data, tmp_path, labels, warns):
+    data.assign(town=1 + data.index % 3).to_stata(path := tmp_path / "spells.dta", value_labels={"town": labels})
+    message = said(jd.cox(path, **COLUMNS, covariates="x", where="town not in [3, 7]"))
+    assert ("with 7, which no row has" in message) == warns and "with 3" not in message

@@ -175,6 +175,44 @@ def test_the_numbers_of_a_categorical_are_compared_as_they_are_written(codes, mi
     assert fit.diagnostics["spells"] == (data.town == 1).sum()
 
 
+ROWS = COLUMNS | {"id": "id", "entry": "entry"}
+
+
+def with_sick_leave(n=600):
+    """Half of those who last fall sick from 2 to 3, when nobody leaves. Every other such spell is censored there."""
+    data = waiting(False, n).assign(id=lambda d: d.index, entry=0.0, sick=0, time=lambda d: d.time + d.index / n)
+    ill = data[(data.time > 3) & (data.sex == "f")]
+    leave = [ill.assign(time=2.0, event=0), ill.assign(entry=2.0, time=3.0, event=0, sick=1)]
+    return pd.concat([data.drop(ill.index), *leave, ill[::2].assign(entry=3.0)], ignore_index=True)
+
+
+@pytest.mark.parametrize("by", [{}, {"by": "half"}], ids=str)
+@pytest.mark.parametrize("frailty", [{}, {"frailty": "gamma"}, {"mass_points": 2}], ids=str)
+def test_with_frailty_no_filter_is_offered_for_a_passing_state(frailty, by):
+    data, model = with_sick_leave().eval("half = id % 2").eval("degree = sick * (1 + id % 3)"), ROWS | frailty | by
+    message = refusal(jd.mph, data, **model, covariates="sick + x")
+    assert filters(message) == ["sick not in [1]"] * (not frailty)
+    assert ("take its time out of the durations" in message) == bool(frailty)
+    message = refusal(jd.mph, data, **model, covariates="degree + x")
+    assert "just the rows" in message and ("leave out no rows or spells" in message) == bool(frailty)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_row_needs_no_reason_if_a_filter_left_out_the_one_after_it(dated):
+    data, model = with_sick_leave(), ROWS | {"covariates": "x", "where": "sick == 0"}
+    is_last = data.time == data.groupby("id").time.transform("max")
+    data["why"] = np.where(is_last, np.where(data.event, "job", "open"), None)
+    if dated:
+        data["began"], model["origin"] = pd.Timestamp("2020-01-01"), "began"
+        for column in "entry", "time":
+            data[column] = data.began + pd.to_timedelta((30 * data[column]).round(), "D")
+        data = data[data.time > data.entry]
+    reasons = model | {"event": "why", "event_value": "job"}
+    pd.testing.assert_frame_equal(jd.cox(data, **reasons).tidy(), jd.cox(data, **model).tidy())
+    lost = data.assign(why=data.why.mask(data.index == data.index[-1]))
+    assert "'why' is missing in 1 row" in refusal(jd.cox, lost, **reasons)
+
+
 def sectors():
     """The north has farms and offices, and the south has offices and mines, which nobody leaves."""
     data = waiting(False, 2000, 4).assign(region=lambda d: np.where(d.town < 2, "north", "south"))

@@ -50,11 +50,11 @@ class Category(NamedTuple):
 
 
 def with_moves(categories: Mapping[str, Category], spells: np.ndarray | None) -> dict[str, Category]:
-    """`spells` has, for each row, the last row of its spell. It is None if every spell has one row."""
+    """`spells` has, for all rows of a spell, the same one of them. It is None if moves do not matter."""
 
     def moving(category: Category) -> frozenset[str]:
-        codes, last = category.codes, category.codes[spells]
-        return frozenset(category.levels[k] for k in np.union1d(codes[codes != last], last[codes != last]))
+        codes, one = category.codes, category.codes[spells]
+        return frozenset(category.levels[k] for k in np.union1d(codes[codes != one], one[codes != one]))
 
     return {label: each if spells is None else each._replace(moving=moving(each)) for label, each in categories.items()}
 
@@ -73,6 +73,7 @@ class Design:
     strata: np.ndarray | None = None  # of its first rows, if the model has a constant for each
     # Of its first rows, if only some of them are fitted, so that a filter chosen by their exits would select.
     expected_exits: np.ndarray | None = None
+    keeps_histories: bool = False  # whether spells have several rows, which a filter must not part
     typos: Mapping[str, str] = field(default_factory=dict)  # as in `Covariates.typos`
     again: Callable[[], "Design"] | None = None  # makes it anew, with all its first rows and columns
 

@@ -53,8 +53,8 @@ class Culprits:
         cures = [self._cure_of_categories] if self.subsets else []
         if self.columns:
             cures.append(
-                f"Leave out {_highest(self.columns)}. If that is a confounder, also leave out the spells that it sets "
-                f"apart.{OTHER_GROUPS * self.subsets.design.is_group}"
+                f"Leave out {_highest(self.columns)}. If that is a confounder, also leave out just the rows that it "
+                f"sets apart.{OTHER_GROUPS * self.subsets.design.is_group}"
             )
         if self.extreme:
             numbers = listing([repr(name) for name in dict.fromkeys(n for each in self.extreme for n in each.numbers)])
@@ -62,7 +62,17 @@ class Culprits:
                 f"Leave out the extreme values of {numbers or _highest(self.extreme)} with where, or bring them in, as "
                 "by taking logs."
             )
+        if (self.columns or self.extreme) and self.subsets.design.keeps_histories:
+            cures.append(
+                "But leave out no rows or spells by a covariate that changes within spells, since that would bias the "
+                "estimates."
+            )
         return " ".join(cures)
+
+    @property
+    def if_spells_pause(self) -> str:
+        """To end the cure where the spells at fault do not exit."""
+        return " If nobody can leave in that state, take its time out of the durations." * self.subsets.cut_spells
 
     @property
     def _cure_of_categories(self) -> str:

@@ -96,7 +96,8 @@ class Covariates:
     @property
     def equated(self) -> list[str]:
         """The columns that are compared with labels."""
-        return list(dict.fromkeys(name for each in self._variables.values() for name, _ in each.expression.equated))
+        pairs = (pair for each in self._variables.values() for pair in each.expression.equated)
+        return list(dict.fromkeys(name for name, label in pairs if isinstance(label, str)))
 
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True

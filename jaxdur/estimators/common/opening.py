@@ -141,7 +141,19 @@ def _needs_a_reason(table: Table, settings: Settings) -> np.ndarray:
     person, time = table.codes(column), table.numbers(settings.time)
     latest = np.full(person.max() + 1, -np.inf)
     np.maximum.at(latest, person, np.where(ended, time, np.inf))
-    return ended & (time == latest[person])
+    return ended & (time == latest[person]) & ~_followed_in_the_source(table, column, settings)
+
+
+def _followed_in_the_source(table: Table, person: str, settings: Settings) -> np.ndarray:
+    """The rows after which the same person has another, although that one may have been left out."""
+    source = table.readable_rows(person)
+    ends = table.as_dates.get(settings.time, table.columns[settings.time]).values
+    own, people = ends.iloc[source.positions], source.codes(person)
+    followed, is_open = np.zeros(len(ends), bool), own.isna().to_numpy()
+    followed[source.positions] = (own < own.groupby(people).transform("max")).to_numpy(bool, na_value=False)
+    if settings.origin is not None:
+        followed[source.positions] |= np.isin(people, people[is_open]) & ~is_open
+    return followed[table.positions]
 
 
 def _exits(table: Table, args: Settings) -> tuple[np.ndarray, np.ndarray | None]:

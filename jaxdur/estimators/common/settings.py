@@ -134,6 +134,11 @@ class Settings(Reading):
     def has_event_codes(self) -> bool:
         return self.event_value is not None
 
+    @property
+    def has_frailty(self) -> bool:
+        """Whether the rows of a person depend on each other, so that leaving some out changes what the rest mean."""
+        return False
+
     @classmethod
     @cache
     def declared(cls) -> dict[str, Kind]:

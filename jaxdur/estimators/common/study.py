@@ -79,7 +79,7 @@ class Whole:
 
     table: Table
     by: list[str]
-    spells: np.ndarray | None  # as in `Episodes`
+    spells: np.ndarray | None  # as in `with_moves`
     found: dict[str, dict[str, Category]] = field(default_factory=dict)
     found_flags: dict[str, dict[str, Category]] = field(default_factory=dict)
 
@@ -158,10 +158,17 @@ class Study(Generic[S_co]):
         if not (by := [column for column in self.args.by if column != without]):
             return [self]
         episodes = self.episodes()
-        whole = self.whole or (
-            Whole(self.table, by, None) if episodes is None else Whole(episodes.table, by, episodes.spell)
-        )
+        whole = self.whole or Whole(self.table if episodes is None else episodes.table, by, self._histories(episodes))
         return [replace(self.take(rows), label=label, whole=whole) for label, rows in self.table.groups(by)]
+
+    def _histories(self, episodes: Episodes | None) -> np.ndarray | None:
+        """For each row of a design, one row of the same history. None if a filter may take rows out one by one."""
+        if episodes is not None:
+            return episodes.spell
+        if (person := self.spells.person) is None or not self.args.has_frailty:
+            return None
+        _, first, which = np.unique(person, return_index=True, return_inverse=True)
+        return first[which]
 
     def design(
         self, formula: str | None, argument: str, episodes: Episodes | None = None, taken: Container[str] = ()
@@ -187,7 +194,7 @@ class Study(Generic[S_co]):
         def again() -> Design:
             return covariates.design(table, counts, usual, exited).apart_from(taken)
 
-        design, spells = again(), None if episodes is None else episodes.spell
+        design, spells = again(), self._histories(episodes) if self.whole is None else self.whole.spells
         if self.whole is None:
             categories, flags = with_moves(design.categories, spells), with_moves(design.flags, spells)
         else:  # A filter serves all groups, so the whole sample says what is a flag and where spells move.
@@ -202,6 +209,7 @@ class Study(Generic[S_co]):
             flags=flags,
             where=self.args.where,
             is_group=bool(self.label),
+            keeps_histories=spells is not None,
             typos=typos,
             again=again,
         )

@@ -51,5 +51,5 @@ def no_finite_maximum(model: Model, found: Regressors, names: list[str], plain: 
     cure = culprits.cure or "Leave out or merge the treatment or piece."
     return (
         f"The likelihood has no finite maximum in {' and '.join(filter(None, named))}. That happens where none of the "
-        f"spells concerned exit, or all of them do at once. {cure}"
+        f"spells concerned exit, or all of them do at once. {cure}{culprits.if_spells_pause}"
     )

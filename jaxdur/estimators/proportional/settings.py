@@ -52,6 +52,10 @@ class MixtureSettings(ModelSettings):
     restarts: Annotated[kinds.Whole, Kind(checks.whole_number(1, 1000))] = default(5)
     frailty: Annotated[kinds.MaybeWord, kinds.choice("gamma")] = default()
 
+    @property
+    def has_frailty(self) -> bool:
+        return self.frailty is not None or self.mass_points != 1
+
 
 @settings_class
 class Mph(Treatments, MixtureSettings):

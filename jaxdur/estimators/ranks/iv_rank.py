@@ -170,9 +170,11 @@ def _warn_of_missing_exits(study: Study[IvRank], found: Regressors) -> None:
     stratum = np.zeros(len(exits), int) if found.design.strata is None else found.design.strata[exits]
     if values.width and (flat := dependent_within(values, np.ones(len(exits)), stratum, order)):
         culprits = found.terms.culprits(np.sqrt(2 + np.arange(len(flat))) @ np.array(list(flat.values())))
+        # Spells that pass through such a state carry its coefficient into all of their transformed durations.
+        spoilt = " If spells pass through that state, neither does any other estimate." * found.design.keeps_histories
         study.warn(
-            f"No exit bears on {culprits.named}, so all coefficients and errors that compare with that mean nothing. "
-            f"{culprits.cure}"
+            f"No exit bears on {culprits.named}, so all coefficients and errors that compare with that mean nothing."
+            f"{spoilt} {culprits.cure}{culprits.if_spells_pause}"
         )
 
 
