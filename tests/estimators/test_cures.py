@@ -57,6 +57,27 @@ def test_one_filter_leaves_out_the_cells_of_both_arms():
     assert left_out(data, where).index.equals(data.index[always])
 
 
+@pytest.mark.parametrize("arm", [0, 1])
+def test_one_spell_that_is_sure_of_either_arm_is_a_warning(arm):
+    data = waiting(False, 2000).assign(took=lambda d: 1 * (d.x + d.index % 5 > 2))
+    far = data.copy()
+    far.loc[0, ["x", "took"]] = 100 * (2 * arm - 1), arm
+    model = COLUMNS | {"propensity": "took ~ x", "at": [5], "bootstrap": 20}
+    fit, without = jd.kaplan_meier(far, **model), jd.kaplan_meier(data[1:], **model)
+    assert "extreme values of 'x'" in said(fit) and "only 1 spell" in said(fit)
+    assert fit.diagnostics["failed_replicates"] == 0
+    np.testing.assert_allclose(
+        *(each.tidy().query("term == 'survival'").estimate for each in (fit, without)), atol=1e-3
+    )
+
+
+def test_slopes_on_the_year_are_blamed_and_not_the_dummies_that_move_with_them():
+    data = waiting(False, 2000).assign(year=lambda d: 2010 + d.index % 10)
+    data["took"] = np.where(data.town == 3, data.year > 2014, data.x > 0)
+    message = refusal(jd.kaplan_meier, data, **COLUMNS, propensity="took ~ C(town) + C(town):year")
+    assert "Leave out 'C(town):year'." in message
+
+
 def test_no_filter_is_offered_that_would_leave_no_rows():
     data = waiting(False, 500).assign(took=lambda d: d.sex == "f")
     message = refusal(jd.kaplan_meier, data, **COLUMNS, propensity="took ~ sex + x")

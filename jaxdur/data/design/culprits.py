@@ -56,6 +56,8 @@ class Culprits:
                 f"Leave out {_highest(self.columns)}. If that is a confounder, also leave out just the rows that it "
                 f"sets apart.{OTHER_GROUPS * self.subsets.design.is_group}"
             )
+        if any(each.degree == 1 and not each.cell for each in self.columns):
+            cures.append("If a column holds codes, write it in C() to have the category named.")
         if self.extreme:
             numbers = listing([repr(name) for name in dict.fromkeys(n for each in self.extreme for n in each.numbers)])
             cures.append(

@@ -82,10 +82,6 @@ class Terms(NamedTuple):
     basis: np.ndarray
     reach: np.ndarray
 
-    @property
-    def _sizes(self) -> np.ndarray:
-        return np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
-
     def moved(self, directions: np.ndarray) -> np.ndarray:
         """Which of the design's coefficients move along any of the `directions` [columns, directions].
 
@@ -94,7 +90,8 @@ class Terms(NamedTuple):
         """
         moves, longest = np.abs(self.basis @ directions), np.abs(directions.T * self.reach).max(axis=1, initial=0)
         possible = (np.abs(self.basis) / self.reach).max(axis=1, initial=0)[:, None] * longest
-        of_index = self._sizes[:, None] * moves
+        sizes = np.where([each.is_dummy for each in self.design.origins], 1, self.reach / np.diag(self.basis))
+        of_index = sizes[:, None] * moves
         return ((moves > NOTICEABLE * possible) | (of_index > NOTICEABLE * of_index.max(axis=0, initial=0))).any(axis=1)
 
     def culprits(self, direction: np.ndarray, rising: np.ndarray | None = None, rise: float | None = None) -> Culprits:
@@ -104,12 +101,11 @@ class Terms(NamedTuple):
             if rise is None:  # Every coefficient moves such spells, and a few move them far.
                 main = np.where((parts := rising * direction) > parts.max(initial=0) / 2, direction, 0)
             rising = self.centre + np.linalg.solve(self.basis.T, rising[:width])
-        direction = self.basis @ direction[:width]
-        found = culprits(self.design, direction, self.moved(main[:width, None]), rising, rise)
+        found = culprits(self.design, self.basis @ direction[:width], self.moved(main[:width, None]), rising, rise)
         if rise is None:
             return found
         # Where one covariate separates the spells, any other can tilt the dividing line a little.
-        parts = dict(zip(self.design.names, np.abs(direction * self._sizes), strict=True))
+        parts = dict(zip(self.design.names, np.abs(direction[:width] * self.reach), strict=True))
         least = _TILT * max((parts[each.name] for each in found.columns), default=0)
         terms = {each.term for each in found.columns if parts[each.name] >= least}
         return replace(found, columns=[each for each in found.columns if each.term in terms])

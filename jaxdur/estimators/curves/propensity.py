@@ -21,7 +21,7 @@ from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.regression.cautions import note_left_out
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.regression.separation import blamed, certain_rows, fit_goes_on
+from jaxdur.estimators.common.regression.separation import Separation, are_few, blamed, certain_rows, fit_goes_on
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
@@ -81,21 +81,25 @@ class Weighted:
 
     def _check_overlap(self, fitted: Fitted) -> None:
         """One cure serves both for the spells that were sure to be treated and for those that were sure not to be."""
-        culprits = [own for each in fitted.separations for own in each.culprits(self.terms)]
-        few, untreated = all(each.few for each in fitted.separations), (-fitted.coefficients[0], -fitted.drifts[0])
-        never = certain_rows(self.design, *untreated) & (self.study.args.target != "treated")
-        if never.any():
-            culprits += [self.terms.culprits(*each) for each in blamed(self.design[never], *untreated)]
-        if not culprits:
+        found, mass = list(fitted.separations), self.study.people.mass * self.scale
+        untreated = -fitted.coefficients[0], -fitted.drifts[0]
+        never = np.flatnonzero(certain_rows(self.design, *untreated))
+        if len(never) and self.study.args.target != "treated":
+            spells = float(mass[never].sum())
+            few = are_few(spells, mass @ ~self.treated, None)
+            found.append(Separation(0, blamed(self.design[never], *untreated), never, spells, few))
+        if not found:
             return
+        culprits = Culprits.union([own for each in found for own in each.culprits(self.terms)])
         message = (
             f"Perfect separation: the covariates in propensity predict {self.column!r} exactly for some spells, "
-            f"which have no counterparts in the other arm.{Culprits.union(culprits).sentences}"
+            f"which have no counterparts in the other arm.{culprits.sentences}"
         )
-        if never.any() or not few:
-            other_target = " The effect on the treated can be estimated as it is: target='treated'." * few
-            raise DataError(self.study.about(message + other_target))
-        self.study.warn(message + fit_goes_on(fitted.separations))
+        if not all(each.few for each in found):
+            if all(each.few for each in fitted.separations):
+                message += " The effect on the treated can be estimated as it is: target='treated'."
+            raise DataError(self.study.about(message))
+        self.study.warn(message + fit_goes_on(found))
 
     @cached_property
     def _scores(self) -> Matrix:

@@ -38,17 +38,12 @@ def check_separations(study: Study[DynamicIpw], data: PeriodData, models: Sequen
     ]
     culprits, by_rule = _culprits(study, data, models)
     message, unpooled = " ".join(problems) + culprits.sentences, not study.args.pooled
-    if starting:
-        first = starting[0].period
-        if first:
-            message += (
-                f" You can also stop before period {first + data.first}, with earlier starts or a shorter horizon."
-            )
-        if not by_rule:
-            message += f" If few start in a period, use {'pooled=True or ' * unpooled}wider periods."
+    if starting and not by_rule:
+        message += f" If few start in a period, use {'pooled=True or ' * unpooled}wider periods."
     if any(censoring):
-        pooling = " If a category is rare, you can also use pooled=True." * unpooled
-        message += f" {IF_INFLOW_DECIDES}{pooling} Otherwise use a shorter horizon."
+        message += f" {IF_INFLOW_DECIDES}" + " If a category is rare, use pooled=True." * unpooled
+    if first := min(own[0].period for own in models if own):
+        message += f" You can also stop before period {first + data.first}, with earlier starts or a shorter horizon."
     if refused:
         raise DataError(message)
     study.warn(message + fit_goes_on([each for own in models for each in own]))

@@ -45,7 +45,7 @@ def warn_of_starters_without_controls(
     cause = "a category has run out of controls" + f" or nobody in it starts in period {versus}" * by_versus
     shorter = f"a horizon of at most {horizon:g}" if horizon else "shorter periods and horizons"
     trim = " If their controls all started treatment, a lower trim may do." * (
-        study.args.support == "trim" and not by_versus
+        study.args.support == "trim" and not by_versus and not study.args.pooled
     )
     search, of_start = _Search(study, data), dict(zip(data.starts.tolist(), treated, strict=True))
     pairs = (alone[["start", "time"]].to_numpy(int) - data.first).tolist()
