@@ -66,10 +66,6 @@ class _Named:
         return self.type is Type.LABEL or self.table.columns[self.name].labels is not None
 
     @property
-    def has_labels(self) -> bool:
-        return self.has_text and self.type is not Type.DATE
-
-    @property
     def has_labelled_codes(self) -> bool:
         """Whether all of its numbers have value labels, and so are no amounts."""
         column = self.table.columns[self.name]
@@ -118,8 +114,9 @@ class Expression:
     def doubts(self, table: Table) -> Iterator[str]:
         """Of labels that no row of the source has, since a mistyped one is simply unequal to all."""
         for name, text in self.equated:
-            column = _Named(table, name)
-            if not (column.has_labels if isinstance(text, str) else column.has_labelled_codes):
+            if not (
+                table.columns[name].has_labels if isinstance(text, str) else _Named(table, name).has_labelled_codes
+            ):
                 continue
             if not self._occurs(text, name, table) and not self._occurs(text, name, whole := table.readable_rows(name)):
                 labels = whole.labelled(name).dropna().unique()[: limits.CATEGORIES]

@@ -67,6 +67,11 @@ class Column:
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
     stored_as: Literal["text", "float32"] | None = None
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether its values have names. The spellings of dates are none."""
+        return self.type is Type.LABEL or (self.labels is not None and self.type is not Type.DATE)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Schema:

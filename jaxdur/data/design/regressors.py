@@ -37,6 +37,7 @@ _EXPLAINED = 1e-10
 _FAR = 50
 # Among values of an ordinary size, what is below this share of the largest is rounding noise.
 _NOISE, _ORDINARY = 1e-8, 1e4
+# A term that moves the index by less than this share of the most that any does only tilts a separating line.
 _TILT = 0.05
 _SAMPLED_ROWS = 2000
 _BLOCK = 128

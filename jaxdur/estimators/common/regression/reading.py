@@ -30,8 +30,7 @@ def _compared(study: Study[Settings], table: Table) -> dict[str, list[str]]:
     """A column with nearly as many labels as rows is an identifier, which a stored result must not hold."""
     names, found = Covariates(getattr(study.args, "covariates", None) or "1", "covariates").equated, {}
     for name in names:
-        column = table.columns[name]
-        if column.type is Type.LABEL or (column.labels is not None and column.type is not Type.DATE):
+        if table.columns[name].has_labels:
             labels = table.labelled(name).dropna().unique()
             if len(labels) <= min(limits.CATEGORIES, len(table) / 2):
                 found[name] = sorted(map(spelled, labels))
