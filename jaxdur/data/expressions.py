@@ -63,7 +63,7 @@ class _Named:
 
     @property
     def has_text(self) -> bool:
-        return self.type is Type.LABEL or self.table.columns[self.name].labels is not None
+        return self.table.columns[self.name].has_text
 
     @property
     def has_labelled_codes(self) -> bool:

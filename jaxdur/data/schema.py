@@ -68,9 +68,14 @@ class Column:
     stored_as: Literal["text", "float32"] | None = None
 
     @property
+    def has_text(self) -> bool:
+        """Whether its values can be compared with text: they are labels, or have labels or a spelling of their own."""
+        return self.type is Type.LABEL or self.labels is not None
+
+    @property
     def has_labels(self) -> bool:
         """Whether its values have names. The spellings of dates are none."""
-        return self.type is Type.LABEL or (self.labels is not None and self.type is not Type.DATE)
+        return self.has_text and self.type is not Type.DATE
 
 
 @dataclass(frozen=True, kw_only=True)

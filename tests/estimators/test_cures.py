@@ -71,6 +71,16 @@ def test_one_spell_that_is_sure_of_either_arm_is_a_warning(arm):
     )
 
 
+@pytest.mark.parametrize("arm", [0, 1])
+def test_far_rows_without_weight_are_no_separation(arm):
+    data = waiting(False, 2000).assign(took=lambda d: 1 * (d.x + d.index % 5 > 2), w=1.0)
+    data.loc[:4, ["x", "took", "w"]] = 100 * (2 * arm - 1), arm, 0
+    model = COLUMNS | {"propensity": "took ~ x", "weights": "w", "at": [5]}
+    fit, without = jd.kaplan_meier(data, **model), jd.kaplan_meier(data[5:], **model)
+    assert "separation" not in said(fit)
+    pd.testing.assert_frame_equal(fit.tidy(), without.tidy())
+
+
 def test_slopes_on_the_year_are_blamed_and_not_the_dummies_that_move_with_them():
     data = waiting(False, 2000).assign(year=lambda d: 2010 + d.index % 10)
     data["took"] = np.where(data.town == 3, data.year > 2014, data.x > 0)

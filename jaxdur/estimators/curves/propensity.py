@@ -21,7 +21,7 @@ from jaxdur.estimators.common.analysis import Fit
 from jaxdur.estimators.common.balance import balance_table, overlap_table
 from jaxdur.estimators.common.regression.cautions import note_left_out
 from jaxdur.estimators.common.regression.logits import Fitted, fit_logits, risks_of
-from jaxdur.estimators.common.regression.separation import Separation, are_few, blamed, certain_rows, fit_goes_on
+from jaxdur.estimators.common.regression.separation import fit_goes_on, separation_in_logit
 from jaxdur.estimators.common.risk_sets import Running
 from jaxdur.estimators.common.study import Study
 from jaxdur.estimators.curves.programs import CurveStatistic, PropensityArrays, PropensityStatistic, arm_factor
@@ -82,12 +82,12 @@ class Weighted:
     def _check_overlap(self, fitted: Fitted) -> None:
         """One cure serves both for the spells that were sure to be treated and for those that were sure not to be."""
         found, mass = list(fitted.separations), self.study.people.mass * self.scale
-        untreated = -fitted.coefficients[0], -fitted.drifts[0]
-        never = np.flatnonzero(certain_rows(self.design, *untreated))
-        if len(never) and self.study.args.target != "treated":
-            spells = float(mass[never].sum())
-            few = are_few(spells, mass @ ~self.treated, None)
-            found.append(Separation(0, blamed(self.design[never], *untreated), never, spells, few))
+        if self.study.args.target != "treated":
+            negated = -fitted.coefficients[0], -fitted.drifts[0]
+            rows, untreated = np.arange(len(mass)), mass @ ~self.treated
+            never = separation_in_logit(0, self.design, *negated, cells=rows, mass=mass, events=untreated)
+            if never is not None:
+                found.append(never)
         if not found:
             return
         culprits = Culprits.union([own for each in found for own in each.culprits(self.terms)])

@@ -16,7 +16,7 @@ from jaxdur.engine.threads import cached, in_parallel
 from jaxdur.errors import DataError
 from jaxdur.estimators.common.hypotheses import SlopeChange
 from jaxdur.estimators.common.regression.newton import Curvature, Maximum, newton
-from jaxdur.estimators.common.regression.separation import Separation, are_few, blamed, certain_rows
+from jaxdur.estimators.common.regression.separation import Separation, separation_in_logit
 
 # Beyond this many rows, Newton's method starts from a fit on all events and some of the rest.
 _MANY_ROWS = 30_000
@@ -141,11 +141,18 @@ def fit_logits(
         for period in live:
             coefficients[period], drifts[period] = parameters[places[period]], drift[places[period]]
             design, _, mass = _rows(risks, weights, period)
-            if (certain := certain_rows(design, coefficients[period], drifts[period]) & (mass > 0)).any():
-                blames, spells = blamed(design[certain], coefficients[period], drifts[period]), float(mass @ certain)
-                at_risk = None if central is None or period in central else mass.sum()
-                cells, few = risks.cell[: len(mass)][certain], are_few(spells, events[period], at_risk)
-                separations.append(Separation(period, blames, cells, spells, few))
+            separation = separation_in_logit(
+                period,
+                design,
+                coefficients[period],
+                drifts[period],
+                cells=risks.cell[: len(mass)],
+                mass=mass,
+                events=events[period],
+                at_risk=None if central is None or period in central else mass.sum(),
+            )
+            if separation is not None:
+                separations.append(separation)
     wide = np.zeros((2, periods, risks.design.width))
     wide[0][_places(risks, slice(None))], wide[1][_places(risks, slice(None))] = coefficients, drifts
     starts, _, inverses = map(np.array, zip(*fits, strict=True))

@@ -71,6 +71,25 @@ def are_few(certain: float, events: float, at_risk: float | None) -> bool:
     return certain <= max(min(_FEW_CERTAIN, events / 2), _FEW_OF_ALL * (at_risk or 0))
 
 
+def separation_in_logit(
+    period: int,
+    design: Matrix,
+    coefficients: np.ndarray,
+    drift: np.ndarray,
+    *,
+    cells: np.ndarray,
+    mass: np.ndarray,
+    events: float,
+    at_risk: float | None = None,
+) -> Separation | None:
+    """The rows that a logit makes certain, if any of them has weight. `cells` and `mass` go with the design's rows."""
+    certain = certain_rows(design, coefficients, drift) & (mass > 0)
+    if not certain.any():
+        return None
+    blames, spells = blamed(design[certain], coefficients, drift), float(mass @ certain)
+    return Separation(period, blames, cells[certain], spells, are_few(spells, events, at_risk))
+
+
 def fit_goes_on(separations: list[Separation]) -> str:
     """To end the warning where all are few."""
     return (
