@@ -19,7 +19,8 @@ from benchmarks.timed import SPELLS, TOWNS, register
 from jaxdur.api.driver import Prepared, prepare
 from jaxdur.api.registry import ESTIMATORS
 from jaxdur.engine import devices
-from jaxdur.engine.compiling import Program, full_precision
+from jaxdur.engine.compiling import Program
+from jaxdur.engine.devices import own_settings
 from jaxdur.engine.plan import Plan
 from jaxdur.engine.runner import Runner
 from jaxdur.jobs.throughput import WORKLOADS, prepare_workload
@@ -87,7 +88,7 @@ def compiling_for(card: Card) -> Iterator[list[Any]]:
         return jax.ShapeDtypeStruct(np.shape(values), np.result_type(values), sharding=sharding)
 
     def compiled(program: Program, *arguments: Any) -> Any:
-        with full_precision():
+        with own_settings():
             shapes = [each if k in program.static else jax.tree.map(shape_of, each) for k, each in enumerate(arguments)]
             if (key := (program, repr(shapes))) not in known:
                 known[key] = program.jitted(arguments).lower(*shapes).compile()

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from jaxdur import _process
 from jaxdur._version import __version__
 from jaxdur.api import estimators as _estimators
 from jaxdur.api.estimators import *  # noqa: F403

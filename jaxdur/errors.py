@@ -16,6 +16,10 @@ class Conflict(DataError):
     """Stored work is from other data or settings, and has been left alone."""
 
 
+class DeviceError(DataError):
+    """This process cannot compute on the device that was asked for, whatever the data are."""
+
+
 class ClusterError(ConnectionError):
     """The cluster cannot do the work, whichever analysis it is."""
 

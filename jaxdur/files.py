@@ -1,9 +1,10 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +13,7 @@ PARTIAL_SUFFIX = ".partial"
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A stream whose contents replace `path` once they are whole and on disk."""
+    """A stream whose contents replace `path` once they are whole and on disk. Who may read it stays as it was."""
     target = Path(path).expanduser()
     if target.exists() and not target.is_file():  # a device or a pipe, which must not be renamed over
         with target.open("wb") as stream:
@@ -21,7 +22,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = target.resolve()
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
-        with partial.open("xb") as stream:
+        with _new_file(partial, like=target) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -32,6 +33,33 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _new_file(path: Path, like: Path) -> IO[bytes]:
+    if not like.exists():
+        return path.open("xb")
+    # Whoever opened it while it was public could go on reading, so it begins as a private file.
+    stream = open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    with suppress(OSError):  # Some file systems have no permissions, and it then stays as private as it can be.
+        _share_like(path, like)
+    return stream
+
+
+def _share_like(path: Path, model: Path) -> None:
+    status = model.stat()
+    if hasattr(os, "chown"):
+        with suppress(PermissionError):
+            os.chown(path, status.st_uid, -1)
+        try:
+            os.chown(path, -1, status.st_gid)
+        except PermissionError:  # What the model's group may do must not pass to another group.
+            return path.chmod(status.st_mode & 0o707)
+    shutil.copystat(model, path)  # It copies access control lists too.
+
+
+def reserve(path: Path, like: Path) -> None:
+    """Leave an empty file that is as private as one that was moved away, for `replacing` to replace."""
+    _new_file(path, like).close()
 
 
 def is_within(path: Path, place: Path) -> bool:

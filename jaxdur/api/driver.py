@@ -12,11 +12,11 @@ from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Device
 
 from jaxdur import limits
+from jaxdur._process import PACKAGE
 from jaxdur._version import REVISION, __version__
 from jaxdur.api.assembly import assemble
 from jaxdur.api.registry import Estimator
@@ -32,13 +32,12 @@ from jaxdur.engine.settings import Bootstrap
 from jaxdur.errors import EstimationWarning
 from jaxdur.estimators.common.analysis import Analysis, as_spelled
 from jaxdur.estimators.common.opening import open_study
+from jaxdur.estimators.common.settings import Settings
 from jaxdur.results.metadata import Metadata
 from jaxdur.results.result import Result
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Prepared:
     bootstrap: Bootstrap | None
     metadata: Metadata
     diagnostics: dict[str, Any]
-    device: Device  # for all but the replicates
+    device: Device | None  # for all but the replicates; None is the host
     settings: dict[str, Any] = field(default_factory=dict)  # what the fingerprint stands for
 
     def plan(self) -> Plan:
@@ -86,7 +85,7 @@ class Prepared:
         return self.finish(complete(work, self.pieces, checkpoints, client, advice=self.analysis.if_slow))
 
     def finish(self, outputs: np.ndarray | None) -> Result:
-        with jax.default_device(self.device), devices.memory_needed_for("the intervals"):
+        with devices.computing_on(self.device), devices.memory_needed_for("the intervals"):
             return assemble(self.analysis, outputs, self.metadata, self.diagnostics)
 
 
@@ -98,15 +97,21 @@ def announce(result: Result) -> Result:
 
 def _first_level_outside() -> int:
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE + os.sep):
         frame, level = frame.f_back, level + 1
     return level
 
 
+def needs_device(settings: Settings) -> bool:
+    """An analytic call leaves JAX's runtime alone, which spares a GPU's memory and lets the process fork."""
+    return settings.bootstrap is not None or settings.device not in (None, "cpu")
+
+
 def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object], remote: bool = False) -> Prepared:
-    """If the replicates are `remote`, so are the accelerators: this process keeps to its CPU."""
+    """If the replicates are `remote`, so are the accelerators: this process keeps to the host."""
     settings = estimator.check(arguments)
-    local = devices.local_devices("cpu" if remote else settings.device)
+    local = devices.local_devices(settings.device) if needs_device(settings) and not remote else []
+    device = local[0] if local else None
     devices.reuse_freed_memory()
     (study, facts, digest), bootstrap = open_study(data, settings), settings.bootstrap
     if bootstrap is not None:
@@ -119,7 +124,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
         )
     study.warnings.extend(design_warnings(study.people))
     study.warnings.extend([] if remote or bootstrap is None else devices.unused_gpu(settings.device))
-    with jax.enable_x64(True), jax.default_device(local[0]), devices.memory_needed_for("the estimates"):
+    with devices.computing_on(device), devices.memory_needed_for("the estimates"):
         analysis = as_spelled(estimator.analyse(study), study.clock)
     analysis = replace(analysis, notes=study.notes)
     bootstrap = bootstrap if analysis.resampled else None
@@ -139,7 +144,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
         bootstrap=bootstrap,
         metadata=metadata,
         diagnostics={**facts, "warnings": study.warnings},
-        device=local[0],
+        device=device,
         settings=deciding_settings(metadata),
     )
 

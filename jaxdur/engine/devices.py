@@ -3,15 +3,17 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Device
 
 from jaxdur import limits
-from jaxdur.errors import DataError
+from jaxdur._process import Runtime
+from jaxdur.errors import DataError, DeviceError
 
 _CPU_BUDGET = 2**30
 _DEVICE_SHARE = 0.5
@@ -28,16 +30,60 @@ _OUT_OF_MEMORY = re.compile(
     r"RESOURCE_EXHAUSTED|out.of.memory|failed to allocate|ALLOC_FAILED|bad_alloc", re.IGNORECASE
 )
 _stand_ins: list[str] = []
+# jaxdur's programs broadcast, mix types, mark failures with NaN and copy arrays from the host, whatever the user
+# forbids in their own. Left to itself, a GPU would also multiply float32 matrices with a ten-bit mantissa.
+_OWN_SETTINGS = {
+    "enable_x64": True,
+    "default_matmul_precision": "highest",
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "debug_nans": False,
+    "debug_infs": False,
+    "transfer_guard": "allow",
+}
+
+
+def jax_setting(name: str) -> Any:
+    """None if this version of JAX has no such setting."""
+    return getattr(jax.config, f"jax_{name}", None)
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """The settings under which jaxdur computes. They hold in this thread alone, and only until the block ends."""
+    with ExitStack() as stack:
+        for name, value in _OWN_SETTINGS.items():
+            stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+@contextmanager
+def computing_on(device: Device | None) -> Iterator[None]:
+    """None is the host. JAX's runtime then starts only if a program has to be compiled, and runs that on the CPU."""
+    allowed = (jax_setting("platforms") or "cpu").split(",")
+    with own_settings(), jax.default_device(device or ("cpu" if "cpu" in allowed else None)):
+        yield
 
 
 def local_devices(kind: str | None) -> list[Device]:
-    """The devices of one kind, or JAX's default ones."""
+    """The devices of one kind, or JAX's default ones. Asking for them starts JAX's runtime."""
+    if Runtime.lost_in_fork:
+        raise DeviceError(
+            "This process is a fork of one in which JAX was running, and JAX would hang in it. Start your workers "
+            "with multiprocessing.get_context('spawn'), or fork them before the first bootstrap. One process already "
+            "uses all cores for a bootstrap."
+        )
+    Runtime.started_by_jaxdur = True
     try:
         return jax.local_devices(backend=kind)
-    except RuntimeError as error:
-        raise DataError(
-            f"JAX finds no {kind or 'usable'} device here. It says: {_why_no_gpu() if kind == 'gpu' else error} For an "
-            "NVIDIA GPU, install jaxdur's cuda extra, or cuda12 for a V100 or an older driver, and check with "
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform of JAX_PLATFORMS is there.
+        reason = _why_no_gpu() if kind == "gpu" else str(error)
+        allowed = jax_setting("platforms")
+        raise DeviceError(
+            f"JAX finds no {kind or 'usable'} device here. "
+            + (f"It says: {reason} " if reason else "")
+            + (f"JAX_PLATFORMS allows only {allowed!r}, so unset it or add to it. " if allowed else "")
+            + "For an NVIDIA GPU, install jaxdur's cuda extra, or cuda12 for a V100 or an older driver, and check with "
             "'jaxdur devices'; or use device 'cpu'."
         ) from error
 
@@ -46,14 +92,14 @@ def _why_no_gpu() -> str:
     """JAX keeps the reason under the name of the backend that failed."""
     try:
         jax.local_devices(backend="cuda")
-    except RuntimeError as error:
-        return str(error).rstrip(". ") + "."
+    except (RuntimeError, AssertionError) as error:
+        return str(error) and str(error).rstrip(". ") + "."
     return ""
 
 
 def unused_gpu(kind: str | None) -> list[str]:
     """A warning, if nobody chose the CPU that JAX has fallen back on."""
-    chosen = kind or getattr(jax.config, "jax_platforms", None) or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    chosen = kind or jax_setting("platforms") or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     if chosen or not any(map(Path.exists, _DRIVER_FILES)) or local_devices(None)[0].platform != "cpu":
         return []
     return [
@@ -63,8 +109,8 @@ def unused_gpu(kind: str | None) -> list[str]:
 
 
 def current() -> Device:
-    default = getattr(jax.config, "jax_default_device")  # noqa: B009
-    return default if isinstance(default, Device) else jax.local_devices(backend=default)[0]
+    default = jax_setting("default_device")
+    return default if isinstance(default, Device) else local_devices(default)[0]
 
 
 def platform(device: Device) -> str:
@@ -72,7 +118,9 @@ def platform(device: Device) -> str:
 
 
 def accelerator() -> Device | None:
-    """The current device, unless it is a CPU."""
+    """The device of `computing_on`, unless it is a CPU or the host."""
+    if not isinstance(jax_setting("default_device"), Device) and not _stand_ins:
+        return None
     return None if platform(device := current()) == "cpu" else device
 
 
@@ -103,6 +151,9 @@ def memory_needed_for(what: str) -> Iterator[None]:
 
 
 def describe(devices: list[Device]) -> str:
+    """Without any, the work was done on the host."""
+    if not devices:
+        return "cpu"
     first = devices[0]
     name = first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
     return name if len(devices) == 1 else f"{len(devices)} × {name}"

@@ -4,7 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device
@@ -153,9 +152,9 @@ def _on_device(
 ) -> list[np.ndarray]:
     """`_pointwise`, with the failures by estimate and by replicate between its two results."""
     rows, length = len(estimate), bucket(len(estimate), least=8)
-    with jax.default_device(device):
+    with devices.computing_on(device):
         outputs = _summarised(level, interval, pad(estimate, length), pad(values, length))
-    found, failures, lost, largest_t = map(np.asarray, outputs)
+        found, failures, lost, largest_t = map(np.asarray, outputs)
     return [found[:, :rows], failures[:rows], lost, largest_t]
 
 

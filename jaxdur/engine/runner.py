@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxdur.core.arrays import on_host, xp
 from jaxdur.engine import devices
-from jaxdur.engine.compiling import Program, full_precision, program
+from jaxdur.engine.compiling import Program, program
 from jaxdur.engine.plan import Links, Plan, Stream, Task, cell_weights
 from jaxdur.engine.problem import Part, Statistic
 from jaxdur.engine.weights.bits import Chunk, stream_key
@@ -48,7 +48,7 @@ def _call_for(task: Task, draws: Array, alone: bool) -> tuple[Program, tuple[Any
 
 def _of_draws(task: Task, draws: Array, alone: bool) -> _OfDraws:
     """The task's estimates, as a function of any draws like these."""
-    with jax.default_device(draws.device):
+    with devices.computing_on(draws.device):
         statistic, arguments = _call_for(task, draws, alone)
         estimates = statistic.bound(*arguments)
         if arguments[-1] is draws:
@@ -85,7 +85,7 @@ class Runner:
             self.chunk_size = devices.cpu_chunk_size(first, plan.footprint, plan.widest, plan.least_chunk)
         else:
             self.chunk_size = self._even_size()
-        with jax.enable_x64(True), devices.memory_needed_for("the data"):
+        with devices.own_settings(), devices.memory_needed_for("the data"):
             placed = [[_place(s, device, precision) for s in plan.streams] for device in self.devices]
             self._placed = jax.block_until_ready(placed)
         if plan.chunk_size is None and not on_cpu:
@@ -113,7 +113,7 @@ class Runner:
     def compiled_bytes(self) -> int:
         """The most that a chunk holds at once, besides the data."""
         most, replicates = 1, np.arange(self.chunk_size, dtype=np.uint32)
-        with jax.default_device(self.devices[0]):
+        with devices.computing_on(self.devices[0]):
             for key, stream in zip(self._keys, self._placed[0], strict=True):
                 draws = stream.sampler.draw(Chunk(key, replicates))
                 for task in stream.tasks:
@@ -174,14 +174,14 @@ class Runner:
     def _chunk(self, streams: list[Stream], replicates: np.ndarray, apply: _Map) -> Iterator[np.ndarray]:
         """Yields the estimates in order, as blocks of rows."""
         for key, stream in zip(self._keys, streams, strict=True):
-            with jax.default_device(jax.tree.leaves(stream.sampler)[0].device), full_precision():
+            with devices.computing_on(jax.tree.leaves(stream.sampler)[0].device):
                 draws = stream.sampler.draw(Chunk(key, replicates))
                 if (shape := (id(stream), len(replicates))) not in self._functions:
                     alone = len(stream.tasks) == 1
                     self._functions[shape] = list(apply(_of_draws, stream.tasks, repeat(draws), repeat(alone)))
                 results = [function(draws) for function in self._functions[shape]]
-            for task, result in zip(stream.tasks, results, strict=True):
-                estimates = np.asarray(result)
+                fetched = list(map(np.asarray, results))
+            for task, estimates in zip(stream.tasks, fetched, strict=True):
                 breaks = np.flatnonzero(np.diff(task.outputs) != 1) + 1
                 yield from (estimates[run[0] : run[-1] + 1] for run in np.split(task.outputs, breaks) if len(run))
 

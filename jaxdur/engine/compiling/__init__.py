@@ -1,8 +1,7 @@
 """How jaxdur's own programs are compiled."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from functools import cache, partial, update_wrapper
 from threading import Lock
 from typing import Any
@@ -15,7 +14,7 @@ from jax.stages import Compiled, Wrapped
 from jaxdur.core.fast.platforms import traced_for
 from jaxdur.engine import devices
 from jaxdur.engine.compiling import disk_cache, memory_maps
-from jaxdur.engine.compiling.disk_cache import jax_setting
+from jaxdur.engine.devices import jax_setting, own_settings
 
 # On a CPU, XLA's own code beats its YNNPACK fusions on the thin products and sums here.
 _NO_LIBRARY_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -31,22 +30,14 @@ _programs: WeakSet["Program"] = WeakSet()
 def _accepted(name: str, value: Any) -> bool:
     """XLA retires its options without notice, so each is tried once, alone."""
     try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except (RuntimeError, ValueError):
         return False
     return True
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Left to itself, a GPU multiplies float32 matrices with a ten-bit mantissa."""
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-        yield
-
-
 class Program:
-    """`jax.jit` in float64 scope, for a function that is called from the host.
+    """`jax.jit` under jaxdur's own settings, for a function that is called from the host.
 
     A `heavy` program, or one whose first argument has a true attribute of that name, gets the slower compilation. It
     is kept on disk, unless that argument has a true attribute `foreign`, as a user's own function does.
@@ -61,15 +52,15 @@ class Program:
         _programs.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        with full_precision():
+        with own_settings():
             return self.bound(*arguments)(arguments[-1])
 
     def bound(self, *arguments: Any) -> Callable[[Array], Any]:
-        """As a function of the last argument, whose shape must stay. Call it within `full_precision`.
+        """As a function of the last argument, whose shape must stay. Call it within `own_settings`.
 
         Keeping it spares finding the program again, which takes as long as running a small one.
         """
-        with full_precision():
+        with own_settings():
             if (compiled := self._kept(arguments)) is None:
                 return partial(self.jitted(arguments), *arguments[:-1])
             return partial(compiled, *self._inputs(arguments[:-1]))
@@ -78,7 +69,7 @@ class Program:
         return [each for k, each in enumerate(arguments) if k not in self.static]
 
     def compiled(self, *arguments: Any) -> Compiled:
-        with full_precision():
+        with own_settings():
             return self._kept(arguments) or self.jitted(arguments).lower(*arguments).compile()
 
     def _kept(self, arguments: tuple[object, ...]) -> Compiled | None:
@@ -126,7 +117,7 @@ class Program:
 
 def _only_device() -> jax.Device | None:
     """With several, a program would be tied to one of them, so `jit` places it."""
-    local = jax.local_devices(backend=devices.current().platform)
+    local = devices.local_devices(devices.current().platform)
     return local[0] if len(local) == 1 and not jax_setting("disable_jit") else None
 
 

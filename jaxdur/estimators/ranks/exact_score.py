@@ -10,6 +10,7 @@ from jax import Array, Device
 from jaxdur.core.arrays import AnyArray, namespace
 from jaxdur.core.ranks import scores as ranks
 from jaxdur.engine.compiling import program
+from jaxdur.engine.devices import computing_on
 
 
 def contributions(
@@ -75,16 +76,16 @@ class Placed(NamedTuple):
 
     @classmethod
     def on(cls, device: Device, paths: ranks.Paths, weights: np.ndarray) -> "Placed":
-        with jax.enable_x64(True):
+        with computing_on(device):
             return cls(device, *jax.device_put((paths, weights), device))
 
     def score(self, weighting: ranks.Weighting, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Also which points are still exits after recensoring."""
-        with jax.default_device(self.device):
+        with computing_on(self.device):
             return jax.device_get(_score(self.paths, weighting, parameters, self.weights))
 
     def contributions(self, weighting: ranks.Weighting, parameters: np.ndarray) -> np.ndarray:
-        with jax.default_device(self.device):
+        with computing_on(self.device):
             return np.asarray(_contributions(self.paths, weighting, parameters, self.weights))
 
 
