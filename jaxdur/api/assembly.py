@@ -35,7 +35,7 @@ def assemble(analysis: Analysis, outputs: np.ndarray | None, metadata: Metadata,
         values[3:] = np.minimum(values[3], values[1]), np.maximum(values[4], values[2])
     lower, upper = np.repeat([block.bounds for _, block in blocks], sizes, axis=0).T
     values[1:] = np.clip(values[1:], lower, upper)
-    table = pd.DataFrame(_keys(blocks, sizes) | dict(zip(_VALUES, [estimate, *values], strict=False)))
+    table = pd.DataFrame(row_labels(blocks) | dict(zip(_VALUES, [estimate, *values], strict=False)))
     warnings = {"warnings": known["warnings"] + uncertainty.warnings} | (
         {"notes": analysis.notes} if analysis.notes else {}
     )
@@ -65,7 +65,9 @@ def _rows_of(analysis: Analysis, outputs: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, *differences]) if differences else rows
 
 
-def _keys(blocks: Labelled, sizes: list[int]) -> dict[str, ArrayLike]:
+def row_labels(blocks: Labelled) -> dict[str, ArrayLike]:
+    """The columns of the table that say what each estimate is."""
+    sizes = [len(block.estimate) for _, block in blocks]
     names = list(dict.fromkeys(name for _, block in blocks for name in block.index))
     names.sort(key=lambda name: _INDEX_ORDER.index(name) if name in _INDEX_ORDER else -1)
     by = list(blocks[0][0])

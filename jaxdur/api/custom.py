@@ -2,21 +2,22 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxdur.api.driver import Prepared, announce, describe_run
+from jaxdur.api.statistic import Batched, outputs_for
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Schema
 from jaxdur.data.source import Raw, Source
 from jaxdur.data.spells import read_counts, read_weights
 from jaxdur.data.table import Table
 from jaxdur.engine import devices
+from jaxdur.engine.compiling import program
 from jaxdur.engine.design import design_warnings, straddling_rows
 from jaxdur.engine.influence.derivatives import covariance_by_products
 from jaxdur.engine.problem import Cells, Part, People, Sample
@@ -30,21 +31,6 @@ from jaxdur.results.result import Result
 
 if TYPE_CHECKING:
     from distributed import Client
-
-
-@dataclass(frozen=True)
-class _Batched:
-    statistic: Callable[[Any, jax.Array], Any]
-    foreign = True
-
-    def __call__(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(self.single, (None, 1), (1, 0))(arrays, weights)
-
-    def single(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value, ok = self.statistic(arrays, weights), True
-        if isinstance(value, tuple) and len(value) == 2 and jnp.asarray(value[1]).dtype == bool:
-            value, ok = value
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(weights.dtype), jnp.all(ok)
 
 
 def bootstrap(
@@ -77,7 +63,7 @@ def bootstrap(
     units
         The number of weights. By default the length that the arrays share.
     terms
-        A name for each estimate.
+        A name for each estimate. If the statistic returns a mapping, a term that is one of its keys names that value.
     level, precision, device, client
         As for the estimators.
     """
@@ -117,9 +103,9 @@ def influence(
     arguments = _arguments(level, "float64", device)
     arguments |= {"bootstrap": None, "cluster": _name_of(cluster), "bands": checks.flag(bands, "bands")}
     design = {"weights": weights, "counts": counts, "cluster": cluster}
-    problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
+    problem = _problem(statistic, arrays, design, units, terms, arguments["device"], differentiated=True)
     try:
-        with jax.default_device(problem.local[0]):
+        with devices.computing_on(problem.local[0]):
             covariance = covariance_by_products(problem.part, problem.people)
     except (ValueError, NotImplementedError) as error:
         raise DataError(
@@ -148,7 +134,9 @@ class _Problem(NamedTuple):
     people: People
     estimate: np.ndarray
     names: list[str]
+    keys: list[str]
     local: list[jax.Device]
+    warnings: list[str]
 
     def prepared(
         self,
@@ -159,7 +147,17 @@ class _Problem(NamedTuple):
         covariance: np.ndarray | None,
     ) -> Prepared:
         curve = arguments.get("bands", False)
-        blocks = [Block(term, self.estimate[k : k + 1], curve=curve, band="all") for k, term in enumerate(self.names)]
+        shows_keys = any(self.keys) and self.keys != self.names
+        blocks = [
+            Block(
+                term,
+                self.estimate[k : k + 1],
+                index={"key": np.array([key])} if shows_keys else {},
+                curve=curve,
+                band="all",
+            )
+            for k, (term, key) in enumerate(zip(self.names, self.keys, strict=True))
+        ]
         fit = Fit(blocks, Sample(self.people, [self.part]), influence=covariance)
         leaves = jax.tree.leaves([self.part.arrays, vars(self.people)])
         digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
@@ -167,7 +165,7 @@ class _Problem(NamedTuple):
             Analysis([fit], [Panel("estimates", "term", "Estimate", "", style="forest")]),
             settings,
             describe_run(name, title, arguments, self.local, digest),
-            {"rows_used": len(self.people.weight), "warnings": design_warnings(self.people)},
+            {"rows_used": len(self.people.weight), "warnings": self.warnings + design_warnings(self.people)},
             self.local[0],
         )
 
@@ -179,22 +177,28 @@ def _problem(
     units: int | None,
     terms: Sequence[str] | None,
     device: str | None,
+    differentiated: bool = False,
 ) -> _Problem:
     local = devices.local_devices(device)
     arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
+    columns = list(arrays) if type(arrays) is dict else None
     arrays = _numeric(arrays)
+    columns = columns and [key for key in columns if key in arrays]
     people = _people(design, _shared_length(arrays) if units is None else units)
-    batched, size = _Batched(statistic), len(people.weight)
-    with jax.enable_x64(True), jax.default_device(local[0]):
-        part = Part(batched, arrays, Cells(np.arange(size)[:, None], size), *_measure(batched, arrays, size))
+    batched, size, warnings = Batched(statistic, columns), len(people.weight), list[str]()
+    with devices.computing_on(local[0]):
+        places = batched.places(arrays, size)
+        # A custom rule for a derivative is no part of the program that the key is made from.
+        batched = batched if differentiated else batched.keyed_by_its_program(arrays, size)
+        names = [f"estimate_{k}" for k in range(len(places))] if terms is None else list(map(str, checks.items(terms)))
+        outputs = np.arange(len(places)) if terms is None else outputs_for(names, places, warnings)
+        footprint = 4 * size + len(places) + _temporary_numbers(batched, arrays, size)
+        part = Part(batched, arrays, Cells(np.arange(size)[:, None], size), outputs, footprint)
         estimate = evaluate(part, people.mass)
     if not np.isfinite(estimate).any():
         raise DataError("The statistic fails on the data themselves: it reports not ok, or gives no finite estimate.")
-    names = [f"estimate_{i}" for i in range(len(estimate))] if terms is None else checks.items(terms)
-    if len(names) != len(estimate):
-        raise DataError(f"terms has {len(names)} names, but the statistic returns {len(estimate)} estimates.")
-    return _Problem(part=part, people=people, estimate=estimate, names=list(map(str, names)), local=local)
+    return _Problem(part, people, estimate, names, [places[k].key for k in outputs], local, warnings)
 
 
 def _name_of(value: Any) -> str | None:
@@ -246,8 +250,12 @@ def _people(design: dict[str, np.ndarray], units: int) -> People:
     return people
 
 
-def _measure(batched: _Batched, arrays: Any, units: int) -> tuple[np.ndarray, int]:
-    """The outputs, and the numbers that one replicate holds, as the compiler counts them."""
-    compiled = jax.jit(batched).lower(arrays, jax.ShapeDtypeStruct((units, 2), float)).compile()
-    outputs, memory = compiled.out_info[0].shape[0], compiled.memory_analysis()
-    return np.arange(outputs), 4 * units + outputs + (0 if memory is None else memory.temp_size_in_bytes // 16)
+def _temporary_numbers(batched: Batched, arrays: Any, units: int) -> int:
+    """Those that one replicate holds, as the compiler counts them."""
+    memory: Any = _batch.compiled(batched, arrays, jax.ShapeDtypeStruct((units, 2), float)).memory_analysis()
+    return 0 if memory is None else memory.temp_size_in_bytes // 16
+
+
+@program(0)
+def _batch(batched: Batched, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return batched(arrays, weights)

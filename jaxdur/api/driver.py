@@ -1,13 +1,11 @@
 """The steps of every estimator: read and check, estimate, resample, and report."""
 
-import hashlib
 import inspect
-import json
 import os
 import platform
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -19,6 +17,7 @@ from jaxdur import limits
 from jaxdur._process import PACKAGE
 from jaxdur._version import REVISION, __version__
 from jaxdur.api.assembly import assemble
+from jaxdur.api.identity import deciding_settings, fingerprint, labels_hash, lasting
 from jaxdur.api.registry import Estimator
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
@@ -49,7 +48,6 @@ class Prepared:
     metadata: Metadata
     diagnostics: dict[str, Any]
     device: Device | None  # for all but the replicates; None is the host
-    settings: dict[str, Any] = field(default_factory=dict)  # what the fingerprint stands for
 
     def plan(self) -> Plan:
         assert self.bootstrap is not None
@@ -67,6 +65,11 @@ class Prepared:
     @property
     def fingerprint(self) -> str:
         return self.metadata["fingerprint"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the fingerprint stands for."""
+        return deciding_settings(self.metadata)
 
     def work(self, workers: int = 1) -> Replicates:
         plan, arguments = self.plan(), self.metadata["arguments"]
@@ -132,10 +135,9 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
         settings = replace(settings, bootstrap=None, cluster=settings.bootstrap.cluster)
     recorded = estimator.recorded(settings)
     metadata = describe_run(estimator.name, settings.title, recorded, local, digest)
-    # More replicates, other chunks or another device continue the same run.
-    lasting = {key: v for key, v in (recorded["bootstrap"] or {}).items() if key not in ("replicates", "chunk_size")}
-    chosen = estimator.chosen(recorded | {"device": None}) | {"bootstrap": lasting}
-    metadata["fingerprint"] = fingerprint([estimator.name, chosen, metadata["data_hash"]])
+    metadata["labels_hash"] = labels_hash(analysis)
+    chosen = lasting(estimator.chosen(recorded))
+    metadata["fingerprint"] = fingerprint([estimator.name, chosen, digest, metadata["labels_hash"]])
     if settings.cluster is not None or (bootstrap is not None and bootstrap.cluster is not None):
         facts = {**facts, "clusters": int(np.count_nonzero(np.bincount(np.asarray(study.people.cluster))))}
     metadata["data"] = os.fspath(data) if isinstance(data, str | os.PathLike) else None
@@ -145,20 +147,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
         metadata=metadata,
         diagnostics={**facts, "warnings": study.warnings},
         device=device,
-        settings=deciding_settings(metadata),
     )
-
-
-def deciding_settings(metadata: Metadata) -> dict[str, Any]:
-    """What a stored result depends on, for saying what has changed."""
-    arguments = {key: value for key, value in metadata["arguments"].items() if key not in ("device", "samples")}
-    if (bootstrap := arguments.get("bootstrap")) is not None:
-        arguments["bootstrap"] = {k: v for k, v in bootstrap.items() if k not in ("replicates", "chunk_size")}
-    return {"estimator": metadata["estimator"], **arguments, "data_hash": metadata["data_hash"]}
-
-
-def fingerprint(settings: object) -> str:
-    return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def describe_run(name: str, title: str, arguments: dict[str, Any], local: list[Device], digest: str) -> Metadata:

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
@@ -22,18 +23,21 @@ class Cluster:
         Start a local Dask cluster with this many workers.
     scheduler
         Join the Dask scheduler at this address.
+    scheduler_file
+        Join the Dask scheduler that has written this file, as under Slurm.
     """
 
     workers: int | None = None
     scheduler: Annotated[str | None, Parameter(metavar="ADDRESS")] = None
+    scheduler_file: Path | None = None
 
     @property
     def wanted(self) -> bool:
-        return self.workers is not None or self.scheduler is not None
+        return self != Cluster()
 
     def connect(self) -> AbstractContextManager["Client | None"]:
         if not self.wanted:
             return nullcontext()
         from jaxdur.engine.cluster.connection import connect
 
-        return connect(self.workers, self.scheduler)
+        return connect(self.workers, self.scheduler, self.scheduler_file)

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +36,13 @@ def on_host() -> Iterator[None]:
 
 def is_on_host() -> bool:
     return _ON_HOST.get()
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Decorates a public function, which broadcasts and mixes types even where its caller has JAX forbid that."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 class _ActiveLibrary:

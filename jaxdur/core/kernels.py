@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 from jax import Array
 
 from jaxdur.core import polynomials
-from jaxdur.core.arrays import AnyArray, Scalar, xp
+from jaxdur.core.arrays import AnyArray, Scalar, usual_promotion, xp
 from jaxdur.core.polynomials import Polynomial
 
 POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
@@ -66,6 +66,7 @@ def window_edges(support: Support, at: Array, bandwidth: Array) -> tuple[Array, 
     return xp.maximum(left, support.start), xp.minimum(right, support.stop)
 
 
+@usual_promotion()
 def kernel_window(
     kernel: Kernel, support: Support, at: AnyArray, bandwidth: AnyArray, step: Scalar | None = None
 ) -> Window:
@@ -106,6 +107,7 @@ def _shape(kernel: Kernel, support: Support, at: Array, bandwidth: Array) -> Pol
     return polynomials.multiply(polynomials.power([1.0, side], power), polynomials.power([reach, -side], power - 1))
 
 
+@usual_promotion()
 def kernel_weights(window: Window, times: Array) -> Array:
     """The weight of an exit at each of `times`, which broadcast against the window's arrays."""
     inside = (times >= window.left) & (times <= window.right)

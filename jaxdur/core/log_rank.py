@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdur.core.accumulate import cumulative_sum
+from jaxdur.core.arrays import usual_promotion
 from jaxdur.core.ranks import scores as ranks
 from jaxdur.core.solvers import Solution, bisect, find_root
 
@@ -21,6 +22,7 @@ _MARGIN = 0.5
 _LINEARISATIONS = 3
 
 
+@usual_promotion()
 def transformed_durations(
     effect: ArrayLike,
     untreated: PerSpell,
@@ -43,6 +45,7 @@ def transformed_durations(
     return jnp.maximum(index + jnp.log(duration), ranks.LOG_ZERO), counted
 
 
+@usual_promotion()
 def log_rank_score(
     log_durations: PerSpell,
     exited: PerSpell,
@@ -67,6 +70,7 @@ def log_rank_score(
     return jnp.tensordot(mass * (counted - exposure[ranking.slot]), jnp.asarray(instruments, logs.dtype), axes=1)
 
 
+@usual_promotion()
 def solve_score(
     score: Callable[[Array], Array], start: ArrayLike = 0.0, reach: float = 0.1, tolerance: float = 1e-4
 ) -> Solution:

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 
 from jaxdur.core import polynomials
 from jaxdur.core.accumulate import cumulative_sum, safe_ratio, take_rows
-from jaxdur.core.arrays import AnyArray, is_on_host, xp
+from jaxdur.core.arrays import AnyArray, is_on_host, usual_promotion, xp
 from jaxdur.core.kernels import Window
 from jaxdur.core.polynomials import Polynomial
 
@@ -67,6 +67,7 @@ def _running_at(running: Array, index: Array, level: Array) -> Array:
     return xp.take_along_axis(rows[None], row[:, :, None, :], axis=1, mode="promise_in_bounds")
 
 
+@usual_promotion()
 def smooth(
     times: Annotated[AnyArray, "times"], mass: Annotated[Array, "times replicates"], window: Window, span: int = 1
 ) -> Annotated[Array, "queries replicates"]:

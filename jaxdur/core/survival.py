@@ -9,7 +9,7 @@ from typing import Annotated
 from jax import Array, lax
 
 from jaxdur.core.accumulate import computed_once, cumulative_product, cumulative_sum, safe_ratio
-from jaxdur.core.arrays import Scalar, xp
+from jaxdur.core.arrays import Scalar, usual_promotion, xp
 
 Curve = Annotated[Array, "times ..."]
 Times = Annotated[Array, "times"]
@@ -17,6 +17,7 @@ Times = Annotated[Array, "times"]
 _BLOCK = 16
 
 
+@usual_promotion()
 def at_risk(exits: Curve, withdrawals: Curve) -> Curve:
     """The weight at risk in each slot.
 
@@ -27,11 +28,13 @@ def at_risk(exits: Curve, withdrawals: Curve) -> Curve:
     return cumulative_sum(exits + withdrawals, reverse=True)
 
 
+@usual_promotion()
 def hazard_increments(exits: Curve, at_risk: Curve) -> Curve:
     """Exits over the weight at risk, and zero where nobody is at risk."""
     return safe_ratio(exits, xp.where(at_risk >= exits, at_risk, exits))
 
 
+@usual_promotion()
 def product_limit(increments: Curve) -> Curve:
     """Kaplan–Meier: P(T > t) at each slot."""
     return cumulative_product(1 - increments)
@@ -72,6 +75,7 @@ def curves_at(exits: Curve, withdrawals: Curve, slots: Array) -> tuple[Curve, Cu
     return staying[block] * part.real, hazard[block] + part.imag, (hazard[-1] > 0) | (later[0] + leaving[0] > 0)
 
 
+@usual_promotion()
 def median_duration(times: Times, survival: Curve, last_time: Scalar | None = None) -> Array:
     """The first time at which survival is at most one half, or NaN if it never is.
 
@@ -90,6 +94,7 @@ def quantile_duration(times: Times, survival: Curve, share: Array | float, last_
     return xp.where(reached.any(axis=0), (first + last) / 2, xp.nan)
 
 
+@usual_promotion()
 def restricted_mean(times: Times, survival: Curve, horizon: Array) -> Array:
     """The area under the survival curve from zero to `horizon`."""
     edges = xp.clip(times, 0, horizon)

@@ -222,9 +222,6 @@ def _mask(truths: pa.Array) -> np.ndarray:
 
 
 def arrow_series(column: pa.ChunkedArray) -> pd.Series:
-    # An unordered dictionary lists its labels as they were met, which is no order to report groups in.
-    if pa.types.is_dictionary(column.type) and not column.type.ordered:
-        column = column.cast(column.type.value_type)
     # As floats, long identifiers would merge.
     exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if column.null_count else {}
     return column.to_pandas(date_as_object=False, types_mapper=exact.get)

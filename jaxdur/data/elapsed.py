@@ -9,14 +9,12 @@ from jaxdur.data.cells import spelled
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
-from jaxdur.data.time.dates import Calendar, looks_like_date, read_date
+from jaxdur.data.time.dates import SERIAL_DAYS, Calendar, looks_like_date, read_date
 from jaxdur.data.time.rounding import Storage, as_single
 from jaxdur.errors import DataError
 
 ENDED = "(ended while observed)"
 OBSERVED_FOR = "(time until observed_until)"
-# Spreadsheets and statistical packages store a date as a number of days above this.
-_SERIAL_DAYS = 10_000
 _CORRECT = "Correct the dates, or leave such rows out."
 
 
@@ -49,6 +47,11 @@ def with_durations(
             table.reject(name, durations[name] < 0, f"is before {origin!r}", _CORRECT)
     if end not in dated:
         durations[end] = _numbers_beside_dates(table, end, needed=bool(dated) or until is not None)
+    for name in sorted(others.keys() - {end, *dated}):
+        # As durations they would lie beyond every spell, and a treatment would seem never to start.
+        beyond = table.holds_serial_dates(name) and not np.nanmax(durations[end], initial=0) > SERIAL_DAYS[0]
+        if beyond and table.values(name).nunique() > 1:  # One large number throughout may stand for never.
+            table.dates(name)
     if until is None:
         cure = (
             "Give the last day of observation in observed_until, to censor such spells there. If they did end, on a "
@@ -84,7 +87,7 @@ def counts_months_in_days(table: Table, origin: str, end: str) -> bool:
 def _numbers_beside_dates(table: Table, end: str, needed: bool) -> np.ndarray:
     """Durations may stand beside dates. Numbers that could be a package's dates may not."""
     numbers = table.numbers(end, never=True)
-    serial = bool((numbers[np.isfinite(numbers)] > _SERIAL_DAYS).all())
+    serial = bool((numbers[np.isfinite(numbers)] > SERIAL_DAYS[0]).all())
     if table.type_of(end) is not Type.SPAN and (serial or not needed):
         table.dates(end)
     return np.where(np.isinf(numbers), np.nan, numbers)

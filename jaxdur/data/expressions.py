@@ -17,18 +17,19 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxdur import limits
-from jaxdur.data.cells import are_long, flag_value
+from jaxdur.data.cells import are_long, flag_value, spelled
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
-from jaxdur.data.table import Table
-from jaxdur.data.time.dates import exact_span, in_unit, needs_day_order, read_date
-from jaxdur.errors import DataError, did_you_mean
+from jaxdur.data.spelling import BARE_NAME, QUOTED_TEXT, column_in, with_plain_spaces
+from jaxdur.data.table import Table, places_of_labels
+from jaxdur.data.time.dates import exact_span, in_unit, looks_like_date, needs_day_order, read_date
+from jaxdur.errors import DataError, did_you_mean, suggest
 
 FUNCTIONS: dict[str, np.ufunc] = {
     name: getattr(np, name) for name in ("abs", "ceil", "exp", "floor", "log", "log10", "log1p", "log2", "sqrt")
 } | {"minimum": np.minimum, "maximum": np.maximum}
 _METHODS = ("between", "isin", "isna", "isnull", "notna", "notnull")
-_TOKENS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|([&|^])""")
+_TOKENS = re.compile(rf"({QUOTED_TEXT})|`([^`]+)`|([&|^])|{BARE_NAME}")
 
 _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -73,6 +74,13 @@ class _Named:
         return bool(labels) and bool(column.values.dropna().isin(list(labels)).all())
 
     @property
+    def categories(self) -> pd.CategoricalDtype | None:
+        """Those that the source declares."""
+        column = self.table.columns[self.name]
+        kind = column.values.dtype
+        return kind if isinstance(kind, pd.CategoricalDtype) and column.written is None else None
+
+    @property
     def lacks_numbers(self) -> bool:
         return self.type in (Type.LABEL, Type.DATE) and self.table.columns[self.name].numbers is None
 
@@ -93,7 +101,7 @@ class Expression:
         self.columns: list[str] = []
         self.equated: dict[tuple[str, str | int], None] = {}  # columns, each with a label that it is compared with
         try:
-            tree = ast.parse(_TOKENS.sub(self._rewrite, text).strip(), mode="eval").body
+            tree = ast.parse(_TOKENS.sub(self._rewrite, with_plain_spaces(text)).strip(), mode="eval").body
             self.beside_text = {
                 self._quoted.get(name.id, name.id)
                 for node in ast.walk(tree)
@@ -105,7 +113,7 @@ class Expression:
         except (SyntaxError, RecursionError, MemoryError):
             raise DataError(
                 f"{argument}: cannot read {text!r}. Write a condition such as \"age >= 25 and arm != 'control'\", "
-                "with == for equality and backticks around a name that has spaces or is a word such as class."
+                "with == for equality and backticks around a name that has spaces or hyphens."
             ) from None
 
     def uses(self, role: Role) -> list[tuple[str, Role]]:
@@ -162,12 +170,12 @@ class Expression:
             ) from None
 
     def _rewrite(self, match: re.Match[str]) -> str:
-        """Backticks become plain names, & and | bind as loosely as in `DataFrame.query`, and ^ is a power."""
-        literal, column, symbol = match.groups()
+        """Other names become plain ones, & and | bind as loosely as in `DataFrame.query`, and ^ is a power."""
+        column, rest = (column_in(match) if match["bare"] else None) or (match[2], "")
         if column:
-            self._quoted[name := f"_quoted_{len(self._quoted)}"] = column
-            return name
-        return literal or {"&": " and ", "|": " or ", "^": "**"}[symbol]
+            self._quoted[name := f"_quoted_{len(self._quoted)}_"] = column
+            return name + rest
+        return {"&": " and ", "|": " or ", "^": "**"}.get(match[0], match[0])
 
     def _translate(self, node: ast.expr) -> _Compute:
         match node:
@@ -204,8 +212,9 @@ class Expression:
                 if name == "isin" and args:
                     self._note_labels(target, args[0])
                 return self._apply(partial(_call_method, name), [target, *args])
+        written = re.sub(r"_quoted_\d+_", lambda name: self._quoted.get(name[0], name[0]), ast.unparse(node))
         raise DataError(
-            f"{self.argument}: {ast.unparse(node)!r} is not allowed. Use column names, numbers, quoted text, "
+            f"{self.argument}: {written!r} is not allowed. Use column names, numbers, quoted text, "
             f"arithmetic, comparisons, and/or/not, in, the functions {', '.join(FUNCTIONS)}, and the column methods "
             f"{', '.join(_METHODS)}."
         )
@@ -315,6 +324,8 @@ def _compare(op: type, left: _Value, right: _Value) -> pd.Series:
 
 def _comparable(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
     """Both sides in the type that they share."""
+    if not equality and (ranked := _ranks(left, right)) is not None:
+        return ranked
     if isinstance(left, _Named) and isinstance(right, _Named):
         if left.type is right.type is Type.DATE:
             return exact_span(right.table.dates(right.name), left.table.dates(left.name)), np.timedelta64(0)
@@ -327,6 +338,48 @@ def _comparable(left: _Value, right: _Value, equality: bool) -> tuple[Any, Any]:
     elif isinstance(right, _Named):
         return _against(right, left, equality)[::-1]
     return _both_numbers(left, right, equality)
+
+
+def _ranks(*sides: _Value) -> tuple[Any, Any] | None:
+    """The places of both sides in the order of their categories. None if they compare as plain values do."""
+    listed = [(each, each.categories) for each in sides if isinstance(each, _Named) and each.categories is not None]
+    if not listed:
+        return None
+    column, kind = max(listed, key=lambda each: each[1].ordered)
+    names = [spelled(each) for each in kind.categories]
+    if not kind.ordered:
+        for each, own in listed:
+            if each.lacks_numbers and not own.categories.is_monotonic_increasing:
+                raise DataError(
+                    f"The categories of column {each.name!r} are not marked as ordered, so none is above another. "
+                    "Mark them as ordered, or list those that you mean with in."
+                )
+        return None
+    if not column.lacks_numbers and kind.categories.is_monotonic_increasing:
+        return None
+    if any(own.ordered and own != kind for _, own in listed):
+        raise DataError(
+            f"Columns {' and '.join(repr(each.name) for each, _ in listed)} have different categories, or different "
+            "orders of them. Give both the same."
+        )
+
+    def places(side: _Value) -> pd.Series | float:
+        if isinstance(side, _Named):
+            codes, labels = side.table.levels(side.name)
+        elif isinstance(side, pd.Series | list):
+            return column.refuse("a list" if isinstance(side, list) else "a computed number")
+        else:
+            codes, labels = None, [side]
+        found = places_of_labels(names, labels)
+        for label in (label for label, place in zip(labels, found, strict=True) if place is None):
+            raise DataError(
+                f"Column {column.name!r} has ordered categories, and {label!r} has no place among them. "
+                f"{suggest(str(label), names)}"
+            )
+        own = np.array([*found, np.nan], float)
+        return float(own[0]) if codes is None else pd.Series(own[codes])
+
+    return places(sides[0]), places(sides[1])
 
 
 def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
@@ -345,6 +398,8 @@ def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
     elif equality and (code := _as_code(column, other)) is not None:
         return _numbers(column), code
     elif not column.has_text or (column.type is not Type.LABEL and not equality):
+        if looks_like_date(other) and table.holds_serial_dates(name):
+            table.dates(name)
         column.refuse(f"the text {other!r}")
     labels, value_labels = table.labelled(name), table.columns[name].value_labels
     if equality and list(value_labels.values()).count(other) > 1:  # Each of its codes has a longer name of its own.
@@ -352,6 +407,8 @@ def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
     if isinstance(labels.dtype, pd.CategoricalDtype) and equality:
         # Categories that are numbers or dates may be named by their spelling, as in a file.
         other = next((each for each in labels.cat.categories if str(each) == other), other)
+    elif isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = labels.astype("string")
     return labels, other
 
 

@@ -1,6 +1,7 @@
 """From what the user passed to the rows that will be analysed, with an account of any that were left out."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -53,6 +54,7 @@ def load_table(
         rows["rows_filtered_out"] = rows["rows_read"] - len(table)
     empty = {column: table.is_missing(column) for column in required}
     kept = table.take(~_in_any(table, empty)) if missing == "drop" else table
+    _refuse_second_header(kept)
     _refuse_totals(kept, {**_sums(whole, schema), **totals})
     return complete_rows(Loaded(table, rows, warnings), empty, missing, cautions)
 
@@ -96,6 +98,24 @@ def _sums(table: Table, schema: Schema) -> dict[int, str]:
                 if math.isclose(np.nansum(whole), last, rel_tol=1e-7):
                     return {len(table) - 1: f"the sum of {name!r}"}
     return {}
+
+
+def _refuse_second_header(table: Table) -> None:
+    """A first row with words where only numbers or dates follow, and with no number or date of its own."""
+    if len(table) < 2 or table.positions[0] != 0:
+        return
+    measured = {name: each for name, each in table.columns.items() if each.type is not Type.LABEL}
+    if not all(pd.isna(each.values.iloc[0]) for each in measured.values()):
+        return
+    for name, column in measured.items():
+        unread = [each.rows for each in column.complaints]
+        if column.written is not None and any(rows[0] for rows in unread) and not any(r[1:].any() for r in unread):
+            cell = column.written.trimmed[column.written.codes[0]].as_py()
+            if not re.match(r"[#\d]", cell):
+                raise DataError(
+                    f"Column {name!r} has {cell!r} in {table.locate(0)}, right under the header, and values only "
+                    "below it. That looks like a row of units or descriptions. It is no spell, so remove it."
+                )
 
 
 def _refuse_totals(table: Table, totals: Mapping[int, str]) -> None:

@@ -15,7 +15,9 @@ from jaxdur.data.cells import NOT_AVAILABLE, Numbers, Text, are_long, arrow_seri
 from jaxdur.data.roles import DURATIONS, Role
 from jaxdur.data.source import Raw, Source
 from jaxdur.data.time.dates import (
+    SERIAL_CURE,
     Dates,
+    are_serial_dates,
     day_order,
     in_unit,
     looks_like_date,
@@ -23,6 +25,7 @@ from jaxdur.data.time.dates import (
     parse_dates,
     shows_day_order,
 )
+from jaxdur.errors import DataError
 
 _AS_NUMBERS = DURATIONS | {Role.NUMBER, Role.CALENDAR}
 _AS_LABELS = {Role.LABEL, Role.CODE}
@@ -66,6 +69,12 @@ class Column:
     day_first: bool | None = None  # if some of its dates show that
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
     stored_as: Literal["text", "float32"] | None = None
+
+    @property
+    def declared(self) -> list[object]:
+        """Its categories, or its value labels and their codes, whether or not a row has them."""
+        categories = getattr(self.values.dtype, "categories", ())
+        return [*categories, *self.value_labels, *self.value_labels.values()]
 
     @property
     def has_text(self) -> bool:
@@ -133,19 +142,29 @@ class _Typing:
 
     def _plain(self, values: pd.Series) -> pd.Series:
         if isinstance(values.dtype, pd.CategoricalDtype):
-            if not self.roles & (_AS_NUMBERS | {Role.ORIGIN, Role.FLAG}):
+            if not self.roles & (_AS_NUMBERS | {Role.ORIGIN, Role.FLAG}) and not self._filters_by_date(values):
                 return values
             values = values.astype(object)
-        if isinstance(values.dtype, pd.ArrowDtype):
-            values = arrow_series(pa.chunked_array([pa.array(values)]))
         if isinstance(values.dtype, pd.PeriodDtype):
             monthly = values.dtype.freq.rule_code[0] in "MQYA"
             self.raw, values = self.raw._replace(grain="month" if monthly else None), values.dt.to_timestamp()
         return values.infer_objects() if values.dtype == object else values
 
+    def _filters_by_date(self, values: pd.Series) -> bool:
+        """Categories without an order of their own compare as dates, if that is what they are."""
+        categories = values.cat.categories[:_SAMPLE]
+        are_dates = categories.dtype.kind == "M" or all(isinstance(c, str) and looks_like_date(c) for c in categories)
+        return self.roles <= _IN_FILTERS and not values.cat.ordered and are_dates
+
     @cached_property
     def text(self) -> Text:
-        return Text.of(self.cells)
+        try:
+            return Text.of(self.cells)
+        except (TypeError, pa.ArrowNotImplementedError):
+            raise DataError(
+                f"Column {self.name!r} holds lists or records, where each row needs one value. Make a column of the "
+                "value that you mean."
+            ) from None
 
     def column(self, order: tuple[bool | None, str]) -> Column:
         if self.kind == "M":
@@ -229,9 +248,11 @@ class _Typing:
         levels = parse_dates(texts, self.schema.date_format, day_first)
         unread = np.isnat(levels.wall) & ~text.missing
         unclear = unread & np.array([bool(doubt) and needs_day_order(each) for each in texts])
+        serial = unread & ~np.isnan(self._numbers.values) & are_serial_dates(self._numbers.values[unread])
         cure = "Say which, as in date_format='%d/%m/%Y'."
         complaints = self._complaints(
             (unclear, f"does not show whether the day or the month comes first ({doubt})", cure),
+            (serial, "is not a date", SERIAL_CURE),
             (unread, "is not a date", "Correct it, or give the spelling as in date_format='%d/%m/%y'."),
         )
         dates, numbers = levels.take(text.codes), self._numbers.values

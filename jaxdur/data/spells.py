@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxdur.data.elapsed import ENDED
-from jaxdur.data.table import Table
+from jaxdur.data.table import Table, matching_labels
 from jaxdur.errors import DataError
 
 _MOST_PEOPLE = 10**11
@@ -75,10 +75,11 @@ def read_spells(table: Table, time: str, exited: np.ndarray, entry: str | None =
 
 
 def check_event_values(table: Table, event: str, values: Sequence[str | float], keyword: str) -> None:
-    """On all the rows that were read: a subgroup may well have no exits."""
+    """On all the rows that were read: a subgroup may well have no exits. A declared kind of exit may have none."""
     table = table.readable_rows(event)
+    declared = table.columns[event].declared if keyword == "competing" else []
     for value in values:
-        if not table.equals_any(event, [value]).any():
+        if not table.equals_any(event, [value]).any() and not matching_labels(declared, value):
             found = table.values_found(event)
             raise DataError(f"{keyword} {value!r} never occurs in column {event!r}. Choose from {found}.")
 

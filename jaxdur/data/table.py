@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdur import limits
-from jaxdur.data.cells import flag_places, flag_value
+from jaxdur.data.cells import are_long, flag_places, flag_value
 from jaxdur.data.schema import Column, Type
 from jaxdur.data.source import Locate
-from jaxdur.data.time.dates import Dates
+from jaxdur.data.time.dates import SERIAL_CURE, Dates, are_serial_dates
 from jaxdur.errors import DataError, plural
 
 _ROWS_NAMED = 3
@@ -131,9 +131,13 @@ class Table:
 
     def dates(self, name: str) -> Dates:
         if (dates := self._checked(name).dates) is None:
-            self.reject(name, ~self.is_missing(name), "is not a date", "Give dates such as 2020-12-31.")
+            cure = SERIAL_CURE if self.holds_serial_dates(name) else "Give dates such as 2020-12-31."
+            self.reject(name, ~self.is_missing(name), "is not a date", cure)
             return Dates.of(pd.Series(np.full(len(self), "NaT", "M8[us]")))
         return dates if self.rows is None else dates.take(self.rows)
+
+    def holds_serial_dates(self, name: str) -> bool:
+        return self.type_of(name) is Type.NUMBER and are_serial_dates(self.numbers(name, never=True))
 
     def former_dates(self, name: str) -> Dates | None:
         """Those that the column's durations were counted to, if any."""
@@ -206,20 +210,29 @@ class Table:
             yield {name: levels[k][codes[k][rows[0]]] for k, name in enumerate(by)}, rows
 
     def digest(self) -> str:
-        """A hash of the values used, which does not depend on the format that they came in."""
+        """A hash of all that an estimator can read from the rows, whatever format they came in."""
         hashed = hashlib.sha256()
         for name, column in sorted(self.columns.items()):
-            spelling = column.labels is not None and not column.value_labels
-            values = self._kept(column.labels if spelling else column.values)
-            hashed.update((name + (repr(dict(column.value_labels)) if column.value_labels else "")).encode())
-            if values.dtype.kind in "biuf":
-                hashed.update(np.ascontiguousarray(values.to_numpy(float, na_value=np.nan)).data)
-            elif values.dtype.kind == "M" and column.dates is not None:
-                hashed.update(column.dates.wall[self.positions].tobytes())
-            else:
-                codes, levels = pd.factorize(values)
-                hashed.update(repr([str(level) for level in levels]).encode() + codes.astype(np.int64).tobytes())
+            hashed.update(repr([name, dict(column.value_labels), column.stored_as == "float32"]).encode())
+            if (dates := column.dates) is not None:
+                dates = dates.take(self.positions)
+                hashed.update(repr([str(dates.zone), dates.grain]).encode())
+                hashed.update(dates.wall.tobytes() + dates.offset.tobytes())
+            for values in (column.values if dates is None else None, column.labels, column.numbers):
+                hashed.update(b"|" if values is None else _digest(self._kept(values)))
         return hashed.hexdigest()
+
+
+def _digest(values: pd.Series) -> bytes:
+    if values.dtype.kind in "biuf":
+        numbers = np.ascontiguousarray(values.to_numpy(float, na_value=np.nan))
+        if values.dtype.kind == "f" or not are_long(numbers):
+            return hashlib.sha256(numbers.data).digest()
+    codes, levels = pd.factorize(values)
+    # The order of categories decides the base, and how they compare. Text is in the order of its spelling.
+    order = list(map(str, values.cat.categories)) if isinstance(values.dtype, pd.CategoricalDtype) else []
+    described = [str(level) for level in levels], [] if order == sorted(order) else order
+    return hashlib.sha256(repr(described).encode() + codes.astype(np.int64).tobytes()).digest()
 
 
 def matching_labels(levels: Sequence[object], wanted: object) -> list[int]:

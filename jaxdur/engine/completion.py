@@ -28,7 +28,7 @@ def complete(
         with progress_bar(total, label, advice) as advance:
             return work.compute(0, total, advance)
     values, missing = np.empty((work.rows, total)), np.ones(total, bool)
-    for first, stored in checkpoints.load(partial(_one_piece, work, client)) if checkpoints else ():
+    for first, stored in checkpoints.load(partial(_pieces, work, client)) if checkpoints else ():
         last = max(min(first + stored.shape[1], total), first)
         values[:, first:last], missing[first:last] = stored[:, : last - first], False
     if checkpoints and not missing.all():
@@ -36,22 +36,25 @@ def complete(
     if not missing.any():
         return values
     with progress_bar(int(missing.sum()), label, advice) as advance:
-        if client is None:
-            finished = _here(work, Gaps(missing, work.grain), advance)
-        else:
-            finished = on_cluster(client, work, missing, advance)
-        for first, computed in finished:
+        for first, computed in _computed(work, client, missing, advance):
             values[:, first : first + computed.shape[1]] = computed
             if checkpoints:
                 checkpoints.save(first, computed)
     return values
 
 
-def _one_piece(work: Work, client: "Client | None", number: int) -> np.ndarray:
+def _pieces(work: Work, client: "Client | None", numbers: list[int]) -> dict[int, np.ndarray]:
+    wanted = np.isin(np.arange(max(numbers) + 1), numbers)
+    ranges = _computed(work, client, wanted, lambda _: None)
+    return {number: piece for first, values in ranges for number, piece in enumerate(values.T, first)}
+
+
+def _computed(
+    work: Work, client: "Client | None", missing: np.ndarray, advance: Advance
+) -> Iterator[tuple[int, np.ndarray]]:
     if client is None:
-        return timed(work, number, number + 1)[0][:, 0]
-    ((_, values),) = on_cluster(client, work, np.arange(number + 1) == number, lambda _: None)
-    return values[:, 0]
+        return _here(work, Gaps(missing, work.grain), advance)
+    return on_cluster(client, work, missing, advance)
 
 
 def _here(work: Work, gaps: Gaps, advance: Advance) -> Iterator[tuple[int, np.ndarray]]:

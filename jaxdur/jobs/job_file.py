@@ -3,6 +3,7 @@
 import copy
 import re
 import tomllib
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -79,7 +80,7 @@ def read_job(path: Path) -> Job:
     except UnicodeError:
         raise DataError(f"{path} is not UTF-8 text. Save it as that.") from None
     except tomllib.TOMLDecodeError as error:
-        raise DataError(f"{path} is not valid TOML: {error}.") from None
+        raise DataError(f"{path} is not valid TOML: {error}.{_likely_cause(text, str(error))}") from None
     with _about(path.name):
         if document.get("version") != VERSION:
             newer = isinstance(document.get("version"), int) and document["version"] > VERSION
@@ -103,6 +104,20 @@ def read_job(path: Path) -> Job:
         for name in (name for name, count in Counter(task.name.casefold() for task in tasks).items() if count > 1):
             raise DataError(f"name: {name!r} is used twice. Each analysis and study needs its own.")
     return Job(path, text, data, tasks)
+
+
+def _likely_cause(text: str, complaint: str) -> str:
+    """What word processors and web pages put in, and Windows' paths, on the line at which the parser stopped."""
+    lines, place = text.split("\n"), re.search(r"line (\d+)", complaint)
+    line = lines[int(place[1]) - 1] if place else lines[-1]
+    if found := re.search(r"[^\S \t\r]|[\u200b\u2060\ufeff]", line):
+        name = unicodedata.name(found[0], "control character").lower()
+        return f" That line has a {name} at column {found.start() + 1}, which cannot be seen. Type the line again."
+    if re.search("[“”„‘’]", line):
+        return ' That line has curly quotation marks. Use straight ones, as in "text".'
+    if "\\" in line:
+        return " Write a path with forward slashes, or in single quotation marks."
+    return ""
 
 
 def _only(table: Mapping[str, object], known: Collection[str]) -> None:

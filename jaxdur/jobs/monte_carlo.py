@@ -12,20 +12,22 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxdur import limits
-from jaxdur.api.driver import announce, describe_run, fingerprint, prepare
-from jaxdur.api.registry import find_estimator
+from jaxdur.api.assembly import row_labels
+from jaxdur.api.driver import Prepared, announce, describe_run, needs_device, prepare
+from jaxdur.api.identity import deciding_settings, fingerprint, frame_hash
+from jaxdur.api.registry import Estimator, find_estimator
 from jaxdur.api.uncertainty import band_numbers
 from jaxdur.engine import devices
 from jaxdur.engine.checkpoints import Checkpoints
+from jaxdur.engine.cluster.dispatch import workers_device
 from jaxdur.engine.completion import complete
 from jaxdur.engine.intervals import critical_value
 from jaxdur.engine.progress import tell
 from jaxdur.engine.ranges import Advance
-from jaxdur.errors import DataError
+from jaxdur.errors import DataError, DeviceError
 from jaxdur.estimators.common import checks
 from jaxdur.jobs.folder import locked
 from jaxdur.results.labels import labelled
-from jaxdur.results.metadata import Metadata
 from jaxdur.results.panel import Panel
 from jaxdur.results.result import Result
 from jaxdur.simulate.designs import SampleDesign
@@ -46,6 +48,7 @@ class Layout(NamedTuple):
     band: np.ndarray
     truth: np.ndarray
     level: float
+    data_hash: str
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,27 @@ class Experiment:
     @property
     def arguments(self) -> dict[str, Any]:
         settings = {name: _plain(arguments) for name, arguments in self.estimators.items()}
-        truth = dict(self.truth) if isinstance(self.truth, Mapping) else self.truth and "(function)"
+        truth = dict(sorted(self.truth.items())) if isinstance(self.truth, Mapping) else self.truth and "(function)"
         return {"design": repr(self.design), "estimators": settings, "n": self.n, "seed": self.seed, "truth": truth}
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        hashes = {
+            "data_hash": self._first_sample_hash(),
+            "labels_hash": fingerprint([frame_hash(layout.keys) for layout in self.layouts.values()]),
+        }
+        return deciding_settings({"estimator": "monte_carlo", "arguments": self.arguments, **hashes})
+
+    def _first_sample_hash(self) -> str:
+        """A design's `repr` need not show all that it draws from, such as a file."""
+        if not isinstance(first := self._data(0), pd.DataFrame):
+            return fingerprint([layout.data_hash for layout in self.layouts.values()])
+        # A design that ignores its seed never draws the same sample twice, and can still be extended.
+        return digest if (digest := frame_hash(first)) == frame_hash(self._data(0)) else ""
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint(self.arguments)
-
-    @property
-    def settings(self) -> dict[str, object]:
-        return self.arguments
+        return fingerprint(self.settings)
 
     @property
     def pieces(self) -> int:
@@ -79,16 +93,17 @@ class Experiment:
     def _seeds(self, sample: int) -> list[int]:
         return np.random.SeedSequence(self.seed, spawn_key=(sample,)).generate_state(2).tolist()
 
-    def _fit(
-        self, name: str, data: pd.DataFrame, sample: int, **more: object
-    ) -> tuple[pd.DataFrame, np.ndarray, Metadata]:
-        arguments = self.estimators[name] | more
-        estimator = find_estimator(arguments.pop("estimator"))
+    def _prepared(self, name: str, data: pd.DataFrame, sample: int, on_host: bool = False) -> Prepared | DataError:
+        """An error that is due to the sample is returned. One that any sample would meet is raised."""
+        estimator, arguments = _split(self.estimators[name])
         if (bootstrap := estimator.check(arguments).bootstrap) is not None:
             arguments["bootstrap"] = replace(bootstrap, seed=self._seeds(sample)[1] + bootstrap.seed)
-        prepared = prepare(estimator, data, arguments)
-        outputs = None if prepared.bootstrap is None else prepared.runner().run(0, prepared.pieces)
-        return prepared.finish(outputs).tidy(), band_numbers(prepared.analysis), prepared.metadata
+        try:
+            return prepare(estimator, data, arguments, on_host)
+        except DeviceError:
+            raise
+        except DataError as error:
+            return error
 
     def _data(self, sample: int) -> pd.DataFrame:
         return self.design.sample(self.n, self._seeds(sample)[0])
@@ -99,16 +114,14 @@ class Experiment:
 
     def _layout(self, name: str) -> Layout:
         for sample in range(_FIRST_TRIES):
-            try:
-                table, band, metadata = self._fit(name, self._data(sample), sample, device="cpu")
+            if isinstance(prepared := self._prepared(name, self._data(sample), sample, on_host=True), Prepared):
                 break
-            except DataError as error:
-                failure = error
         else:
-            raise DataError(f"Estimator {name!r} fails on the first {_FIRST_TRIES} samples: {failure}")
+            raise DataError(f"Estimator {name!r} fails on the first {_FIRST_TRIES} samples: {prepared}")
+        metadata = prepared.metadata
         # A chosen bandwidth differs from sample to sample, so it does not identify a row.
         chosen = ["bandwidth"] * isinstance(metadata["arguments"].get("bandwidth"), str)
-        keys = table.drop(columns=_KEPT + chosen, errors="ignore")
+        keys = pd.DataFrame(row_labels(prepared.analysis.blocks)).drop(columns=chosen, errors="ignore")
         truth = (
             self.design.truth(keys, metadata["estimator"], metadata["arguments"])
             if hasattr(self.design, "truth")
@@ -118,7 +131,13 @@ class Experiment:
             truth = np.where(keys["term"].isin(self.truth), keys["term"].map(self.truth), truth)
         elif self.truth is not None:
             truth = self.truth(keys.copy())
-        return Layout(keys, band, np.broadcast_to(np.asarray(truth, float), len(keys)), metadata["arguments"]["level"])
+        return Layout(
+            keys=keys,
+            band=band_numbers(prepared.analysis),
+            truth=np.broadcast_to(np.asarray(truth, float), len(keys)),
+            level=metadata["arguments"]["level"],
+            data_hash=metadata["data_hash"],
+        )
 
     @property
     def rows(self) -> int:
@@ -134,15 +153,16 @@ class Experiment:
 
     def _values(self, name: str, data: pd.DataFrame, sample: int) -> np.ndarray:
         keys = self.layouts[name].keys
-        try:
-            table = self._fit(name, data, sample)[0].drop_duplicates(list(keys))
-        except DataError:
+        if isinstance(prepared := self._prepared(name, data, sample), DataError):
             return np.full((len(keys), len(_KEPT)), np.nan)
+        outputs = None if prepared.bootstrap is None else prepared.runner().run(0, prepared.pieces)
+        table = prepared.finish(outputs).tidy().drop_duplicates(list(keys))
         return keys.merge(table, "left", on=list(keys)).reindex(columns=_KEPT).to_numpy(float)
 
     def run(self, checkpoints: Checkpoints | None, client: "Client | None") -> Result:
         cure = "Use fewer samples, or report fewer estimates."
         limits.require(self.rows * self.samples, limits.STORED_VALUES, "Samples × estimates", cure)
+        device = self._device(client)
         values = complete(self, self.samples, checkpoints, client, "Samples").reshape(-1, len(_KEPT), self.samples)
         pieces = np.split(values, np.cumsum([len(layout.keys) for layout in self.layouts.values()]))
         tables, warnings = [], []
@@ -157,19 +177,24 @@ class Experiment:
             "level": next(iter(self.layouts.values())).level,
             "bootstrap": None,
         }
-        metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, devices.local_devices(None), "")
-        metadata |= {"seed": self.seed, "fingerprint": self.fingerprint}
+        metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, [], self.settings.get("data_hash", ""))
+        metadata |= {"seed": self.seed, "device": device, "fingerprint": self.fingerprint}
+        metadata["labels_hash"] = self.settings["labels_hash"]
         panels = [_panel(keys, "bias", 0.0), _panel(keys, "coverage", arguments["level"])]
         return Result(table, values[:, 0].T.copy(), {"rows_used": self.n, "warnings": warnings}, metadata, panels)
+
+    def _device(self, client: "Client | None") -> str:
+        """A device that is not there is an error before the first sample."""
+        settings = [estimator.check(arguments) for estimator, arguments in map(_split, self.estimators.values())]
+        kinds = dict.fromkeys(each.device for each in settings if needs_device(each))
+        found = [workers_device(client, k) if client else devices.describe(devices.local_devices(k)) for k in kinds]
+        return ", ".join(dict.fromkeys(found)) or devices.describe([])
 
     def _failure_warnings(self, name: str, estimates: np.ndarray, layout: Layout) -> list[str]:
         warnings = []
         if (failed := np.flatnonzero(np.isnan(estimates).all(axis=0))).size:
-            try:
-                self._fit(name, self._data(int(failed[0])), int(failed[0]), device="cpu")
-                reason = "it gave no estimate"
-            except DataError as error:
-                reason = str(error)
+            first = self._prepared(name, self._data(int(failed[0])), int(failed[0]), on_host=True)
+            reason = first if isinstance(first, DataError) else "it gave no estimate"
             warnings.append(
                 f"{name} failed in {len(failed):,} of {self.samples:,} samples, which are left out. The first "
                 f"time: {reason}"
@@ -213,10 +238,13 @@ def _performance(layout: Layout, values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _plain(arguments: dict[str, Any]) -> dict[str, Any]:
-    estimator = find_estimator(arguments["estimator"])
-    checked = estimator.check({key: value for key, value in arguments.items() if key != "estimator"})
-    return {"estimator": estimator.name} | estimator.chosen(estimator.recorded(checked))
+def _split(entry: dict[str, Any]) -> tuple[Estimator, dict[str, Any]]:
+    return find_estimator(entry["estimator"]), {key: value for key, value in entry.items() if key != "estimator"}
+
+
+def _plain(entry: dict[str, Any]) -> dict[str, Any]:
+    estimator, arguments = _split(entry)
+    return {"estimator": estimator.name} | estimator.chosen(estimator.recorded(estimator.check(arguments)))
 
 
 def make_experiment(

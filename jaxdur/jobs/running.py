@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxdur._version import REVISION
-from jaxdur.api.driver import Prepared, deciding_settings, prepare
-from jaxdur.engine.checkpoints import Checkpoints, changes
+from jaxdur.api.driver import Prepared, prepare
+from jaxdur.data.files.readers import Stamp, stamp
+from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.progress import tell
 from jaxdur.errors import Conflict, DataError, NewerFormat
-from jaxdur.files import replacing
+from jaxdur.files import replacing, reserve
+from jaxdur.jobs.earlier import Earlier
 from jaxdur.jobs.folder import Folder, locked
 from jaxdur.jobs.job_file import Job, Task, read_job
 from jaxdur.jobs.monte_carlo import Experiment
@@ -52,8 +52,7 @@ def run_checked(job: Job, out: Path, client: "Client | None", replace: bool) -> 
     refuse_own_inputs(job, folder := Folder(out))
     with locked(out):
         refuse_own_inputs(job := with_earlier_names(job, folder), folder)
-        run = _Run(job, folder, client, replace)
-        return run.all_tasks()
+        return _Run(job, folder, client, replace, stamp(job.data)).all_tasks()
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,7 @@ class _Run:
     folder: Folder
     client: "Client | None"
     replace: bool
+    data_stamp: Stamp
 
     def all_tasks(self) -> JobOutcome:
         folder, tables, failures, refused = self.folder, [], {}, False
@@ -78,6 +78,7 @@ class _Run:
             tell(task.describe())
             try:
                 result = self._one_task(task)
+                self._require_same_data(task)
             except OSError:
                 raise  # A full disk or a lost cluster would fail every task alike.
             except Exception as error:
@@ -103,7 +104,8 @@ class _Run:
     def _write_table(self, table: pd.DataFrame, record: dict[str, object]) -> None:
         folder, content = self.folder, as_csv(table).encode()
         if record["table_hash"] not in (None, digest := hashlib.sha256(content).hexdigest()):
-            tell(f"The earlier table is kept in {folder.set_aside(folder.table_path)}.")
+            tell(f"The earlier table is kept in {(moved := folder.set_aside(folder.table_path))}.")
+            reserve(folder.table_path, like=moved / folder.table_path.name)
         with replacing(folder.table_path) as stream:
             stream.write(content)
         folder.write_record(record | {"table_hash": digest})
@@ -121,96 +123,70 @@ class _Run:
             hashlib.sha256(self.folder.table_path.read_bytes()).hexdigest() if self.folder.table_path.exists() else None
         )
 
-    def _one_task(self, task: Task) -> Result:
-        began = time.monotonic()
+    def _require_same_data(self, task: Task) -> None:
+        if task.experiment is None and stamp(self.job.data) != self.data_stamp:
+            raise Conflict(
+                f"{self.job.data} has changed since the job began, so its analyses would not all be of the same data. "
+                "Run the job again when the file is complete, with --replace to set aside what came from other values."
+            )
+
+    def _ready(self, task: Task) -> Experiment | Prepared:
         if task.experiment is not None:
-            ready: Experiment | Prepared = task.experiment
-        else:
-            assert task.estimator is not None and task.arguments is not None
-            ready = prepare(task.estimator, self.job.data, task.arguments, self.client is not None)
+            return task.experiment
+        assert task.estimator is not None and task.arguments is not None
+        self._require_same_data(task)
+        try:
+            return prepare(task.estimator, self.job.data, task.arguments, self.client is not None)
+        finally:  # If the file changed meanwhile, that is also the cause of any error in reading it.
+            self._require_same_data(task)
+
+    def _one_task(self, task: Task) -> Result:
+        began, ready = time.monotonic(), self._ready(task)
         path, checkpoint_path = self.folder.result_path(task.name), self.folder.checkpoint_path(task.name)
-        checkpoints, earlier = (
-            Checkpoints(checkpoint_path, ready.fingerprint, tell, ready.settings),
-            self._earlier(path),
-        )
-        count = 0 if earlier is None or earlier.replicates is None else len(earlier.replicates)
-        outdated = earlier is not None and earlier.metadata.get("revision") != REVISION
-        if earlier is not None and (not _same_task(task, ready, earlier, outdated) or count > ready.pieces):
+        checkpoints = Checkpoints(checkpoint_path, ready.fingerprint, tell, ready.settings)
+        earlier, moved = self._earlier(task, ready), None
+        if earlier is not None and earlier.conflict:
             if not self.replace:
                 raise Conflict(
-                    f"{path} {_conflict(task, ready, earlier, count, outdated)}, and is left as it is. Choose another "
-                    "name or folder, or pass --replace to set it aside."
+                    f"{path} {earlier.conflict}, and is left as it is. Choose another name or folder, or pass "
+                    "--replace to set it aside."
                 )
-            tell(f"The earlier result is kept in {self.folder.set_aside(path, checkpoint_path)}.")
-            earlier = None
-        elif earlier is not None and count < ready.pieces:
-            tell(f"Extending {path} from {count:,} to {ready.pieces:,}.")
-        elif earlier is not None and not outdated:
+            earlier, moved = None, self.folder.set_aside(path, checkpoint_path)
+            tell(f"The earlier result is kept in {moved}.")
+        elif earlier is not None and earlier.pieces < ready.pieces:
+            tell(f"Extending {path} from {earlier.pieces:,} to {ready.pieces:,}.")
+        elif earlier is not None and not earlier.outdated and not earlier.has_stale_diagnostics:
             tell(f"{task.name} is already done.")
-            return earlier
-        elif self.replace and checkpoints.are_foreign():
+            return earlier.result
+        if self.replace and checkpoints.are_foreign():
             tell(f"The earlier checkpoints are kept in {self.folder.set_aside(checkpoint_path)}.")
         result = ready.run(checkpoints, self.client)
-        if earlier is not None and outdated and not _still_holds(earlier, result):
-            tell(
-                f"{path} is from another version of jaxdur, and differs from what this one computes. It is kept in "
-                f"{self.folder.set_aside(path)}."
-            )
-        elif earlier is not None and count == ready.pieces:
-            tell(f"{task.name} is already done.")
-            return earlier
+        if earlier is not None and earlier.outdated:
+            if not earlier.agrees_with(result):
+                moved = self.folder.set_aside(path)
+                tell(
+                    f"{path} is from another version of jaxdur, and differs from what this one computes. It is kept "
+                    f"in {moved}."
+                )
+            elif earlier.pieces == ready.pieces:
+                tell(f"{task.name} is already done.")
+                return earlier.result
         result.metadata["seconds"] = time.monotonic() - began
         result.metadata.update({"grid": task.point} if task.point else {})
+        if moved is not None:
+            reserve(path, like=moved / path.name)
         result.save(path)
         return result
 
-    def _earlier(self, path: Path) -> Result | None:
+    def _earlier(self, task: Task, ready: Experiment | Prepared) -> Earlier | None:
+        path = self.folder.result_path(task.name)
         try:
-            return load(path) if path.exists() else None
+            return Earlier(load(path), task, ready) if path.exists() else None
         except NewerFormat:
             raise
         except DataError as error:
             tell(f"{error} It is kept in {self.folder.set_aside(path)}, and made again.")
             return None
-
-
-def _same_task(task: Task, ready: Experiment | Prepared, earlier: Result, outdated: bool) -> bool:
-    """Another revision may hash the same data differently, and have other defaults, so the job's own words decide."""
-    if earlier.metadata.get("fingerprint") == ready.fingerprint:
-        return True
-    if not outdated:
-        return False
-    then = earlier.metadata["arguments"]
-    if isinstance(ready, Experiment):
-        return all(ready.arguments[key] == then.get(key) for key in ("design", "n", "seed"))
-    now = ready.metadata["arguments"]
-    stated = (task.arguments or {}).keys() - {"bootstrap", "device"}
-    seeds = [metadata["seed"] for metadata in (ready.metadata, earlier.metadata)]
-    same = ready.metadata["estimator"] == earlier.metadata["estimator"] and seeds[0] == seeds[1]
-    return same and all(now[key] == then.get(key) for key in stated)
-
-
-def _conflict(task: Task, ready: Experiment | Prepared, earlier: Result, count: int, outdated: bool) -> str:
-    if _same_task(task, ready, earlier, outdated):
-        return (
-            f"has more {'samples' if task.experiment else 'replicates'}, {count:,}, than the {ready.pieces:,} asked for"
-        )
-    then = deciding_settings(earlier.metadata)
-    if outdated and task.arguments is not None:
-        then = {key: value for key, value in then.items() if key in (*task.arguments, "estimator")}
-    return f"is from other data or settings{changes(then, ready.settings)}"
-
-
-def _still_holds(earlier: Result, result: Result) -> bool:
-    """With more replicates than before, the errors are bound to differ."""
-    old, new = earlier.tidy(), result.tidy()
-    extended = len({None if each.replicates is None else len(each.replicates) for each in (earlier, result)}) > 1
-    columns = ["estimate"] if extended else list(old.select_dtypes("number"))
-    if len(old) != len(new) or not set(columns) <= set(new):
-        return False
-    return np.allclose(
-        old[columns].to_numpy(float), new[columns].to_numpy(float), rtol=1e-9, atol=1e-13, equal_nan=True
-    )
 
 
 def _with_point(task: Task, table: pd.DataFrame) -> pd.DataFrame:

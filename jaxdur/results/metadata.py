@@ -11,6 +11,7 @@ class Metadata(TypedDict):
     versions: dict[str, str]
     device: str
     data_hash: str
+    labels_hash: NotRequired[str]
     revision: NotRequired[int]
     fingerprint: NotRequired[str]
     data: NotRequired[str | None]

@@ -52,7 +52,7 @@ def heading(metadata: Metadata, diagnostics: dict[str, Any]) -> list[str]:
 def summary(estimates: pd.DataFrame, diagnostics: dict[str, Any], metadata: Metadata, rows: int | None) -> str:
     shown = thinned(estimates, [*metadata["arguments"].get("by", []), "term"], rows)
     blocks = ["\n".join(heading(metadata, diagnostics))]
-    blocks += [_fitted(diagnostics[name]) for name in _SHOWN_TABLES if len(diagnostics.get(name, ()))]
+    blocks += [_fitted(diagnostics[name]) for name in _SHOWN_TABLES if np.size(diagnostics.get(name, ()))]
     blocks += diagnostics.get("notes", [])
     blocks.append(as_text(shown))
     if len(shown) < len(estimates):

@@ -2,7 +2,16 @@
 
 import math
 
+from jaxdur import limits
 from jaxdur.errors import DataError
+
+
+def require_room(n: int, periods: int = 1) -> None:
+    """Before a sample is drawn. `periods` is for a design that holds a value for each person in each."""
+    if n < 0:
+        raise DataError(f"n must be zero or more, not {n}.")
+    limits.require(n, limits.SIMULATED_ROWS, "The number of simulated spells", "Ask for fewer.")
+    limits.require(max(n, 1) * periods, limits.WORKING_VALUES, "Simulated spells × follow_up", "Ask for fewer.")
 
 
 def require_positive(design: object, *names: str) -> None:

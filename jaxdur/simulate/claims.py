@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxdur.errors import DataError
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 from jaxdur.simulate.population import (
     DAYS_IN,
     OFFICE_SPREAD,
@@ -49,6 +49,7 @@ class Claims:
             raise DataError(f"The parameter spike must be zero or more, not {self.spike}.")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng, step = np.random.default_rng(seed), DAYS_IN[self.recorded]
         (office, shift), log_wage = draw_offices(rng, n, self.offices), rng.normal(0, WAGE_SPREAD, n)
         needed = rng.exponential(size=n) * np.exp(-_WAGE_EFFECT * log_wage - shift)
@@ -119,6 +120,7 @@ class ClaimantTrial:
             raise DataError("frailty_variance must be zero or more, and follow_up at least one recorded step.")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng, step, variance = np.random.default_rng(seed), DAYS_IN[self.recorded], self.frailty_variance
         (office, shift), log_wage = draw_offices(rng, n, self.offices), rng.normal(0, WAGE_SPREAD, n)
         frailty = rng.gamma(1 / variance, variance, n) + 1e-12 if variance else np.ones(n)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxdur.errors import DataError, suggest
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 from jaxdur.simulate.compliance import piecewise_durations
 
 _REFUSERS_RATE = 1.5
@@ -44,6 +44,7 @@ class Reform:
             raise DataError("reform must be a date such as 1998-04-01, and spacing at most inflow_days.")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng = np.random.default_rng(seed)
         exposure = self.spacing * rng.integers(1, self.inflow_days // self.spacing + 1, n)
         frailty = rng.gamma(1 / self.frailty_variance, self.frailty_variance, n)
@@ -150,6 +151,7 @@ class Offer:
             raise DataError(f"Unknown censoring {self.censoring!r}. {suggest(str(self.censoring), known)}")
 
     def sample(self, n: int = 20_000, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng = np.random.default_rng(seed)
         offered, complier = rng.permutation(n) < n / 2, rng.random(n) < _COMPLIANCE
         duration = np.abs(np.where(complier, rng.normal(*_WAITING, n), rng.normal(*_REFUSING, n)))

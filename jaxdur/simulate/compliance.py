@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.errors import DataError
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 
 _STARTS = np.array([0.0, 4, 11, 24])
 _BASELINE = np.array([0.09072, 0.06721, 0.06721, 0.1003])
@@ -33,6 +33,7 @@ class BonusExperiment:
             raise DataError(f"compliance must be 'endogenous' or 'exogenous', not {self.compliance!r}.")
 
     def sample(self, n: int = 8000, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng = np.random.default_rng(seed)
         assigned, x = rng.permutation(n) < n / 2, rng.normal(0, np.sqrt(8), n)
         frailty = rng.choice(_FRAILTY, n, p=_FRAILTY_SHARES)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxdur.errors import DataError, suggest
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 
 Heterogeneity = Literal["none", "observed", "full", "time-varying"]
 _EXIT_INTERCEPT = -3.0
@@ -52,6 +52,7 @@ class DynamicAssignment:
         return 0 * traits[0] if self.censoring is None else expit(-3 + self.censoring * traits[0])
 
     def sample(self, n: int = 10_000, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng = np.random.default_rng(seed)
         traits = rng.uniform(-1, 1, (4, n))
         start, time, event, going = np.full(n, np.nan), np.zeros(n, int), np.zeros(n, int), np.ones(n, bool)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.errors import DataError, suggest
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 
 Assignment = Literal["trial", "dynamic", "cohorts"]
 
@@ -51,6 +51,7 @@ class Episodes:
         return leaving, leaving * rate / (rate + self.rival_rate)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n, self.follow_up)
         rng, weeks = np.random.default_rng(seed), np.arange(1, self.follow_up + 1)
         boom = np.cumsum(rng.random((n, len(weeks))) < np.where(weeks == 1, 0.5, self.turnover), axis=1) % 2
         half, accepts = np.arange(n) % 2, rng.random(n) < _TAKE_UP

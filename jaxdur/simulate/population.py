@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from jaxdur import limits
 from jaxdur.errors import DataError, suggest
 
 Recorded = Literal["days", "weeks", "months"]
@@ -20,6 +21,7 @@ def check_recording(recorded: str, offices: int) -> None:
         raise DataError(f"Unknown recorded {recorded!r}. {suggest(str(recorded), get_args(Recorded))}")
     if offices < 0:
         raise DataError(f"The parameter offices must be zero or more, not {offices}.")
+    limits.require(offices, limits.SIMULATED_ROWS, "The parameter offices", "Ask for fewer.")
 
 
 def draw_offices(rng: np.random.Generator, n: int, offices: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 from jaxdur.simulate.population import (
     DAYS_IN,
     OFFICE_SPREAD,
@@ -53,6 +53,7 @@ class Programme:
         return float(np.log(2) / self.half_life)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng, step = np.random.default_rng(seed), DAYS_IN[self.recorded]
         office, shift = draw_offices(rng, n, self.offices)
         age, log_wage, female = rng.uniform(*_AGES, n), rng.normal(0, WAGE_SPREAD, n), rng.integers(0, 2, n)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxdur.simulate.checks import require_positive
+from jaxdur.simulate.checks import require_positive, require_room
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Register:
         require_positive(self, "median", "shape", "follow_up")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        require_room(n)
         rng = np.random.default_rng(seed)
         programme = rng.random(n) < 0.5
         duration = self.median * np.exp(rng.logistic(size=n) / self.shape - self.effect * programme)

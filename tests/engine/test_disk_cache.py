@@ -1,4 +1,5 @@
 import os
+import sys
 from functools import wraps
 
 import jax
@@ -74,6 +75,22 @@ def test_a_cache_that_is_off_or_unusable_costs_only_time(folder, monkeypatch, pl
         folder.mkdir()
         folder.chmod(0o777)
     assert [in_a_new_process() for _ in range(2)] == [([0, 2, 4], True)] * 2
+
+
+@pytest.mark.parametrize("mishap", ["upgrade", "no serialiser", "no owners", "writable file"])
+def test_a_cache_that_cannot_be_trusted_is_neither_read_nor_a_cause_of_errors(folder, monkeypatch, mishap):
+    in_a_new_process()
+    monkeypatch.setattr(disk_cache.pickle, "loads", lambda *_: pytest.fail("A program was unpickled"))
+    if mishap == "upgrade":
+        monkeypatch.setattr(disk_cache, "source_files", lambda: disk_cache.IMPORTED_SOURCE[1:])
+    elif mishap == "no serialiser":
+        monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    elif mishap == "no owners":
+        monkeypatch.delattr(os, "getuid")
+    else:
+        next(folder.iterdir()).chmod(0o666)
+    assert [in_a_new_process(k) for k in (2, 3)] == [([0, 2, 4], True), ([0, 3, 6], True)]
+    assert len(list(folder.iterdir())) == 1 + (mishap == "writable file")
 
 
 def test_the_programs_used_longest_ago_make_room(folder, monkeypatch):

@@ -1,5 +1,6 @@
 """Real Dask workers on loopback, which die, join late or lose their scheduler."""
 
+import json
 import os
 import signal
 import subprocess
@@ -16,7 +17,7 @@ import jaxdur as jd
 from jaxdur.api import ESTIMATORS
 from jaxdur.api.driver import prepare
 from jaxdur.engine import checkpoints
-from jaxdur.engine.cluster import dispatch
+from jaxdur.engine.cluster import connection, dispatch
 from jaxdur.engine.cluster.connection import connect, gpu_environment
 from jaxdur.errors import ClusterError
 from tests.jobs.test_jobs import ARGUMENTS, CURVE, saved, unbroken
@@ -113,6 +114,46 @@ def test_the_first_task_is_retried_the_device_is_the_workers_and_their_version_i
     monkeypatch.setattr(dispatch, "__version__", "9.9")
     with pytest.raises(ClusterError, match=rf"has jaxdur {jd.__version__} .* this is 9\.9"):
         jd.kaplan_meier(spells, bootstrap=50, client=client, **ARGUMENTS)
+
+
+class Unreachable:
+    """Its file is on this machine alone."""
+
+    def sample(self, n, seed):
+        if threading.current_thread() is not threading.main_thread():
+            raise FileNotFoundError(2, "No such file or directory", "register.csv")
+        return jd.simulate.Register().sample(n, seed)
+
+
+def test_a_workers_own_error_is_reported_as_it_is(bare, monkeypatch):
+    (cluster, client), curve = bare, {"time": "days", "event": "found_job", "at": 100}
+    cluster.scale(1)
+    monkeypatch.setattr(dispatch, "_MOST_TRIES", 2)
+    with pytest.raises(jd.DataError, match=r"A worker met FileNotFoundError: .*register\.csv"):
+        jd.monte_carlo(Unreachable(), {"kaplan_meier": curve}, n=50, samples=2, client=client)
+    with pytest.raises(jd.DataError, match="no tpu device"):
+        jd.monte_carlo(
+            jd.simulate.Register(), {"kaplan_meier": curve | {"device": "tpu"}}, n=50, samples=2, client=client
+        )
+
+
+def test_a_scheduler_file_is_waited_for_and_the_login_node_needs_no_device(
+    bare, python, cli, job, tmp_path, monkeypatch
+):
+    (cluster, _), path, command = bare, tmp_path / "scheduler.json", job(CURVE.format(30))
+    cluster.scale(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(connection, "_FILE_SECONDS", 0)
+        status, _, error = cli(*command, "--scheduler-file", path)
+    assert status == 2 and "scheduler.json does not exist" in error
+    assert "Give either" in cli(*command, "--scheduler-file", path, "--workers", 1)[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(connection, "tell", lambda _: path.write_text(json.dumps({"address": cluster.scheduler_address})))
+        with connect(None, None, path) as client:
+            assert client.scheduler.address == cluster.scheduler_address
+    done = python("-m", "jaxdur", *command, "--scheduler-file", path, JAX_PLATFORMS="cuda", CUDA_VISIBLE_DEVICES="")
+    assert done.returncode == 0, done.stderr
+    assert_array_equal(saved(tmp_path).replicates, unbroken(tmp_path, 30))
 
 
 def test_a_lost_scheduler_ends_in_one_message_and_the_run_resumes(bare, cli, job, tmp_path, monkeypatch):

@@ -11,17 +11,20 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, Token
 
 from jaxdur import limits
+from jaxdur.data.spelling import BARE_NAME, column_in, with_plain_spaces
 from jaxdur.errors import DataError
 
 _Terms = set[frozenset[str]]
-_TOKENS = re.compile(r"""'[^']*'|"[^"]*"|(`[^`]*`)|\^""")
+_TOKENS = re.compile(rf"""'[^']*'|"[^"]*"|(`[^`]*`)|\^|{BARE_NAME}""")
 _EXAMPLE = "as in 'log(age) + C(region)'"
+_IF_HYPHEN = " If a column's name has a hyphen, put it in backticks, as in `HLA-B27`."
 
 
 class _Shield:
     """Keeps from Formulaic what it would spoil, since it reprints a function's call as Python.
 
-    There ^ binds loosely. A name in backticks is put back wherever its letters occur, even within quoted text.
+    There ^ binds loosely. It cannot read a column that is named class. A name in backticks is put back
+    wherever its letters occur, even within quoted text.
     Outside a call, a column that is named 1 is taken for the constant.
     """
 
@@ -32,8 +35,10 @@ class _Shield:
         calls = [(each.source_start, each.source_end) for each in tokenize(text) if each.kind is Token.Kind.PYTHON]
 
         def shielded(match: re.Match[str]) -> str:
-            if match[1] and (match[1] == "`1`" or any(start <= match.start() <= end for start, end in calls)):
-                return f" {self._aliases.setdefault(match[1], f'_column_{len(self._aliases)}_')} "
+            name, rest = (column_in(match) if match["bare"] else None) or (match[1], "")
+            if name and (name == "`1`" or any(start <= match.start() <= end for start, end in calls)):
+                alias = self._aliases.setdefault(name, f"_column_{len(self._aliases)}_")
+                return alias + rest if match["bare"] else f" {alias} "
             return "**" if match[0] == "^" else match[0]
 
         return _TOKENS.sub(shielded, text)
@@ -50,7 +55,7 @@ class _Shield:
 
 def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tuple[str, str]]]:
     """The variables of each term. Also each a / b, which was meant as arithmetic if a is a number."""
-    text, shield = text.strip().removeprefix("~"), _Shield()
+    text, shield = with_plain_spaces(text).strip().removeprefix("~"), _Shield()
     try:
         nestings = _check_terms(shielded := shield.applied(text), argument)
         _refuse_namesakes(shielded, argument)
@@ -61,7 +66,7 @@ def parse_terms(text: str, argument: str) -> tuple[list[list[Factor]], list[tupl
         reason = shield.restored(str(error).splitlines()[0].rstrip("."))
         raise DataError(
             f"{argument}: cannot read {text!r} ({reason}). Write it {_EXAMPLE}, with backticks around a name that has "
-            "spaces or is a word such as class, and quotation marks around a code such as '007'."
+            "spaces or hyphens, and quotation marks around a code such as '007'."
         ) from None
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"{argument}: {text!r} must be a right-hand side only, {_EXAMPLE}.")
@@ -116,11 +121,11 @@ def _check_terms(text: str, argument: str) -> list[tuple[str, str]]:
         adding = symbol in ("+", "-")
         # An outermost 0 or 1 stands for the intercept, which every model here has in its own way.
         if numbers and not (adding and outermost and all(each.token in ("0", "1") for each in numbers)):
-            refuse(node)
+            refuse(node, _IF_HYPHEN if symbol == "-" else "")
         sides = [set() if any(each is n for n in numbers) else terms(each, outermost and adding) for each in args]
         if symbol == "-":
             if not sides[-1] <= (sides[0] if len(sides) == 2 else set()):
-                refuse(node)
+                refuse(node, _IF_HYPHEN)
             return sides[0] - sides[-1]
         if symbol not in (":", "*", "/"):
             return set().union(*sides)

@@ -2,7 +2,8 @@
 
 import datetime
 import io
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Protocol
@@ -25,6 +26,17 @@ class _Book(Protocol):
     def uncomputed(self, sheet: str, columns: Collection[int]) -> tuple[int, int] | None: ...
 
 
+@contextmanager
+def _sheet_needed(sheet: str) -> Iterator[None]:
+    """A sheet is parsed only as its rows are read, by whichever XML library is installed."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"its sheet {sheet!r} is damaged ({error})") from None
+
+
 class _Xlsx:
     def __init__(self, content: bytes) -> None:
         self.open = partial(needs("openpyxl", "Excel workbooks", "excel").load_workbook, read_only=True)
@@ -33,6 +45,10 @@ class _Xlsx:
         self.blank: set[tuple[int, int]] = set()
 
     def rows(self, sheet: str, most: int | None) -> _Rows:
+        with _sheet_needed(sheet):
+            return self._rows(sheet, most)
+
+    def _rows(self, sheet: str, most: int | None) -> _Rows:
         self.book[sheet].reset_dimensions()  # Some programs write them wrong.
         rows: _Rows = []
         self.blank = set()

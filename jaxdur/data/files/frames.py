@@ -1,93 +1,89 @@
-"""Frames in memory, and the Arrow family of files."""
+"""Frames in memory, and the lazy ones that compute their columns when asked."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
+import sys
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import pandas as pd
 import pyarrow as pa
+from narwhals.exceptions import DuplicateError
 
-from jaxdur.data.cells import arrow_series
+from jaxdur.data.files.arrow_columns import piece_of, raw_column
+from jaxdur.data.files.arrow_files import Columns, frame_columns, read_columns
+from jaxdur.data.files.folders import account_for_absence
 from jaxdur.data.files.names import find_columns
-from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Opener, Raw, Request, Source, for_arrow, named_totals, numbered_row
+from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Raw, Request, Source, named_totals, numbered_row
 from jaxdur.errors import DataError
 
 
 def read_frame(data: Any, request: Request) -> Source:
-    if isinstance(data, pd.DataFrame):
-        positions = find_columns(request, list(data.columns), request.frame_name)
-        columns = {name: Raw(data.iloc[:, i].reset_index(drop=True)) for name, i in positions.items()}
-        texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
-        foot, head = (
-            list(zip(*(each[rows] for each in texts), strict=True))
-            for rows in (slice(-FOOT_ROWS, None), slice(HEAD_ROWS))
-        )
-        totals = named_totals(len(data), foot, head)
-        return Source(columns, lambda row: f"the row with index {data.index[row]}", totals=totals)
-    if hasattr(data, "collect_schema"):  # Polars, lazy or not
-        return _from_arrow(
-            data.collect_schema().names(),
-            lambda names: data.lazy().select(names).collect().to_arrow(),
-            request.frame_name,
-            request,
-        )
-    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        table = pa.table(data)
-        return _from_arrow(table.column_names, table.select, request.frame_name, request)
-    raise DataError(f"The data must be a DataFrame, an Arrow table or the path of a file, not {type(data).__name__}.")
-
-
-def read_parquet(opener: Opener, source: str, request: Request) -> Source:
-    import pyarrow.parquet as parquet
-
-    with for_arrow(opener) as stream:
-        file = parquet.ParquetFile(stream)
-        return _from_arrow(file.schema_arrow.names, file.read, source, request)
-
-
-def read_parquet_folder(path: Path, request: Request) -> Source:
-    """The files of a folder as one table. Folders named key=value give a column, whose type its text must show."""
-    import pyarrow.dataset as arrow_dataset
-
-    files = [str(file) for file in sorted(path.rglob("*")) if _is_part(file, path)]
-    if not files:
-        raise DataError(f"{path.name} is a folder without Parquet files. Name the file with the spells.")
-    found = partial(arrow_dataset.dataset, files, format="parquet", partition_base_dir=str(path))
-    stored = pa.unify_schemas([part.physical_schema for part in found().get_fragments()], promote_options="permissive")
-    folders = (part for file in files for part in Path(file).relative_to(path).parts[:-1] if "=" in part)
-    keys = [key for key in dict.fromkeys(part.partition("=")[0] for part in folders) if key not in stored.names]
-    texts = pa.schema([(key, pa.string()) for key in keys])
-    dataset = found(schema=pa.schema([*stored, *texts]), partitioning=arrow_dataset.partitioning(texts, flavor="hive"))
-    source = _from_arrow(dataset.schema.names, dataset.to_table, path.name, request)
-    positions = find_columns(request, dataset.schema.names, path.name)
+    """The columns are copies. A result may compute from them later, when the user has edited the frame."""
+    source = _read(data, request)
     for name, raw in source.columns.items():
-        source.columns[name] = raw._replace(typed=positions[name] < len(stored))
+        if isinstance(raw.cells, pd.Series):
+            source.columns[name] = raw._replace(cells=raw.cells.copy())
     return source
 
 
-def _is_part(file: Path, folder: Path) -> bool:
-    hidden = any(part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts)
-    if hidden or not file.is_file():
-        return False
-    with file.open("rb") as stream:
-        return file.suffix == ".parquet" or stream.read(4) == b"PAR1"
+def _read(data: Any, request: Request) -> Source:
+    if isinstance(data, pd.DataFrame):
+        return _from_pandas(data, request)
+    if (datasets := sys.modules.get("pyarrow.dataset")) and isinstance(data, datasets.Dataset):
+        _check_fragments(data, request)
+        return read_columns(Columns(data.schema.names, data.to_table), request.frame_name, request)
+    if datasets and isinstance(data, datasets.Scanner):
+        data = data.to_table()
+    if (dask := sys.modules.get("dask.dataframe")) and isinstance(data, dask.DataFrame):
+        positions = find_columns(request, list(data.columns), request.frame_name)
+        chosen = data.iloc[:, sorted(set(positions.values()))]
+        return Source({}, numbered_row) if request.header_only else _from_pandas(chosen.compute(), request)
+    if not isinstance(data, pa.Table) and (frame := _known_to_narwhals(data, request.frame_name)) is not None:
+        return read_columns(frame_columns(frame), request.frame_name, request)
+    if (
+        hasattr(data, "__arrow_c_stream__")
+        and not isinstance(data, pa.ChunkedArray)
+        and not nw.dependencies.is_into_series(data)
+    ):
+        table = data if isinstance(data, pa.Table) else pa.table(data)
+        return read_columns(Columns(table.column_names, table.select), request.frame_name, request)
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
+    raise DataError(f"The data must be a DataFrame, an Arrow table or the path of a file, not {kind}.")
 
 
-def read_feather(opener: Opener, source: str, request: Request) -> Source:
-    import pyarrow.feather as feather
+def _known_to_narwhals(data: Any, source: str) -> "nw.DataFrame[Any] | nw.LazyFrame[Any] | None":
+    try:
+        frame = nw.from_native(data, pass_through=True)
+    except DuplicateError as error:
+        raise DataError(f"Several columns of {source} have one name. Rename all but one of them. {error}") from None
+    return frame if isinstance(frame, nw.DataFrame | nw.LazyFrame) else None
 
-    with for_arrow(opener) as stream:
-        return _from_arrow(
-            pa.ipc.open_file(stream).schema.names, lambda names: feather.read_table(stream, names), source, request
-        )
+
+def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
+    def locate(row: int) -> str:
+        return f"the row with index {data.index[row]}"
+
+    def raw(name: str, values: pd.Series) -> Raw:
+        if isinstance(values.dtype, pd.ArrowDtype):
+            return raw_column([piece_of(pa.table([pa.array(values)], [name]), name)], name, locate, request.warnings)
+        return Raw(values.reset_index(drop=True))
+
+    positions = find_columns(request, list(data.columns), request.frame_name)
+    texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
+    foot, head = (
+        list(zip(*(each[rows] for each in texts), strict=True)) for rows in (slice(-FOOT_ROWS, None), slice(HEAD_ROWS))
+    )
+    columns = {name: raw(name, data.iloc[:, place]) for name, place in positions.items()}
+    return Source(columns, locate, totals=named_totals(len(data), foot, head))
 
 
-def _from_arrow(
-    header: Sequence[str], select: Callable[[list[str]], pa.Table], source: str, request: Request
-) -> Source:
-    positions = find_columns(request, header, source)
-    if request.header_only:
-        return Source({}, numbered_row)
-    table = select(sorted({header[i] for i in positions.values()}))
-    return Source({name: Raw(arrow_series(table[header[i]])) for name, i in positions.items()}, numbered_row)
+def _check_fragments(dataset: Any, request: Request) -> None:
+    """A dataset takes its columns from its first file, and makes them empty in a file that lacks them."""
+    try:
+        headers = {getattr(each, "path", ""): each.physical_schema.names for each in dataset.get_fragments()}
+    except ValueError:  # One that is filtered does not show its files.
+        return
+    for place in find_columns(request, dataset.schema.names, request.frame_name).values():
+        name = dataset.schema.names[place]
+        lacking = [path for path, header in headers.items() if name not in header]
+        if len(lacking) < len(headers):  # Otherwise it comes from the names of folders.
+            account_for_absence(name, lacking, headers, request)

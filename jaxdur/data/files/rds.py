@@ -1,5 +1,6 @@
 """R's data frames, from saveRDS or save, through rdata. No R code in the file is run."""
 
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,6 +13,8 @@ from jaxdur.data.source import Opener, Raw, Request, Source, needs, numbered_row
 from jaxdur.errors import DataError, plural
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+# Two threads that each put the warning filters back could leave all warnings off.
+_FILTERS = threading.Lock()
 _Attributes = Mapping[str, Any]
 
 
@@ -21,7 +24,7 @@ def read_rds(opener: Opener, source: str, request: Request) -> Source:
         content = stream.read()
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
     try:
-        with warnings.catch_warnings():
+        with _FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of classes without a constructor, such as a tibble's
             parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
             found = rdata.conversion.convert(parsed, constructors, default_encoding=request.encoding)

@@ -17,7 +17,7 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxdur.data.files import frames, packages
+from jaxdur.data.files import arrow_files, folders, frames, packages
 from jaxdur.data.files.delimited import read_delimited
 from jaxdur.data.files.excel import read_excel
 from jaxdur.data.files.rds import read_rds
@@ -31,8 +31,8 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x28\xb5\x2f\xfd": lambda stream: io.BufferedReader(pa.input_stream(stream, compression="zstd")),
 }
 _BINARY: dict[bytes, Callable[[Opener, str, Request], Source]] = {
-    b"PAR1": frames.read_parquet,
-    b"ARROW1": frames.read_feather,
+    b"PAR1": arrow_files.read_parquet,
+    b"ARROW1": arrow_files.read_feather,
     b"<stata_dta>": packages.read_stata,
     b"HEADER RECORD*******LIB": packages.read_sas_transport,
     bytes(12) + b"\xc2\xea\x81\x60": packages.read_sas,
@@ -47,18 +47,40 @@ _BINARY: dict[bytes, Callable[[Opener, str, Request], Source]] = {
     **{bytes([release, order, 1]): packages.read_stata for release in range(104, 116) for order in (1, 2)},
 }
 _DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error)
+_UNREADABLE = (*_DAMAGE, ValueError, KeyError, IndexError, pd.errors.EmptyDataError)
+
+# The name, size and times of change of each file that the data are read from.
+Stamp = list[tuple[str, int, int, int]]
+
+
+def stamp(path: Path | None) -> Stamp:
+    """Empty for what cannot be read twice, or not at all."""
+    try:
+        files = [] if path is None else folders.listing(path).parts if path.is_dir() else [path] * path.is_file()
+        found = [(str(file), file.stat()) for file in files]
+    except _UNREADABLE:
+        return []
+    return [(name, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for name, status in found]
 
 
 def read(data: object, request: Request) -> Source:
     if not isinstance(data, str | os.PathLike):
         return frames.read_frame(data, request)
-    path = Path(data).expanduser()
+    before = stamp(path := Path(data).expanduser())
+    try:
+        return _read_path(data, path, request)
+    finally:  # Readers open a file more than once, and a change is also the cause of any error that they meet.
+        if before and stamp(path) != before:
+            raise DataError(f"{os.fspath(data)} changed while it was read. Wait until it is complete, and try again.")
+
+
+def _read_path(data: str | os.PathLike[str], path: Path, request: Request) -> Source:
     try:
         if os.fspath(data) == "-":
             name = "standard input"
             opener = _unpacked(partial(io.BytesIO, sys.stdin.buffer.read()), name)
         elif path.is_dir():
-            return frames.read_parquet_folder(path, request)
+            return folders.read_parquet_folder(path, request)
         else:
             name, opener = path.name, _unpacked(_opener(path), path.name)
         with opener() as stream:
@@ -67,7 +89,7 @@ def read(data: object, request: Request) -> Source:
         return reader(opener, name, request)
     except DataError:
         raise
-    except (*_DAMAGE, ValueError, KeyError, IndexError, pd.errors.EmptyDataError) as error:
+    except _UNREADABLE as error:
         reason = getattr(error, "strerror", None) or str(error).rstrip(".") or "it is damaged"
         raise DataError(f"Cannot read {os.fspath(data)}: {reason}. Check the path and the file.") from None
 

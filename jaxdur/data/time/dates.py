@@ -153,6 +153,20 @@ class Calendar:
         return number + (dates.wall - begin) / (end - begin)
 
 
+# Spreadsheets and statistical packages store a date as a number of days in this range.
+SERIAL_DAYS = (10_000, 80_000)
+SERIAL_CURE = (
+    "Such a number is probably a serial date, as a spreadsheet shows one that has lost its format: 43831 is "
+    "2020-01-01 there, but Stata and R count from other days. Format the column as dates, and save it again."
+)
+
+
+def are_serial_dates(numbers: np.ndarray) -> bool:
+    """Whether all that are known could be. A spreadsheet stores 9999-12-31, for an open end, as 2958465."""
+    known = numbers[np.isfinite(numbers) & (numbers != 2_958_465)]
+    return bool(len(known) and ((known > SERIAL_DAYS[0]) & (known < SERIAL_DAYS[1])).all())
+
+
 def looks_like_date(text: str) -> bool:
     return bool(_SHORT_YEAR.fullmatch(text)) or _parts(text, True) is not None
 

@@ -1,23 +1,28 @@
 """Starting a cluster on this machine, or joining one."""
 
+import json
 import logging
 import os
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from jaxdur import limits
+from jaxdur.engine.progress import tell
 from jaxdur.errors import DataError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 15
+_FILE_SECONDS = 60
 # What JAX takes of a GPU's memory when it is alone there.
 _GPU_SHARE = 0.75
 
@@ -33,19 +38,23 @@ def _distributed() -> ModuleType:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator["Client | None"]:
-    """A client of a new cluster on loopback, or of the scheduler at an address; None if neither is asked for."""
-    if workers is not None and (scheduler is not None or workers < 1):
-        raise DataError("Give either a positive number of workers, or the address of a scheduler.")
+def connect(
+    workers: int | None, scheduler: str | None, scheduler_file: Path | None = None
+) -> Iterator["Client | None"]:
+    """A client of a new cluster on loopback, or of a scheduler that runs; None if neither is asked for."""
+    asked = [each for each in (workers, scheduler, scheduler_file) if each is not None]
+    if len(asked) > 1 or (workers is not None and workers < 1):
+        raise DataError("Give either a positive number of workers, or the address of a scheduler, or its file.")
     limits.require(workers or 0, max(limits.WORKERS, os.cpu_count() or 1), "The number of workers", "Use one a core.")
-    if workers is None and scheduler is None:
+    if not asked:
         yield None
         return
     stack, dask = ExitStack(), _distributed()
     try:
         stack.enter_context(_quiet())
         if workers is None:
-            yield stack.enter_context(_joined(dask, str(scheduler)))
+            address = str(scheduler) if scheduler_file is None else _address_in(scheduler_file.expanduser())
+            yield stack.enter_context(_joined(dask, address, scheduler_file))
         else:
             stack.enter_context(_environment_kept())
             with _uninterrupted(), _environment_kept():
@@ -56,11 +65,30 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator["Client | No
             stack.close()
 
 
-def _joined(dask: ModuleType, address: str) -> "Client":
+def _address_in(path: Path) -> str:
+    """A batch script starts the scheduler in the background, so its file may take a while. Dask would wait for ever."""
+    began, told = time.monotonic(), False
+    while True:
+        try:
+            return str(json.loads(path.read_bytes())["address"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() - began > _FILE_SECONDS or not isinstance(error, FileNotFoundError | ValueError):
+                problem = "does not exist" if isinstance(error, FileNotFoundError) else "holds no scheduler's address"
+                raise DataError(
+                    f"The scheduler file {path} {problem}. Give the path that 'dask scheduler --scheduler-file' got."
+                ) from None
+        if not told:
+            told = True
+            tell(f"Waiting up to {_FILE_SECONDS} seconds for a scheduler to write {path}.")
+        time.sleep(0.2)
+
+
+def _joined(dask: ModuleType, address: str, named_in: Path | None) -> "Client":
     try:
         return dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
-        raise DataError(f"No Dask scheduler answers at {address}. Check the address, and that it runs.") from None
+        cure = f"{named_in} may be left from an earlier one." if named_in else "Check the address, and that it runs."
+        raise DataError(f"No Dask scheduler answers at {address}. {cure}") from None
 
 
 def _local_client(stack: ExitStack, dask: ModuleType, workers: int) -> "Client":

@@ -122,17 +122,25 @@ class _Crew:
         except (DataError, MemoryError):
             raise
         except (Exception, CancelledError) as error:
-            self.failed(task, error)
+            self.failed(task, error, in_task=future.status == "error" and type(error).__name__ != "KilledWorker")
             return None
 
-    def failed(self, task: object, error: BaseException) -> None:
+    def failed(self, task: object, error: BaseException, in_task: bool = False) -> None:
+        """The error is either the work's own, raised `in_task`, or Dask's about a worker."""
         _threads(self.client)
         self.failures[task] += 1
         self.called = -np.inf
         if self.failures[task] < _MOST_TRIES:
             return time.sleep(_ROLL_CALL_SECONDS / 5 * self.failures[task])
-        if isinstance(error, CancelledError | OSError) or type(error).__name__ == "KilledWorker":
-            raise MemoryError("Workers keep dying on this job. Give them more memory.") from None
+        if in_task and isinstance(error, OSError):  # It would pass for one of this machine, or of the connection.
+            raise DataError(
+                f"A worker met {type(error).__name__}: {error}. Check that every worker can reach what the work "
+                "reads, under the same path."
+            ) from error
+        if not in_task and (isinstance(error, CancelledError | OSError) or type(error).__name__ == "KilledWorker"):
+            raise MemoryError(
+                "Workers keep dying on this job. The usual cause is too little memory, and their logs show any other."
+            ) from error
         raise error
 
     def ask(self, function: Callable[[Any], object]) -> Any:

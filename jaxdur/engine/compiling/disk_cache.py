@@ -79,6 +79,7 @@ def path_for(description: str, device: jax.Device) -> Path | None:
 
 def load(path: Path, device: jax.Device) -> Compiled | None:
     try:
+        serialiser = _serialiser()
         with path.open("rb") as stream:
             # The open file is asked, since its folder may have been exchanged for another since it was checked.
             if not _is_private(os.fstat(stream.fileno())):
@@ -87,7 +88,7 @@ def load(path: Path, device: jax.Device) -> Compiled | None:
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() != stored[:_DIGEST_BYTES]:
             return None
         code, inputs, outputs = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
-        compiled = _serialiser().deserialize_and_load(
+        compiled = serialiser.deserialize_and_load(
             code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:  # Whatever is wrong with it, compiling again is the cure.

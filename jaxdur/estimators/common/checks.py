@@ -160,7 +160,9 @@ def number_or_column(value: object, name: str) -> float | str:
 def formula(value: object, name: str) -> str:
     """A formula, or a list of its terms."""
     terms = [text(item, name) for item in items(value)] or ["1"]
-    plain = " + ".join(f"`{t}`" if len(terms) > 1 and re.fullmatch(r"\w+( \w+)+", t) else t for t in terms)
+    # In a list, words that only spaces or hyphens join are a column's name. A lone x-1 is a formula, as in R.
+    are_names = not isinstance(value, str) and (len(terms) > 1 or not terms[0].endswith(("-0", "-1")))
+    plain = " + ".join(f"`{t}`" if are_names and re.fullmatch(r"\w[\w.]*([ -][\w.]+)+", t) else t for t in terms)
     formula_uses(plain, name)
     return plain
 

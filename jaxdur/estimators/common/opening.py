@@ -212,11 +212,12 @@ def _durations(table: Table, args: Settings, exited: np.ndarray, people: People)
 
 def _warn_of_labels(study: Study[Settings]) -> None:
     table, args = study.table, study.args
-    identifiers = {column for name in ("bootstrap", "cluster", "id") for column, _ in args.uses().get(name, [])} - set(
-        args.by
-    )
-    for column in sorted(table.columns.keys() - identifiers):
-        if pair := lookalikes(table, column):
+    for column in sorted(table.columns):
+        if not (pair := lookalikes(table, column)):
+            continue
+        if isinstance(args, StartStop) and column == args.id:  # A result keeps its warnings, and must name nobody.
+            study.warn(f"Column {column!r} has ids that differ only in case or spacing. If they are one, recode them.")
+        else:
             study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
     for column in args.by if args.where is None else ():
         if unused := unused_categories(table, column):

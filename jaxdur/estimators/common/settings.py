@@ -106,7 +106,7 @@ class Settings(Reading):
     precision
         float64, or float32 for faster replicates on consumer GPUs. Point estimates are always float64.
     device
-        cpu, gpu or tpu. By default JAX's own choice.
+        cpu, gpu or tpu. By default JAX's own choice for a bootstrap, and otherwise the CPU.
     """
 
     title: ClassVar[str]

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -61,8 +61,10 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
         CoxModel.of(each) if metadata["estimator"] == "cox" else MixedModel(**each) for each in diagnostics["models"]
     ]
     reading, known = Reading(**models[0].reading), np.concatenate([model.times for model in models])
-    asked, (table, _, doubts) = _times(at, known.max()), read_profiles(profiles, arguments, reading)
-    limits.require(len(models) * len(table) * len(asked), limits.PREDICTIONS, "Profiles × times", "Ask for fewer.")
+    asked = _times(at, known.max())
+    _require_room(len(models) * _stated_rows(profiles), asked)
+    table, _, doubts = read_profiles(profiles, arguments, reading)
+    _require_room(len(models) * len(table), asked)
     clock = Clock.restored(reading.clock, known)
     times = np.maximum.accumulate(clock.place(asked, known))
     if diagnostics.get("recurrent") or "recurrent" in diagnostics.get("groups", ()):
@@ -98,6 +100,24 @@ def predict(diagnostics: dict[str, Any], metadata: Metadata, profiles: object, a
     for caution in [*doubts, *cautions.values()]:
         warnings.warn(caution, EstimationWarning, stacklevel=4)
     return pd.concat(tables, ignore_index=True)
+
+
+def _stated_rows(profiles: object) -> int:
+    """As far as that is known without reading them, or spelling out a range."""
+    if isinstance(profiles, Mapping):
+        return max(map(_length, profiles.values()), default=1)
+    return 1 if isinstance(profiles, pd.Series) else _length(profiles)
+
+
+def _length(values: object) -> int:
+    if isinstance(values, range):
+        return max((values.stop - values.start) // values.step, 0)
+    is_array = isinstance(values, np.ndarray | pd.Index | pd.Series | pd.DataFrame) and values.ndim > 0
+    return len(cast(Sized, values)) if is_array or isinstance(values, list | tuple) else 1
+
+
+def _require_room(profiles: int, times: np.ndarray) -> None:
+    limits.require(profiles * len(times), limits.PREDICTIONS, "Profiles × times", "Ask for fewer.")
 
 
 def _blank_the_unknown(model: Fitted, profiles: Profiles, curves: Curves, times: np.ndarray) -> _Cautions:
@@ -177,9 +197,7 @@ def _average_caution(hazard: np.ndarray, recent: np.ndarray, times: np.ndarray) 
 def _times(at: object, last: float) -> np.ndarray:
     if at is None:
         return np.linspace(0, last, _DEFAULT_TIMES + 1)[1:]
-    if isinstance(at, Sized) and getattr(at, "ndim", None) != 0:
-        length = (at.stop - at.start) // at.step if isinstance(at, range) else len(at)
-        limits.require(length, limits.GRID_POINTS, "The length of at", "Use a coarser grid.")
+    limits.require(_length(at), limits.GRID_POINTS, "The length of at", "Use a coarser grid.")
     given = np.asarray(at)
     if given.dtype.kind not in "iuf" or not given.size or not (np.isfinite(given) & (given >= 0)).all():
         raise DataError(f"at must be one or more durations, as numbers from zero on, not {at!r}.")

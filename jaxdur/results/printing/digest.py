@@ -161,6 +161,7 @@ class Digest:
                 if pd.isna(row.get("start", np.nan)) or "start" in self.groups
                 else f"{row['term']} from {row['start']:g}"
             )
+            term += f" ({row['key']})" if row.get("key") and "key" not in self.groups else ""
             cells = [figures.number(row[key], places) for key in ("estimate", "std_error")]
             cells += [figures.number(row[" z"], 2), figures.p_value(row[" p_value"])]
             ends = figures.interval(row["conf_low"], row["conf_high"], places)

@@ -1,0 +1,106 @@
+"""A user's own statistic, as the engine needs it: batched, with its values in a row, and never an old program."""
+
+import hashlib
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdur.errors import DataError
+
+
+@dataclass(frozen=True)
+class Batched:
+    """JAX reuses a program for an equal statistic. A function can read variables that change, so `key` decides."""
+
+    statistic: Callable[[Any, jax.Array], Any] = field(compare=False)
+    columns: Sequence[Any] | None = field(compare=False)  # the keys of a dict of arrays, which JAX would sort
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+    foreign = True
+
+    def __call__(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(self._single, (None, 1), (1, 0))(arrays, weights)
+
+    def _single(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, ok = self._returned(arrays, weights)
+        return jnp.concatenate([jnp.ravel(leaf) for _, leaf in _leaves(value)]).astype(weights.dtype), jnp.all(ok)
+
+    def _returned(self, arrays: Any, weights: jax.Array) -> tuple[Any, Any]:
+        value = self.statistic(arrays if self.columns is None else {key: arrays[key] for key in self.columns}, weights)
+        if isinstance(value, tuple) and len(value) == 2 and _are_truths(value[1]):
+            return value[0], value[1]
+        return value, True
+
+    def places(self, arrays: Any, units: int) -> list["Place"]:
+        """Of each estimate, in the order in which they are computed."""
+        found: list[Place] = []
+
+        def look(arrays: Any, weights: jax.Array) -> None:
+            for (keys, written), leaf in _leaves(self._returned(arrays, weights)[0]):
+                name, size = ".".join(map(str, keys)), int(np.prod(jnp.shape(leaf)))
+                found.extend(Place(f"{name}[{k}]" if name and size > 1 else name, (*written, k)) for k in range(size))
+
+        jax.eval_shape(look, arrays, jax.ShapeDtypeStruct((units,), float))
+        return found
+
+    def keyed_by_its_program(self, arrays: Any, units: int) -> "Batched":
+        """Tracing is quick, and shows whether the function computes what it did when it was last compiled."""
+        traced = jax.jit(self).trace(arrays, jax.ShapeDtypeStruct((units, 2), float))
+        if "callback" in (text := traced.lower().as_text()):  # It calls Python, which the text does not show.
+            return self
+        hashed = hashlib.sha256(repr([self.columns, text]).encode())
+        for constant in traced.jaxpr.consts:
+            is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+            hashed.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return replace(self, key=hashed.hexdigest())
+
+
+class Place(NamedTuple):
+    """Where an estimate stands in what the statistic returns: under which `key`, if any, and where as it is written."""
+
+    key: str
+    written: tuple[int, ...]
+
+
+_Path = tuple[tuple[object, ...], tuple[int, ...]]
+
+
+def _are_truths(value: object) -> bool:
+    leaves = jax.tree.leaves(value)
+    return not isinstance(value, Mapping) and bool(leaves) and all(jnp.result_type(each).kind == "b" for each in leaves)
+
+
+def _leaves(value: Any, keys: tuple[object, ...] = (), written: tuple[int, ...] = ()) -> Iterator[tuple[_Path, Any]]:
+    """In JAX's order, which sorts a dict's keys. Each comes with the keys and the positions that lead to it."""
+    if not isinstance(value, Mapping):
+        for place, leaf in enumerate(jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Mapping))):
+            at = (*written, place)
+            yield from _leaves(leaf, keys, at) if isinstance(leaf, Mapping) else [((keys, at), leaf)]
+        return
+    places = {key: place for place, key in enumerate(value)}
+    for key in value if isinstance(value, OrderedDict) else sorted(value):
+        yield from _leaves(value[key], (*keys, key), (*written, places[key]))
+
+
+def outputs_for(terms: list[str], places: list[Place], warnings: list[str]) -> np.ndarray:
+    """Which estimate each term names. A key names its own value, and other terms take the rest as they are written."""
+    if len(terms) != len(places):
+        raise DataError(f"terms has {len(terms)} names, but the statistic returns {len(places)} estimates.")
+    free, chosen = sorted(range(len(places)), key=lambda k: places[k].written), np.full(len(terms), -1)
+    keys = {places[k].key for k in free} - {""}
+    for number, term in enumerate(terms):
+        if term in keys and (own := [k for k in free if places[k].key == term]):
+            chosen[number] = own[0]
+            free.remove(own[0])
+    if free != sorted(free):
+        warnings.append(
+            "terms does not have the keys of the statistic's mapping, so its names go to the values in the order in "
+            "which they are written, and not in that of the alphabet. Check the column key, or use the keys as terms."
+        )
+    chosen[chosen < 0] = free
+    return chosen

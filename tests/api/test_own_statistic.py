@@ -1,0 +1,108 @@
+"""A user's own statistic is computed as it stands now, and each value keeps its name."""
+
+from collections import OrderedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdur as jd
+
+X = np.random.default_rng(0).exponential(size=60)
+
+
+def bootstrap(statistic, arrays, **more):
+    return jd.bootstrap(statistic, arrays, 8, **more)
+
+
+BOTH = pytest.mark.parametrize("engine", [bootstrap, jd.influence])
+
+
+@BOTH
+@pytest.mark.parametrize("first", [1.0, np.ones(60)])
+def test_the_answer_follows_a_variable_that_the_statistic_reads(engine, first):
+    scale = [first * 1]
+
+    def mean(x, weights):
+        return weights @ (x * scale[0]) / weights.sum()
+
+    before = engine(mean, X).tidy()
+    scale[0] *= 3
+    after = engine(mean, X).tidy()
+    assert_allclose(after[["estimate", "std_error"]], 3 * before[["estimate", "std_error"]], rtol=1e-12)
+
+
+def test_a_changed_rule_for_the_derivative_or_a_changed_callback_is_followed():
+    slope = [1.0]
+
+    def with_rule(x, weights):
+        same = jax.custom_jvp(lambda value: value)
+        same.defjvp(lambda values, changes: (values[0], slope[0] * changes[0]))
+        return same(weights @ x / weights.sum())
+
+    def with_callback(x, weights):
+        mean, now = weights @ x / weights.sum(), slope[0]
+        return mean * jax.pure_callback(lambda: np.float32(now), jax.ShapeDtypeStruct((), np.float32))
+
+    def errors():
+        return np.array([jd.influence(with_rule, X).tidy().std_error, bootstrap(with_callback, X).tidy().std_error])
+
+    before, slope[0] = errors(), 2.0
+    assert_allclose(errors(), 2 * before)
+
+
+def test_an_unchanged_statistic_is_not_compiled_again():
+    def listen(event, duration, **details):
+        compiled.extend([event] * ("backend_compile" in event))
+
+    compiled, counts = [], []
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for shift in range(2):
+            fit = bootstrap(lambda x, weights: 17 * weights @ x / weights.sum(), X + shift)
+            counts.append(len(compiled))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert 0 < counts[0] == counts[1] and np.isclose(fit.tidy().estimate[0], 17 * (X.mean() + 1))
+
+
+def summary(x, weights):
+    mean = weights @ x / weights.sum()
+    return {"mean": mean, "both": jnp.stack([2 * mean, 3 * mean]), "also": {"four": 4 * mean}}
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("terms", "multiples", "warns"),
+    [
+        (["mean", "both[0]", "both[1]", "also.four"], [1, 2, 3, 4], False),
+        (["also.four", "two", "three", "mean"], [4, 2, 3, 1], False),
+        (["one", "two", "three", "four"], [1, 2, 3, 4], True),
+    ],
+)
+def test_a_mappings_values_stand_under_their_own_names(engine, terms, multiples, warns):
+    fit = engine(summary, X, terms=terms)
+    table = fit.tidy()
+    assert table.term.tolist() == terms and bool(fit.diagnostics["warnings"]) == warns
+    assert_allclose(table.estimate, np.multiply(multiples, X.mean()))
+    assert_allclose(table.std_error / multiples, table.std_error[0] / multiples[0])
+
+
+def test_without_terms_a_column_gives_the_keys(tmp_path):
+    bootstrap(lambda x, weights: (summary(x, weights), weights.sum() > 0), X).save(tmp_path / "fit")
+    table = (fit := jd.load(tmp_path / "fit")).tidy()
+    assert table.term.tolist() == [f"estimate_{k}" for k in range(4)]
+    assert table.key.tolist() == ["also.four", "both[0]", "both[1]", "mean"]
+    assert_allclose(table.estimate, np.multiply([4, 2, 3, 1], X.mean()))
+    assert all("also.four" in text for text in (str(fit), fit.summary(), fit._repr_html_())) and fit.plot().has_data()
+    in_order = bootstrap(lambda x, weights: (1.0 + 0 * weights[0], OrderedDict(summary(x, weights))), X).tidy()
+    assert in_order.key.tolist() == ["", "mean", "both[0]", "both[1]", "also.four"]
+
+
+def test_the_statistic_sees_a_frames_columns_in_their_order():
+    frame = pd.DataFrame({"wage": X, "label": "a", "age": 2 * X})
+    fit = bootstrap(lambda columns, weights: jnp.stack(list(columns.values())) @ weights / weights.sum(), frame)
+    assert_allclose(fit.tidy().estimate, [X.mean(), 2 * X.mean()])

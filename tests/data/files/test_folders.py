@@ -1,0 +1,154 @@
+"""A folder of Parquet files gives each of its rows once, or says why it cannot."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as parquet
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxdur as jd
+from jaxdur.data.files import readers
+
+TE = {"time": "days", "event": "left"}
+
+
+def part(path, rows=4, **columns):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame({"days": np.arange(rows) + 1, "left": 1, **columns}).to_parquet(path)
+
+
+def rows(folder, **more):
+    return jd.kaplan_meier(folder, **TE, **more).diagnostics["rows_used"]
+
+
+def test_links_are_followed_and_never_counted_twice(tmp_path):
+    part((table := tmp_path / "table") / "year=2019/a.parquet", 1)
+    part(tmp_path / "archive/a.parquet", 2)
+    part(tmp_path / "single.parquet", 4)
+    (table / "year=2020").symlink_to(tmp_path / "archive")
+    (table / "year=2019/b.parquet").symlink_to(tmp_path / "single.parquet")
+    assert (rows(table), rows(table, where="year == 2020")) == (7, 2)
+    for target, cause in [(table / "year=2019", "twice"), (table, "twice"), (tmp_path / "gone", "is not there")]:
+        (link := table / "latest").symlink_to(target)
+        with pytest.raises(jd.DataError, match=f"latest.*{cause}"):
+            rows(table)
+        link.unlink()
+
+
+def log(table, version, *actions):
+    (table / "_delta_log").mkdir(parents=True, exist_ok=True)
+    (table / f"_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
+
+
+@pytest.fixture
+def delta(tmp_path):
+    """Its current files have 2 and 4 rows. One of 1 row is superseded, and one of 8 was never committed."""
+    table = tmp_path / "table"
+    for name, size in {"g=a b/old": 1, "g=a b/new": 2, "g=c/kept": 4, "g=c/aborted": 8}.items():
+        part(table / f"{name}.parquet", size)
+    log(table, 0, {"add": {"path": "g=a%20b/old.parquet"}}, {"add": {"path": "g=c/kept.parquet"}})
+    log(table, 1, {"add": {"path": "g=a%20b/new.parquet"}}, {"remove": {"path": "g=a%20b/old.parquet"}})
+    return table
+
+
+def test_a_delta_table_is_its_current_files(delta):
+    assert (rows(delta), rows(delta.parent), rows(delta / "g=a b"), rows(delta, where="g == 'c'")) == (6, 6, 2, 4)
+    (delta / f"_delta_log/{0:020}.json").unlink()
+    with pytest.raises(jd.DataError, match="Delta format, whose log lacks version 0"):
+        rows(delta)
+    added = pa.table({"add": [{"path": "g=a%20b/old.parquet"}, {"path": "g=c/kept.parquet"}, None]})
+    parquet.write_table(added, delta / f"_delta_log/{0:020}.checkpoint.parquet")
+    assert rows(delta) == 6
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [
+        ({"add": {"path": "g=c/kept.parquet", "deletionVector": {"cardinality": 1}}}, "marked as deleted"),
+        ({"metaData": {"configuration": {"delta.columnMapping.mode": "name"}}}, "other names"),
+        ({"add": {"path": "g=c/lost.parquet"}}, "not in the folder, g=c/lost.parquet"),
+    ],
+)
+def test_a_delta_table_that_needs_more_is_refused(delta, action, cause):
+    log(delta, 2, action)
+    with pytest.raises(jd.DataError, match=cause):
+        rows(delta)
+
+
+@pytest.mark.parametrize(("marker", "kind"), [("metadata/v2.metadata.json", "Iceberg"), (".hoodie/commit", "Hudi")])
+def test_other_tables_that_keep_old_files_are_refused(tmp_path, marker, kind):
+    part(tmp_path / "data/a.parquet")
+    (tmp_path / marker).parent.mkdir()
+    (tmp_path / marker).touch()
+    with pytest.raises(jd.DataError, match=kind):
+        rows(tmp_path)
+
+
+def test_each_part_may_spell_a_name_its_own_way_but_not_rename_it(tmp_path):
+    part(tmp_path / "Year=1/a.parquet", start_day=[1, None, None, 2])
+    part(tmp_path / "year=2/a.parquet", **{"Start day": [1, 1, 1, None]})
+    assert rows(tmp_path, where="start_day.notna() and year > 0") == 5
+    part(tmp_path / "year=3/a.parquet")
+    with pytest.warns(jd.EstimationWarning, match=r"'start_day' is not in 1 part of the data, such as year=3/a"):
+        assert rows(tmp_path, where="start_day.notna()") == 5
+    part(tmp_path / "year=3/a.parquet", begin=1)
+    with pytest.raises(jd.DataError, match=r"year=3/a.parquet has no column 'start_day'.* has 'begin'"):
+        rows(tmp_path, where="start_day.notna()")
+    assert rows(tmp_path) == 12
+
+
+def test_a_fault_is_placed_in_its_part(tmp_path):
+    part(tmp_path / "a.parquet", x=1, unused=1, empty=None)
+    part(tmp_path / "b.parquet", x=[0.5, 1, None, 1], unused="text", empty=2.5)
+    assert rows(tmp_path, where="empty > 0") == 4
+    with pytest.raises(jd.DataError, match=r"is missing in 1 row: row 3 of b\.parquet"):
+        rows(tmp_path, weights="x")
+    with pytest.raises(jd.DataError, match=r"'unused' has types .* int64 in a.parquet, \w*string in b"):
+        rows(tmp_path, by="unused")
+    (tmp_path / "c.csv").write_text("days,left\n1,1\n")
+    with pytest.warns(jd.EstimationWarning, match=r"leaves out 1 file of data, such as c\.csv"):
+        rows(tmp_path)
+    (tmp_path / "c.parquet").write_bytes(b"PAR1")
+    with pytest.raises(jd.DataError, match=r"its part c\.parquet is damaged"):
+        rows(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ordered", "expected"),
+    [
+        (["low", "mid"], ["mid", "high"], True, ["low", "mid", "high"]),
+        (["b", "c"], ["a", "b"], False, ["a", "b", "c"]),
+        (["low", "high"], ["high", "low"], False, ["high", "low"]),
+        (["low", "high"], ["high", "low"], True, None),
+        (["low", "high"], ["mid", "high"], True, None),
+    ],
+)
+def test_the_parts_categories_get_one_order(tmp_path, first, second, ordered, expected):
+    for name, size, own in (("a", 2, first), ("b", 4, second)):
+        part(tmp_path / f"{name}.parquet", size, level=pd.Categorical(own * (size // 2), own, ordered))
+    if expected is None:
+        with pytest.raises(jd.DataError, match="do not agree on one order"):
+            rows(tmp_path, by="level")
+        return
+    assert jd.kaplan_meier(tmp_path, **TE, by="level").diagnostics["groups"].level.tolist() == expected
+    assert rows(tmp_path, where=f"level == {second[0]!r}") == 2 + (second[0] in first)
+
+
+def test_a_category_stays_one_when_it_names_the_folders(spells, tmp_path):
+    data = spells.assign(region=pd.Categorical(spells.region * 4 + 1), code=spells.arm.map({"a": "01", "b": "a/b"}))
+    data.to_parquet(tmp_path, partition_cols=["region", "code"])
+    model = {"time": "time", "event": "event", "covariates": "region + code"}
+    assert_frame_equal(jd.cox(tmp_path, **model).tidy(), jd.cox(data, **model).tidy())
+
+
+def test_a_file_that_changes_while_it_is_read_is_an_error(tmp_path, monkeypatch):
+    (path := tmp_path / "spells.csv").write_text("days,left\n1,1\n")
+    original = readers.read_delimited
+    monkeypatch.setattr(
+        readers, "read_delimited", lambda *given: (original(*given), path.write_text("days,left\n1,1\n2,1\n"))[0]
+    )
+    with pytest.raises(jd.DataError, match="changed while it was read"):
+        rows(path)

@@ -1,0 +1,208 @@
+"""A column keeps its type, whichever library or typed file it comes from."""
+
+import decimal
+
+import dask.dataframe
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.dataset
+import pyarrow.parquet as parquet
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxdur as jd
+
+TE = {"time": "days", "event": "left"}
+SCHOOLING, REGIONS = ["low", "mid", "high"], ["north", "east", "south"]
+N = 400
+
+
+@pytest.fixture(scope="module")
+def typed():
+    rng = np.random.default_rng(0)
+    days, began = rng.integers(1, 60, N), pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 300, N), "D")
+
+    def drawn(categories, ordered=False):
+        return pd.Categorical.from_codes(rng.integers(0, len(categories), N), categories, ordered)
+
+    return pd.DataFrame(
+        {
+            "days": days,
+            "left": rng.random(N) < 0.8,
+            "span": pd.to_timedelta(days, "D"),
+            "began": began,
+            "day": began.date,
+            "ended": began + pd.to_timedelta(days, "D"),
+            "zoned": (began + pd.Timedelta(hours=9)).tz_localize("UTC"),
+            "small": rng.integers(0, 5, N).astype(np.int8),
+            "unsigned": rng.integers(0, 5, N).astype(np.uint64),
+            "single": rng.integers(0, 9, N).astype(np.float32) / 10,
+            "double": rng.normal(size=N),
+            "money": [decimal.Decimal(int(k)) / 100 for k in rng.integers(101, 199, N) | 1],
+            "start": pd.Series(rng.integers(0, days), dtype="Int64").where(rng.random(N) < 0.5),
+            "person": 10**17 + rng.integers(0, 50, N),
+            "text": rng.choice(["b", "a", "å"], N),
+            "industry": drawn(["011", "25", "42"]),
+            "region": drawn(REGIONS),
+            "school": drawn(SCHOOLING, True),
+            "parents": drawn(SCHOOLING, True),
+            "ph.ecog": rng.integers(0, 3, N),
+        }
+    )
+
+
+def in_polars(frame):
+    """Its Categorical has no order, so a declared one needs an Enum."""
+    orders = {"region": REGIONS, "school": SCHOOLING, "parents": SCHOOLING}
+    return pl.from_pandas(frame).with_columns(pl.col(k).cast(pl.String).cast(pl.Enum(v)) for k, v in orders.items())
+
+
+def written(write, path):
+    write(path)
+    return path
+
+
+def in_parts(frame, path):
+    path.mkdir()
+    for number, rows in enumerate(np.array_split(np.arange(N), 3)):
+        frame.iloc[rows].to_parquet(path / f"{number}.parquet")
+    return path
+
+
+SOURCES = {
+    "polars": lambda d, _: in_polars(d),
+    "lazy polars": lambda d, _: in_polars(d).lazy(),
+    "arrow": lambda d, _: pa.table(d),
+    "pandas backed by arrow": lambda d, _: pa.table(d).to_pandas(types_mapper=pd.ArrowDtype),
+    "duckdb": lambda d, _: duckdb.connect().from_df(d),
+    "dask": lambda d, _: dask.dataframe.from_pandas(d, npartitions=3),
+    "parquet": lambda d, path: written(lambda to: d.to_parquet(to, row_group_size=150), path),
+    "parquet of polars": lambda d, path: written(lambda to: in_polars(d).write_parquet(to, row_group_size=2), path),
+    "feather": lambda d, path: written(d.to_feather, path),
+    "feather of polars": lambda d, path: written(in_polars(d).write_ipc, path),
+    "folder": in_parts,
+    "dataset": lambda d, path: pyarrow.dataset.dataset(in_parts(d, path)),
+}
+CALLS = [
+    (jd.cox, TE | {"covariates": "industry + region + school + text + C(ph.ecog)", "cluster": "person"}),
+    (jd.cox, TE | {"time": "span", "covariates": "small + unsigned + single + money", "treated_at": "start"}),
+    (jd.cox, TE | {"covariates": "double + I(school > 'low')", "where": "school >= parents and single != 0.3"}),
+    (jd.kaplan_meier, TE | {"origin": "day", "time": "ended", "by": ["region", "industry"], "at": 20}),
+    (jd.kaplan_meier, TE | {"where": "began > '2020-03-01' and zoned < '2020-09-01'", "by": "school", "at": 20}),
+]
+
+
+@pytest.fixture(scope="module")
+def from_pandas(typed):
+    return [estimator(typed, **arguments).tidy() for estimator, arguments in CALLS]
+
+
+def test_pandas_has_the_declared_categories(from_pandas):
+    assert from_pandas[0].term[:6].tolist() == [
+        *("industry[T.25]", "industry[T.42]", "region[T.east]", "region[T.south]", "school[T.mid]", "school[T.high]")
+    ]
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_frame_with_every_type_gives_one_result_from_every_source(typed, from_pandas, source, tmp_path):
+    data = SOURCES[source](typed, tmp_path / "spells")
+    for (estimator, arguments), expected in zip(CALLS, from_pandas, strict=True):
+        assert_frame_equal(estimator(data, **arguments).tidy(), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_feather])
+def test_categories_of_numbers_stay_categories(typed, write, tmp_path):
+    write(data := typed.assign(code=pd.Categorical(typed.small * 10)), tmp_path / "spells")
+    got, expected = (jd.cox(each, **TE, covariates="code").tidy() for each in (tmp_path / "spells", data))
+    assert_frame_equal(got, expected)
+    assert got.term[0] == "code[T.10]"
+
+
+def test_labels_that_were_encoded_as_they_were_met_are_sorted_and_stay_labels(typed):
+    codes = np.array(["30", "10", "20"])[np.arange(N) % 3]
+    table = pa.table({"days": typed.days, "left": typed.left, "code": pa.array(codes).dictionary_encode()})
+    for data in (table, pl.from_arrow(table)):
+        assert jd.cox(data, **TE, covariates="code").tidy().term.tolist() == ["code[T.20]", "code[T.30]"]
+
+
+def test_categories_of_dates_are_filtered_as_dates(typed):
+    data = typed.assign(began=typed.began.dt.strftime("%d/%m/%Y").astype("category"))
+    fit = jd.kaplan_meier(pa.table(data), **TE, where="began >= '2020-06-15'")
+    assert fit.diagnostics["rows_used"] == (typed.began >= "2020-06-15").sum()
+
+
+def test_pandas_own_types_are_known_in_a_process_that_has_not_met_them(python, tmp_path):
+    months = pd.period_range("2020-01", periods=3, freq="M")
+    columns = {"began": months, "ended": months + np.array([1, 2, 4]), "band": pd.cut([1, 1, 7], [0, 5, 10])}
+    pd.DataFrame(columns).to_feather(path := tmp_path / "spells")
+    script = """
+import sys, jaxdur as jd
+table = jd.kaplan_meier(sys.argv[1], origin="began", time="ended", unit="months", by="band").tidy()
+print(table.time.unique().tolist(), *table.band.unique())
+"""
+    assert python("-c", script, path).stdout == "[1.0, 2.0, 4.0] (0, 5] (5, 10]\n"
+
+
+def test_sql_intervals_are_time_spans_unless_they_have_months(typed, tmp_path):
+    table = duckdb.connect().from_df(typed)
+    spans = table.select('"left", ended - began + interval 12 hour as days, to_days(start::int) as start')
+    spans.write_parquet(str(tmp_path / "spells"))
+    expected = jd.cox(typed.assign(days=typed.days + 0.5), **TE, treated_at="start").tidy()
+    for data in (spans, tmp_path / "spells", pa.table(spans)):
+        assert_frame_equal(jd.cox(data, **TE, treated_at="start").tidy(), expected)
+    calendar, said = table.select('"left", age(ended, began) as days'), r"'days' holds an interval of months.*age\(\)"
+    with pytest.raises(jd.DataError, match=said):
+        jd.kaplan_meier(pa.table(calendar), **TE)
+    with pytest.warns(jd.EstimationWarning, match=said):
+        jd.kaplan_meier(calendar, **TE)
+
+
+def test_integers_of_128_bits_keep_their_digits(typed, tmp_path):
+    plain = typed[["days", "left", "small"]].assign(person=typed.person % 50)
+    wide = pl.from_pandas(plain).with_columns(pl.col("days", "small", "person").cast(pl.Int128))
+    wide = wide.with_columns(pl.col("person") + pl.lit(2**100, pl.Int128))
+    columns = f'days::hugeint as days, "left", small::hugeint as small, person::uhugeint + {2**127}::uhugeint as person'
+    relation = duckdb.connect().from_df(plain).select(columns)
+    files = written(wide.write_parquet, tmp_path / "a"), written(wide.write_ipc, tmp_path / "b")
+    model = TE | {"covariates": "small", "cluster": "person"}
+    for data in (wide, relation, pa.table(relation), *files):
+        fit = jd.cox(data, **model)
+        assert fit.diagnostics["clusters"] == 50
+        assert_frame_equal(fit.tidy(), jd.cox(plain, **model).tidy())
+
+
+def test_a_lazy_frame_computes_only_the_columns_that_are_used(typed):
+    relation = duckdb.connect().from_df(typed).select("days, \"left\", error('computed') as other")
+    assert jd.kaplan_meier(relation, **TE).diagnostics["rows_used"] == N
+
+
+def test_what_is_no_table_or_no_single_value_is_named(typed):
+    with pytest.raises(jd.DataError, match=r"not polars\.Series"):
+        jd.kaplan_meier(pl.Series([1, 2]), **TE)
+    nested = typed[[*TE.values()]].assign(codes=[[1, 2]] * N)
+    for data in (nested, pa.table(nested)):
+        with pytest.raises(jd.DataError, match="'codes' holds lists or records"):
+            jd.cox(data, **TE, covariates="codes")
+
+
+@pytest.mark.parametrize("wrap", [lambda columns: pd.DataFrame(columns, copy=False), pa.table, pl.DataFrame])
+def test_a_result_does_not_change_with_the_arrays_that_it_came_from(typed, wrap):
+    columns = {
+        "days": typed.days.to_numpy(float),
+        "left": typed.left.to_numpy(float),
+        "w": 1 + typed.double.to_numpy() ** 2,
+    }
+    fit, twin = (jd.kaplan_meier(wrap(columns), **TE, weights="w", at=[10, 30]) for _ in range(2))
+    expected = twin.covariance()
+    columns["w"][::2], columns["days"][::2] = 50, 1
+    assert_frame_equal(fit.covariance(), expected)
+
+
+def test_a_dataset_does_not_take_a_renamed_column_as_empty(typed, tmp_path):
+    typed.to_parquet(tmp_path / "2019.parquet")
+    parquet.write_table(pa.table(typed.rename(columns={"start": "Start"})), tmp_path / "2020.parquet")
+    with pytest.raises(jd.DataError, match=r"2020.parquet has no column 'start'.* has 'Start'"):
+        jd.cox(pyarrow.dataset.dataset(tmp_path), **TE, treated_at="start")
