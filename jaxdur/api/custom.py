@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdur.api.driver import Prepared, announce, describe_run
-from jaxdur.api.statistic import Batched, outputs_for
+from jaxdur.api.statistic import Batched, outputs_for, without_jit
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Schema
 from jaxdur.data.source import Raw, Source
@@ -55,7 +56,7 @@ def bootstrap(
         `statistic(arrays, weights)` returns `(estimates, ok)`, or the estimates alone. It must work under `jit` and
         `vmap`. A replicate fails where `ok` is false or an estimate is not finite.
     arrays
-        An array, a pytree of arrays, or a numeric DataFrame, which is passed on as a dict of columns.
+        An array, a pytree of arrays, or a numeric pandas DataFrame, which is passed on as a dict of columns.
     bootstrap
         A number of replicates or a Bootstrap, whose `cluster` and `strata` are arrays, or keys of `arrays`.
     weights, counts
@@ -72,7 +73,24 @@ def bootstrap(
     arguments["bootstrap"] = asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")}
     design = {"weights": weights, "counts": counts, "cluster": settings.cluster, "strata": settings.strata}
     problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
-    return announce(problem.prepared("bootstrap", "Bootstrap", arguments, settings, None).run(client=client))
+    prepared = problem.prepared("bootstrap", "Bootstrap", arguments, settings, None)
+    if client is not None:
+        check = partial(
+            _require_same_statistic, problem.part, problem.people.mass, problem.estimate, arguments["device"]
+        )
+        prepared = replace(prepared, check=check)
+    return announce(prepared.run(client=client))
+
+
+def _require_same_statistic(part: Part, mass: np.ndarray, estimate: np.ndarray, device: str | None) -> None:
+    """A worker imports the statistic's module for itself, with the variables that the file gives it."""
+    with devices.computing_on(devices.local_devices(device)[0]):
+        there = evaluate(part, mass)
+    if not np.allclose(there, estimate, rtol=1e-6, atol=1e-12, equal_nan=True):
+        raise DataError(
+            "The statistic gives another estimate on a worker than here. It probably reads a variable that was "
+            "changed after its module was imported. Pass that value in arrays, or with functools.partial."
+        )
 
 
 def influence(
@@ -180,13 +198,14 @@ def _problem(
     differentiated: bool = False,
 ) -> _Problem:
     local = devices.local_devices(device)
-    arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
+    warnings = _order_warnings(arrays, design)
+    arrays = {name: _wide(each) for name, each in arrays.items()} if isinstance(arrays, pd.DataFrame) else arrays
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
     columns = list(arrays) if type(arrays) is dict else None
     arrays = _numeric(arrays)
     columns = columns and [key for key in columns if key in arrays]
     people = _people(design, _shared_length(arrays) if units is None else units)
-    batched, size, warnings = Batched(statistic, columns), len(people.weight), list[str]()
+    batched, size = Batched(without_jit(statistic), columns), len(people.weight)
     with devices.computing_on(local[0]):
         places = batched.places(arrays, size)
         # A custom rule for a derivative is no part of the program that the key is made from.
@@ -199,6 +218,23 @@ def _problem(
     if not np.isfinite(estimate).any():
         raise DataError("The statistic fails on the data themselves: it reports not ok, or gives no finite estimate.")
     return _Problem(part, people, estimate, names, [places[k].key for k in outputs], local, warnings)
+
+
+def _order_warnings(arrays: Any, design: dict[str, Any]) -> list[str]:
+    if not isinstance(arrays, pd.DataFrame | pd.Series):
+        return []
+    return [
+        f"{name} has the index of arrays in another order, and is used by position. To align it, use its reindex."
+        for name, each in design.items()
+        if isinstance(each, pd.Series) and not each.index.equals(arrays.index)
+        if each.index.sort_values().equals(arrays.index.sort_values())
+    ]
+
+
+def _wide(column: pd.Series) -> pd.Series:
+    """Stata stores an age in one byte, in which its square would overflow."""
+    is_narrow = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and column.dtype.itemsize < 8
+    return column.astype(np.int64) if is_narrow else column
 
 
 def _name_of(value: Any) -> str | None:

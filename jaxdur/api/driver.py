@@ -4,7 +4,7 @@ import inspect
 import os
 import platform
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
@@ -48,6 +48,7 @@ class Prepared:
     metadata: Metadata
     diagnostics: dict[str, Any]
     device: Device | None  # for all but the replicates; None is the host
+    check: Callable[[], None] | None = None  # as in `Replicates`
 
     def plan(self) -> Plan:
         assert self.bootstrap is not None
@@ -74,7 +75,7 @@ class Prepared:
     def work(self, workers: int = 1) -> Replicates:
         plan, arguments = self.plan(), self.metadata["arguments"]
         share = replace(plan, replicates=-(-plan.replicates // workers))
-        return Replicates(share, arguments["precision"], arguments["device"])
+        return Replicates(share, arguments["precision"], arguments["device"], self.check)
 
     def runner(self) -> Runner:
         return self.work().runner
@@ -129,7 +130,7 @@ def prepare(estimator: Estimator, data: object, arguments: Mapping[str, object],
     study.warnings.extend([] if remote or bootstrap is None else devices.unused_gpu(settings.device))
     with devices.computing_on(device), devices.memory_needed_for("the estimates"):
         analysis = as_spelled(estimator.analyse(study), study.clock)
-    analysis = replace(analysis, notes=study.notes)
+    analysis = replace(analysis, notes=study.notes, bases=study.bases)
     bootstrap = bootstrap if analysis.resampled else None
     if bootstrap is None and settings.bootstrap is not None:
         settings = replace(settings, bootstrap=None, cluster=settings.bootstrap.cluster)

@@ -60,6 +60,11 @@ class Batched:
         return replace(self, key=hashed.hexdigest())
 
 
+def without_jit(statistic: Callable[..., Any]) -> Callable[..., Any]:
+    """It is compiled in any case. Its own `jit` would keep an old program, and sort the keys of what it returns."""
+    return getattr(statistic, "__wrapped__", statistic) if isinstance(statistic, jax.stages.Wrapped) else statistic
+
+
 class Place(NamedTuple):
     """Where an estimate stands in what the statistic returns: under which `key`, if any, and where as it is written."""
 
@@ -75,13 +80,18 @@ def _are_truths(value: object) -> bool:
     return not isinstance(value, Mapping) and bool(leaves) and all(jnp.result_type(each).kind == "b" for each in leaves)
 
 
+def _has_keys(value: object) -> bool:
+    return isinstance(value, Mapping) or (isinstance(value, tuple) and hasattr(value, "_asdict"))
+
+
 def _leaves(value: Any, keys: tuple[object, ...] = (), written: tuple[int, ...] = ()) -> Iterator[tuple[_Path, Any]]:
     """In JAX's order, which sorts a dict's keys. Each comes with the keys and the positions that lead to it."""
-    if not isinstance(value, Mapping):
-        for place, leaf in enumerate(jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Mapping))):
+    if not _has_keys(value):
+        for place, leaf in enumerate(jax.tree.leaves(value, is_leaf=_has_keys)):
             at = (*written, place)
-            yield from _leaves(leaf, keys, at) if isinstance(leaf, Mapping) else [((keys, at), leaf)]
+            yield from _leaves(leaf, keys, at) if _has_keys(leaf) else [((keys, at), leaf)]
         return
+    value = value if isinstance(value, Mapping) else OrderedDict(value._asdict())
     places = {key: place for place, key in enumerate(value)}
     for key in value if isinstance(value, OrderedDict) else sorted(value):
         yield from _leaves(value[key], (*keys, key), (*written, places[key]))

@@ -50,7 +50,8 @@ def with_durations(
     for name in sorted(others.keys() - {end, *dated}):
         # As durations they would lie beyond every spell, and a treatment would seem never to start.
         beyond = table.holds_serial_dates(name) and not np.nanmax(durations[end], initial=0) > SERIAL_DAYS[0]
-        if beyond and table.values(name).nunique() > 1:  # One large number throughout may stand for never.
+        is_a_code = table.values(name).nunique() == 1 and not table.is_missing(name).any()  # It may stand for never.
+        if beyond and not is_a_code:
             table.dates(name)
     if until is None:
         cure = (

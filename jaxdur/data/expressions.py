@@ -100,6 +100,7 @@ class Expression:
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
         self.equated: dict[tuple[str, str | int], None] = {}  # columns, each with a label that it is compared with
+        self.ranked: list[str] = []  # columns that are compared by < or >
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, with_plain_spaces(text)).strip(), mode="eval").body
             self.beside_text = {
@@ -203,6 +204,8 @@ class Expression:
                     if kind in (*_EQUAL, *_UNEQUAL):
                         self._note_labels(one, other)
                         self._note_labels(other, one)
+                    else:
+                        self._note_ranks(one, other)
                 return self._apply(lambda *v: reduce(operator.and_, map(_compare, kinds, v, v[1:])), [left, *rest])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), args=args, keywords=[]) if (
                 name in FUNCTIONS and len(args) == FUNCTIONS[name].nin
@@ -211,6 +214,8 @@ class Expression:
             case ast.Call(func=ast.Attribute(ast.Name() as target, name), args=args, keywords=[]) if name in _METHODS:
                 if name == "isin" and args:
                     self._note_labels(target, args[0])
+                elif name == "between":
+                    self._note_ranks(target, *args)
                 return self._apply(partial(_call_method, name), [target, *args])
         written = re.sub(r"_quoted_\d+_", lambda name: self._quoted.get(name[0], name[0]), ast.unparse(node))
         raise DataError(
@@ -224,6 +229,9 @@ class Expression:
             for each in other.elts if isinstance(other, ast.List | ast.Tuple) else [other]:
                 if isinstance(each, ast.Constant) and isinstance(each.value, str | int):
                     self.equated[self._quoted.get(column.id, column.id), each.value] = None
+
+    def _note_ranks(self, *sides: ast.expr) -> None:
+        self.ranked += [self._quoted.get(each.id, each.id) for each in sides if isinstance(each, ast.Name)]
 
     def _apply(self, function: Callable[..., _Value], nodes: list[ast.expr]) -> _Compute:
         parts = [self._translate(node) for node in nodes]
@@ -355,7 +363,7 @@ def _ranks(*sides: _Value) -> tuple[Any, Any] | None:
                     "Mark them as ordered, or list those that you mean with in."
                 )
         return None
-    if not column.lacks_numbers and kind.categories.is_monotonic_increasing:
+    if column.table.columns[column.name].order is None:
         return None
     if any(own.ordered and own != kind for _, own in listed):
         raise DataError(
@@ -407,9 +415,18 @@ def _against(column: _Named, other: _Value, equality: bool) -> tuple[Any, Any]:
     if isinstance(labels.dtype, pd.CategoricalDtype) and equality:
         # Categories that are numbers or dates may be named by their spelling, as in a file.
         other = next((each for each in labels.cat.categories if str(each) == other), other)
+    elif not equality and other.isdigit() and (width := _width_of_long_codes(labels, other)):
+        return labels.astype("string").str.zfill(width), other.zfill(width)
     elif isinstance(labels.dtype, pd.CategoricalDtype):
         labels = labels.astype("string")
     return labels, other
+
+
+def _width_of_long_codes(labels: pd.Series, other: str) -> int:
+    """Zero unless all are whole numbers, and some too long to be held as such. Padded to it, they sort as numbers."""
+    texts = [*map(str, labels.dropna().unique()), other]
+    width = max(map(len, texts))
+    return width if width > 18 and all(map(str.isdigit, texts)) else 0
 
 
 def _as_code(column: _Named, text: str) -> int | None:

@@ -77,6 +77,14 @@ class Column:
         return [*categories, *self.value_labels, *self.value_labels.values()]
 
     @property
+    def order(self) -> pd.Index | None:
+        """Its ordered categories, unless they are numbers in their own order."""
+        kind = self.values.dtype
+        if not isinstance(kind, pd.CategoricalDtype) or not kind.ordered:
+            return None
+        return None if self.numbers is not None and kind.categories.is_monotonic_increasing else kind.categories
+
+    @property
     def has_text(self) -> bool:
         """Whether its values can be compared with text: they are labels, or have labels or a spelling of their own."""
         return self.type is Type.LABEL or self.labels is not None

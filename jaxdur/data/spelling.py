@@ -2,6 +2,7 @@
 
 import keyword
 import re
+import unicodedata
 
 QUOTED_TEXT = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 # A word, perhaps with dots as in R's ph.ecog or income.2019, and whether it is then called.
@@ -16,7 +17,8 @@ def column_in(match: re.Match[str]) -> tuple[str, str] | None:
         name, dot, method = name.rpartition(".")
         rest = dot + method + rest
     is_dotted = "." in name and ".__" not in name  # That is Python's, and is refused as such.
-    return (name, rest) if is_dotted or (keyword.iskeyword(name) and name not in _GRAMMAR) else None
+    is_changed = not unicodedata.is_normalized("NFKC", name)  # Python takes the micro sign for a Greek mu.
+    return (name, rest) if is_dotted or is_changed or (keyword.iskeyword(name) and name not in _GRAMMAR) else None
 
 
 def with_plain_spaces(text: str) -> str:

@@ -230,7 +230,9 @@ def _digest(values: pd.Series) -> bytes:
             return hashlib.sha256(numbers.data).digest()
     codes, levels = pd.factorize(values)
     # The order of categories decides the base, and how they compare. Text is in the order of its spelling.
-    order = list(map(str, values.cat.categories)) if isinstance(values.dtype, pd.CategoricalDtype) else []
+    order = []
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = list(map(str, (values if values.cat.ordered else values.cat.remove_unused_categories()).cat.categories))
     described = [str(level) for level in levels], [] if order == sorted(order) else order
     return hashlib.sha256(repr(described).encode() + codes.astype(np.int64).tobytes()).digest()
 

@@ -29,12 +29,17 @@ class Work(Protocol):
 
 @dataclass(frozen=True)
 class Replicates:
+    """Each process that computes some first calls `check`, which raises if they would be of another statistic there."""
+
     plan: Plan
     precision: str
     device: str | None
+    check: Callable[[], None] | None = None
 
     @cached_property
     def runner(self) -> Runner:
+        if self.check is not None:
+            self.check()
         return Runner(self.plan, self.precision, self.device)
 
     @property
@@ -48,8 +53,8 @@ class Replicates:
     def compute(self, first: int, last: int, advance: Advance) -> np.ndarray:
         return self.runner.run(first, last, advance)
 
-    def __reduce__(self) -> tuple[type, tuple[Plan, str, str | None]]:
-        return Replicates, (self.plan, self.precision, self.device)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Replicates, (self.plan, self.precision, self.device, self.check)
 
 
 class Gaps:

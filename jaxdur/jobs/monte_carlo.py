@@ -49,6 +49,7 @@ class Layout(NamedTuple):
     truth: np.ndarray
     level: float
     data_hash: str
+    bases: dict[tuple[str, str], str]
 
 
 @dataclass(frozen=True)
@@ -131,12 +132,14 @@ class Experiment:
             truth = np.where(keys["term"].isin(self.truth), keys["term"].map(self.truth), truth)
         elif self.truth is not None:
             truth = self.truth(keys.copy())
+        terms = keys["term"].unique()
         return Layout(
             keys=keys,
             band=band_numbers(prepared.analysis),
             truth=np.broadcast_to(np.asarray(truth, float), len(keys)),
             level=metadata["arguments"]["level"],
             data_hash=metadata["data_hash"],
+            bases={k: base for k, base in prepared.analysis.bases.items() if any(f"{k[1]}[T." in t for t in terms)},
         )
 
     @property
@@ -151,9 +154,20 @@ class Experiment:
             advance(1)
         return np.array(columns).T
 
+    def _comparable(self, name: str, data: pd.DataFrame, sample: int, on_host: bool = False) -> Prepared | DataError:
+        """A coefficient against another base has the same name, and another true value."""
+        if isinstance(prepared := self._prepared(name, data, sample, on_host), Prepared):
+            for key, usual in self.layouts[name].bases.items():
+                if (base := prepared.analysis.bases.get(key, usual)) != usual:
+                    return DataError(
+                        f"The base of {key[1]} was {base!r}, and in the first sample {usual!r}. Name a category that "
+                        "every sample has, as in C(region, base='north')."
+                    )
+        return prepared
+
     def _values(self, name: str, data: pd.DataFrame, sample: int) -> np.ndarray:
         keys = self.layouts[name].keys
-        if isinstance(prepared := self._prepared(name, data, sample), DataError):
+        if isinstance(prepared := self._comparable(name, data, sample), DataError):
             return np.full((len(keys), len(_KEPT)), np.nan)
         outputs = None if prepared.bootstrap is None else prepared.runner().run(0, prepared.pieces)
         table = prepared.finish(outputs).tidy().drop_duplicates(list(keys))
@@ -193,7 +207,7 @@ class Experiment:
     def _failure_warnings(self, name: str, estimates: np.ndarray, layout: Layout) -> list[str]:
         warnings = []
         if (failed := np.flatnonzero(np.isnan(estimates).all(axis=0))).size:
-            first = self._prepared(name, self._data(int(failed[0])), int(failed[0]), on_host=True)
+            first = self._comparable(name, self._data(int(failed[0])), int(failed[0]), on_host=True)
             reason = first if isinstance(first, DataError) else "it gave no estimate"
             warnings.append(
                 f"{name} failed in {len(failed):,} of {self.samples:,} samples, which are left out. The first "

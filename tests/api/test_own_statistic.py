@@ -1,6 +1,6 @@
 """A user's own statistic is computed as it stands now, and each value keeps its name."""
 
-from collections import OrderedDict
+from collections import OrderedDict, namedtuple
 
 import jax
 import jax.numpy as jnp
@@ -106,3 +106,20 @@ def test_the_statistic_sees_a_frames_columns_in_their_order():
     frame = pd.DataFrame({"wage": X, "label": "a", "age": 2 * X})
     fit = bootstrap(lambda columns, weights: jnp.stack(list(columns.values())) @ weights / weights.sum(), frame)
     assert_allclose(fit.tidy().estimate, [X.mean(), 2 * X.mean()])
+
+
+def test_a_jitted_statistic_and_a_named_tuple_are_treated_alike():
+    scale, pair = [1.0], namedtuple("Pair", ["mean", "count"])
+    jitted = jax.jit(lambda x, weights: {"mean": scale[0] * weights @ x / weights.sum(), "count": weights.sum()})
+    bootstrap(jitted, X)
+    scale[0] = 2.0
+    assert_allclose(bootstrap(jitted, X, terms=["m", "n"]).tidy().estimate, [2 * X.mean(), 60])
+    named = bootstrap(lambda x, weights: pair(weights @ x / weights.sum(), weights.sum()), X, terms=["count", "mean"])
+    assert_allclose(named.tidy().estimate, [60, X.mean()])
+
+
+def test_a_frames_bytes_do_not_overflow_and_its_index_is_minded():
+    frame = pd.DataFrame({"age": np.arange(20, 80, dtype=np.int8)})
+    with pytest.warns(jd.EstimationWarning, match="weights has the index of arrays in another order"):
+        fit = bootstrap(lambda d, w: w @ d["age"] ** 2 / w.sum(), frame, weights=pd.Series(np.ones(60))[::-1])
+    assert_allclose(fit.tidy().estimate, np.mean(np.arange(20, 80) ** 2))

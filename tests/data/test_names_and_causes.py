@@ -148,3 +148,24 @@ def test_a_damaged_workbook_names_its_file(spells, tmp_path, member):
         jd.DataError, match=r"Cannot read .*cut\.xlsx: (its sheet 'Sheet1' is damaged|it is not a workbook)"
     ):
         jd.kaplan_meier(tmp_path / "cut.xlsx", **TE)
+
+
+@pytest.mark.parametrize("categories", [LEVELS, [30, 20, 10]])
+def test_a_prediction_keeps_the_order_of_the_fits_categories(spells, categories, tmp_path):
+    data = spells.assign(
+        school=pd.Categorical.from_codes(spells.firm % 3, categories, ordered=True), rank=spells.firm % 3
+    )
+    jd.cox(data, **TE, covariates=f"I(school > {categories[0]!r}) * age").save(tmp_path / "fit")
+    fit = jd.load(tmp_path / "fit")
+    expected = jd.cox(data, **TE, covariates="I(rank > 0) * age").predict({"rank": [0, 1, 2], "age": 30}, at=9)
+    for given in (categories, pd.Categorical(categories, categories[::-1], ordered=True)):
+        assert_allclose(fit.predict({"school": given, "age": 30}, at=9).estimate, expected.estimate)
+    with pytest.raises(jd.DataError, match="no category 'medium' of school"):
+        fit.predict({"school": "medium", "age": 30})
+
+
+def test_long_codes_compare_as_numbers_and_a_micro_sign_is_no_mu(spells):
+    data = spells.assign(code=[str(10**19 * (2, 10, 30)[k]) for k in spells.firm % 3])
+    assert used(data, f"code > '{2 * 10**19}'") == (spells.firm % 3 > 0).sum()
+    data = spells.assign(**{"\u00b5": spells.firm, "\u03bc": 0})
+    assert used(data, "\u00b5 < 30") == (spells.firm < 30).sum()

@@ -1,5 +1,6 @@
 """Real Dask workers on loopback, which die, join late or lose their scheduler."""
 
+import importlib
 import json
 import os
 import signal
@@ -8,6 +9,7 @@ import sys
 import threading
 import time
 
+import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -181,3 +183,22 @@ def test_ctrl_c_while_workers_start_ends_in_one_message(job):
         error = process.communicate(timeout=120)[1]
     assert process.returncode == 130 and error.startswith("Error: Interrupted.") and len(error.splitlines()) == 1
     assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 1)[1])
+
+
+MODULE = """
+SCALE = 1
+def total(values, weights):
+    return SCALE * weights @ values
+"""
+
+
+def test_a_statistic_that_reads_another_value_on_the_workers_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "own_statistic.py").write_text(MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    module, values = importlib.import_module("own_statistic"), np.arange(9.0)
+    with connect(1, None) as client:
+        here, there = (jd.bootstrap(module.total, values, 8, client=each) for each in (None, client))
+        assert_array_equal(there.replicates, here.replicates)
+        module.SCALE = 2
+        with pytest.raises(jd.DataError, match="another estimate on a worker"):
+            jd.bootstrap(module.total, values, 8, client=client)

@@ -283,3 +283,26 @@ def test_a_study_on_a_device_that_is_not_there_stores_nothing(tmp_path):
             jd.simulate.Register(), {"km": SURVIVAL | {"device": "tpu"}}, n=50, samples=2, checkpoint=tmp_path
         )
     assert not list(tmp_path.glob("*.npz"))
+
+
+@dataclass(frozen=True)
+class RareBase:
+    def sample(self, n, seed):
+        spells = jd.simulate.Register().sample(n, seed)
+        return spells.assign(kind=np.where(np.arange(n) < 9 * self.has_it(spells), "a", spells.arm.astype(str)))
+
+    @staticmethod
+    def has_it(spells):
+        return spells.days[0] > 100
+
+
+def test_a_study_does_not_pool_coefficients_against_different_bases():
+    model = {"time": "days", "event": "found_job"}
+    both = {
+        name: model | {"estimator": "cox", "covariates": each}
+        for name, each in (("rare", "kind"), ("common", "C(kind, base='control')"))
+    }
+    with pytest.warns(jd.EstimationWarning, match="rare failed in .* The base of kind was"):
+        table = jd.monte_carlo(RareBase(), both, n=200, samples=12).tidy()
+    rare, common = (table[table.term.str.endswith("programme]") & (table.estimator == name)] for name in both)
+    assert 0 < rare.samples.item() < common.samples.item() == 12

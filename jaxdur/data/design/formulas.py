@@ -99,6 +99,11 @@ class Covariates:
         pairs = (pair for each in self._variables.values() for pair in each.expression.equated)
         return list(dict.fromkeys(name for name, label in pairs if isinstance(label, str)))
 
+    @property
+    def ranked(self) -> list[str]:
+        """The columns that are compared by < or >."""
+        return list(dict.fromkeys(name for each in self._variables.values() for name in each.expression.ranked))
+
     def design(
         self, table: Table, counts: np.ndarray, usual: Levels | None = None, exited: np.ndarray | bool = True
     ) -> Design:

@@ -11,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxdur.data.cells import arrow_series, spelled
+from jaxdur.data.cells import arrow_series, spelled, widened
 from jaxdur.data.source import Locate, Raw
 from jaxdur.errors import DataError
 
 # Notes on a field: that its text holds whole numbers, and that its intervals come straight from DuckDB.
 DIGITS, FROM_DUCKDB = {b"jaxdur": b"digits"}, {b"jaxdur": b"duckdb"}
+_EXTENSION, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 _PARQUET_INTERVAL = np.dtype([("months", "<u4"), ("days", "<u4"), ("milliseconds", "<u4")])
 
@@ -24,17 +25,18 @@ _PARQUET_INTERVAL = np.dtype([("months", "<u4"), ("days", "<u4"), ("milliseconds
 class Piece(NamedTuple):
     """A column, or what one file of a folder holds of it.
 
-    A dictionary is `declared` if it lists categories in an order that somebody chose, and not as they were met.
+    A dictionary is `declared` if it lists categories in an order that somebody chose, and not as they were met. With
+    `lost_order`, they were ordered in pandas and are no longer.
     """
 
     cells: pa.ChunkedArray
     declared: bool = False
+    lost_order: bool = False
     notes: Mapping[bytes, bytes] = {}
 
-    def unknown_extension(self, name: bytes) -> dict[str, str] | None:
-        """The settings of one of pandas' own types. Arrow knows those only once pandas has handed it one."""
-        is_one = self.notes.get(b"ARROW:extension:name") == name
-        return json.loads(self.notes[b"ARROW:extension:metadata"]) if is_one else None
+    def pandas_type(self, name: bytes) -> dict[str, str] | None:
+        """The settings of one of pandas' own types, if the column has that."""
+        return json.loads(self.notes[_SETTINGS]) if self.notes.get(_EXTENSION) == name else None
 
 
 def pandas_categories(schema: pa.Schema) -> dict[str, bool]:
@@ -48,14 +50,33 @@ def pandas_categories(schema: pa.Schema) -> dict[str, bool]:
 
 
 def piece_of(table: pa.Table, name: str) -> Piece:
-    field = table.schema.field(name)
-    if not pa.types.is_dictionary(field.type) or any(b"_PL_CATEGORICAL" in key for key in field.metadata or ()):
-        return Piece(table[name], notes=field.metadata or {})
+    cells, notes = _stored(table[name], table.schema.field(name).metadata or {})
+    was_ordered = pandas_categories(table.schema).get(name)
+    if not pa.types.is_dictionary(cells.type) or any(b"_PL_CATEGORICAL" in key for key in notes):
+        return Piece(cells, notes=notes)
+    if was_ordered and not cells.type.ordered:  # It has been the name of folders.
+        return Piece(cells, lost_order=True, notes=notes)
     # Whoever encodes labels as they are met cannot know their number, and takes wide codes. R and DuckDB know it.
-    narrow = field.type.index_type.bit_width < 32
-    return Piece(
-        table[name], field.type.ordered or narrow or name in pandas_categories(table.schema), field.metadata or {}
-    )
+    narrow = cells.type.index_type.bit_width < 32
+    return Piece(cells, cells.type.ordered or narrow or was_ordered is not None, notes=notes)
+
+
+def _stored(cells: pa.ChunkedArray, notes: Mapping[bytes, bytes]) -> tuple[pa.ChunkedArray, Mapping[bytes, bytes]]:
+    """Arrow knows pandas' own types only once pandas has handed it one. This is how it holds them until then."""
+    is_coded = pa.types.is_dictionary(cells.type)
+    kind = cells.type.value_type if is_coded else cells.type
+    if not isinstance(kind, pa.ExtensionType) or not kind.extension_name.startswith("pandas.") or not cells.chunks:
+        return cells, notes
+    chunks = [
+        pa.DictionaryArray.from_arrays(each.indices, each.dictionary.storage, ordered=cells.type.ordered)
+        if is_coded
+        else each.storage
+        for each in cells.chunks
+    ]
+    return pa.chunked_array(chunks), {
+        _EXTENSION: kind.extension_name.encode(),
+        _SETTINGS: kind.__arrow_ext_serialize__(),
+    }
 
 
 def as_categories(cells: pa.ChunkedArray, ordered: bool = False) -> pa.ChunkedArray:
@@ -78,11 +99,19 @@ def parquet_intervals(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: list[str]) -> Raw:
     """The pieces one after the other. Raises `pa.ArrowException` if their types do not go together."""
     filled = [each for each in pieces if each.cells.null_count < len(each.cells)] or pieces[:1]
-    if all(pa.types.is_dictionary(each.cells.type) for each in filled):
-        return Raw(_categorical(pieces, filled, name))
+    if any(pa.types.is_dictionary(each.cells.type) for each in filled):
+        values = _categorical(pieces, filled, name)
+        if values.cat.categories.dtype.kind == "O" and any(each.lost_order for each in filled):
+            warnings.append(
+                f"The categories of column {name!r} were ordered, but the names of folders do not keep an order. They "
+                "are now in the order of the alphabet. To keep theirs, do not partition by this column."
+            )
+        return Raw(values)
     # An empty column has whatever type its writer guessed.
     kind = _plain(filled[0].cells).type
     plain = [pa.nulls(len(c), kind) if c.null_count == len(c) else _plain(c) for c, *_ in pieces]
+    if len({each.type for each in plain}) > 1:  # Widened bit by bit, one part's 0.1 would not be the other's.
+        plain = [pa.array(widened(each.to_pandas())) if each.type == pa.float32() else each for each in plain]
     cells = pa.concat_tables([pa.table([each], [name]) for each in plain], promote_options="permissive")[name]
     if cells.type == pa.month_day_nano_interval():
         spans, has_months = _spans(cells.combine_chunks())
@@ -91,7 +120,7 @@ def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: lis
         return Raw(spans)
     if filled[0].notes == DIGITS or (pa.types.is_decimal(cells.type) and cells.type.scale == 0):
         return _whole_numbers(cells)
-    if period := filled[0].unknown_extension(b"pandas.period"):
+    if period := filled[0].pandas_type(b"pandas.period"):
         ordinals = cells.fill_null(pd.NaT.value).to_numpy()
         return Raw(pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=period["freq"])))
     return Raw(arrow_series(cells))
@@ -106,9 +135,6 @@ def _whole_numbers(cells: pa.ChunkedArray) -> Raw:
 
 
 def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    if pa.types.is_dictionary(cells.type):
-        chunks = [_plain(pa.chunked_array([each.dictionary])).take(each.indices) for each in cells.chunks]
-        return pa.chunked_array([chunk for each in chunks for chunk in each.chunks] or [pa.nulls(0)])
     if pa.types.is_run_end_encoded(cells.type):
         return pc.run_end_decode(cells)
     return cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells
@@ -139,37 +165,36 @@ def _account_for_months(name: str, place: str, from_duckdb: bool, warnings: list
 
 
 def _categorical(pieces: Sequence[Piece], filled: Sequence[Piece], name: str) -> pd.Series:
-    def labels(chunk: pa.DictionaryArray) -> pd.Index:
-        if interval := filled[0].unknown_extension(b"pandas.interval"):
-            return pd.IntervalIndex.from_arrays(*map(np.asarray, chunk.dictionary.flatten()), interval["closed"])
-        values = arrow_series(_plain(pa.chunked_array([chunk.dictionary])))
-        return pd.Index(values.map(spelled) if pa.types.is_binary(chunk.type.value_type) else values)
-
-    chunks = [chunk for each in pieces for chunk in each.cells.chunks]
-    own = {k: labels(chunk) for k, chunk in enumerate(chunks) if chunk.null_count < len(chunk)}
-    lists = [each.dropna().unique() for each in own.values()] or [pd.Index([], dtype=str)]
-    if len({each.dtype.kind == "O" for each in lists}) > 1:
+    """A piece that holds the same labels plainly takes the categories of the others."""
+    chunks = [(_labels_and_codes(chunk, each), each.declared) for each in pieces for chunk in each.cells.chunks]
+    lists = [(labels.dropna().unique(), declared) for (labels, codes), declared in chunks if (codes >= 0).any()]
+    if len({labels.dtype.kind == "O" for labels, _ in lists}) > 1:
         raise pa.ArrowTypeError("some categories are text and some are not")
-    declared = all(each.declared for each in filled)
-    ordered = declared and all(each.cells.type.ordered for each in filled)
-    categories = lists[0].append(lists[1:]).unique()
-    if declared and (order := _common_order(lists, categories)) is not None:
-        categories = categories[order]
-    elif ordered:
+    first, *others = [labels for labels, _ in lists] or [pd.Index([], dtype=str)]
+    categories, stated = first.append(others).unique(), [labels for labels, declared in lists if declared]
+    ordered = any(each.declared and each.cells.type.ordered for each in filled)
+    if (order := _common_order(stated, categories) if stated else None) is None and ordered and stated:
         raise DataError(
             f"The parts of column {name!r} do not agree on one order of its categories. Give each part the same "
             "list of categories, and write it again."
         )
-    else:
-        categories = categories.sort_values()
-    codes = [np.empty(0, int)]
-    for k, chunk in enumerate(chunks):
-        places = np.append(categories.get_indexer(own[k]), -1) if k in own else None
-        codes.append(
-            np.full(len(chunk), -1) if places is None else places[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
-        )
-    values = pd.Series(pd.Categorical.from_codes(np.concatenate(codes), categories, ordered))
-    return values if declared else values.cat.remove_unused_categories()
+    categories = categories.sort_values() if order is None else categories[order]
+    places = [np.append(categories.get_indexer(labels), -1)[codes] for (labels, codes), _ in chunks]
+    values = pd.Series(pd.Categorical.from_codes(np.concatenate([np.empty(0, int), *places]), categories, ordered))
+    return values if stated else values.cat.remove_unused_categories()
+
+
+def _labels_and_codes(chunk: pa.Array, piece: Piece) -> tuple[pd.Index, np.ndarray]:
+    if chunk.null_count == len(chunk):
+        return pd.Index([]), np.full(len(chunk), -1)
+    coded = chunk if pa.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
+    codes = coded.indices.cast("int64").fill_null(-1).to_numpy()
+    if interval := piece.pandas_type(b"pandas.interval"):
+        return pd.IntervalIndex.from_arrays(*map(np.asarray, coded.dictionary.flatten()), interval["closed"]), codes
+    values = arrow_series(_plain(pa.chunked_array([coded.dictionary])))
+    if period := piece.pandas_type(b"pandas.period"):
+        return pd.PeriodIndex.from_ordinals(values, freq=period["freq"]), codes
+    return pd.Index(values.map(spelled) if pa.types.is_binary(coded.type.value_type) else values), codes
 
 
 def _common_order(lists: list[pd.Index], categories: pd.Index) -> list[int] | None:

@@ -70,8 +70,9 @@ def _files(folder: Path, superseded: Superseded | None, seen: dict[Path, Path]) 
     for path in sorted(folder.iterdir()):
         if path.name.startswith((".", "_")) and "=" not in path.name:
             continue
+        linked = superseded_in(_table_around(path)) if path.is_symlink() and path.is_dir() else None
         if path.is_dir():
-            yield from _files(path, superseded_in(path) or superseded, seen)
+            yield from _files(path, linked or superseded_in(path) or superseded, seen)
         elif not path.exists():
             raise DataError(
                 f"{path} is a link to {os.readlink(path)}, which is not there. Mend the link, or remove it."
@@ -210,9 +211,4 @@ def _from_names(name: str, cells: pa.ChunkedArray, ordered: bool | None, request
         return Raw(arrow_series(cells), typed=False)
     if pc.all(pc.match_substring_regex(cells, r"^(0|-?[1-9]\d{0,17})$")).as_py():
         cells = cells.cast(pa.int64())
-    elif ordered:
-        request.warnings.append(
-            f"The categories of column {name!r} were ordered, but the names of folders do not keep an order. They are "
-            "now in the order of the alphabet. To keep theirs, do not partition by this column."
-        )
-    return raw_column([Piece(as_categories(cells))], name, numbered_row, request.warnings)
+    return raw_column([Piece(as_categories(cells), lost_order=ordered)], name, numbered_row, request.warnings)

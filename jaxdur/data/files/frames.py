@@ -1,6 +1,7 @@
 """Frames in memory, and the lazy ones that compute their columns when asked."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -8,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from narwhals.exceptions import DuplicateError
 
-from jaxdur.data.files.arrow_columns import piece_of, raw_column
+from jaxdur.data.files.arrow_columns import as_categories, pandas_categories, piece_of, raw_column
 from jaxdur.data.files.arrow_files import Columns, frame_columns, read_columns
 from jaxdur.data.files.folders import account_for_absence
 from jaxdur.data.files.names import find_columns
@@ -30,7 +31,7 @@ def _read(data: Any, request: Request) -> Source:
         return _from_pandas(data, request)
     if (datasets := sys.modules.get("pyarrow.dataset")) and isinstance(data, datasets.Dataset):
         _check_fragments(data, request)
-        return read_columns(Columns(data.schema.names, data.to_table), request.frame_name, request)
+        return read_columns(Columns(data.schema.names, partial(_from_dataset, data)), request.frame_name, request)
     if datasets and isinstance(data, datasets.Scanner):
         data = data.to_table()
     if (dask := sys.modules.get("dask.dataframe")) and isinstance(data, dask.DataFrame):
@@ -74,6 +75,15 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
     )
     columns = {name: raw(name, data.iloc[:, place]) for name, place in positions.items()}
     return Source(columns, locate, totals=named_totals(len(data), foot, head))
+
+
+def _from_dataset(dataset: Any, names: list[str]) -> pa.Table:
+    """It gives categories as plain values if they are numbers, or the names of folders."""
+    table = dataset.to_table(names)
+    for name in pandas_categories(dataset.schema).keys() & set(names):
+        if not pa.types.is_dictionary((cells := table[name]).type) and cells.null_count < len(cells):
+            table = table.set_column(names.index(name), name, as_categories(cells))
+    return table
 
 
 def _check_fragments(dataset: Any, request: Request) -> None:

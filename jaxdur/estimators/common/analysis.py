@@ -96,6 +96,7 @@ class Analysis:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     resampled: bool = True  # False where the bootstrap is not valid, so that analytic errors stand in
     notes: list[str] = field(default_factory=list)  # the driver copies them from the study
+    bases: dict[tuple[str, str], str] = field(default_factory=dict)  # and these
     if_slow: str | None = None  # what to tell the user once a bootstrap proves long
 
     @property

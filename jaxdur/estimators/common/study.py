@@ -122,6 +122,7 @@ class Study(Generic[S_co]):
     earlier: Earlier | None = None
     notes: list[str] = field(default_factory=list)
     whole: Whole | None = None
+    bases: dict[tuple[str, str], str] = field(default_factory=dict)  # by group and variable, as designs find them
 
     @property
     def analytic(self) -> bool:
@@ -195,6 +196,7 @@ class Study(Generic[S_co]):
             return covariates.design(table, counts, usual, exited).apart_from(taken)
 
         design, spells = again(), self._histories(episodes) if self.whole is None else self.whole.spells
+        self.bases.update({(describe(self.label), label): each.levels[0] for label, each in design.categories.items()})
         if self.whole is None:
             categories, flags = with_moves(design.categories, spells), with_moves(design.flags, spells)
         else:  # A filter serves all groups, so the whole sample says what is a flag and where spells move.

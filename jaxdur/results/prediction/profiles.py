@@ -30,7 +30,8 @@ class Reading:
     """The fit's `Clock` as it recorded itself, the grain and order of its dates, and its columns' value labels.
 
     The `single` columns were stored as float32, and the `numeric` ones held numbers without value labels. `compared`
-    has the labels of the columns that the formula compares with some.
+    has the labels of the columns that the formula compares with some, and `ordered` the categories of those that
+    it compares by their order.
     """
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
@@ -40,6 +41,7 @@ class Reading:
     single: list[str] = field(default_factory=list)
     numeric: list[str] = field(default_factory=list)
     compared: dict[str, list[str]] = field(default_factory=dict)
+    ordered: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
     uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
     labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
-    uses = [(name, Role.LABEL if name in labelled else role) for name, role in uses]
+    uses = [(name, Role.LABEL if name in labelled or name in reading.ordered else role) for name, role in uses]
     profiles = _as_frame(profiles)
     if not uses:
         profiles, uses = pd.DataFrame({"any": [0]}), [("any", Role.NUMBER)]
@@ -147,9 +149,20 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
+    coded |= {name: _in_order(table, name, order) for name, order in reading.ordered.items()}
     table = replace(table, columns={**table.columns, **coded})
     loaded.warnings.extend(_unseen_labels(table, reading.compared))
     return loaded._replace(table=table)
+
+
+def _in_order(table: Table, name: str, order: list[str]) -> Column:
+    """A column that had ordered categories in the data, whatever order the profiles give it."""
+    codes, given = table.levels(name)
+    places = places_of_labels(order, given)
+    for label in (label for label, place in zip(given, places, strict=True) if place is None):
+        raise DataError(f"The model has no category {label!r} of {name}. {suggest(str(label), order)}")
+    values = pd.Categorical.from_codes(np.array(places)[codes], order, ordered=True)
+    return Column(Type.LABEL, pd.Series(values), numbers=table.exact_numbers(name))
 
 
 def _unseen_labels(table: Table, compared: Mapping[str, list[str]]) -> Iterator[str]:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.parquet as parquet
 import pytest
 from pandas.testing import assert_frame_equal
@@ -152,3 +153,29 @@ def test_a_file_that_changes_while_it_is_read_is_an_error(tmp_path, monkeypatch)
     )
     with pytest.raises(jd.DataError, match="changed while it was read"):
         rows(path)
+
+
+def test_a_link_to_a_delta_partition_leaves_out_its_old_files(delta, tmp_path):
+    (tmp_path / "view").mkdir()
+    (tmp_path / "view/k=1").symlink_to(delta / "g=a b")
+    assert rows(tmp_path / "view") == 2
+
+
+def test_parts_of_narrower_types_take_the_others_order_and_decimals(tmp_path):
+    part(tmp_path / "a.parquet", dose=0.1, level=pd.Categorical(["low", "high"] * 2, ["low", "mid", "high"], True))
+    part(tmp_path / "b.parquet", 1, dose=np.float32(0.1), level="mid")
+    assert (rows(tmp_path, where="dose == 0.1"), rows(tmp_path, where="level > 'low'")) == (5, 3)
+    part(tmp_path / "b.parquet", 1, dose=0.1, level="medium")
+    with pytest.raises(jd.DataError, match="do not agree on one order"):
+        rows(tmp_path, by="level")
+
+
+def test_an_order_that_the_names_of_folders_have_lost_is_pointed_out(tmp_path):
+    level = pd.Categorical(["low", "high"] * 2, ["low", "high"], True)
+    frame = pd.DataFrame({"days": [1, 2, 3, 4], "left": 1, "level": level, "code": pd.Categorical([5, 7, 7, 5])})
+    frame.to_parquet(tmp_path, partition_cols="level")
+    dataset = pyarrow.dataset.dataset(tmp_path, partitioning="hive")
+    for data in (tmp_path, dataset, parquet.read_table(tmp_path)):
+        with pytest.warns(jd.EstimationWarning, match="were ordered, but the names of folders"):
+            rows(data, by="level")
+    assert jd.cox(dataset, **TE, covariates="code").tidy().term.tolist() == ["code[T.7]"]

@@ -144,6 +144,8 @@ table = jd.kaplan_meier(sys.argv[1], origin="began", time="ended", unit="months"
 print(table.time.unique().tolist(), *table.band.unique())
 """
     assert python("-c", script, path).stdout == "[1.0, 2.0, 4.0] (0, 5] (5, 10]\n"
+    frame, call = pd.DataFrame(columns), {"origin": "began", "time": "ended", "unit": "months", "by": "band"}
+    assert_frame_equal(*(jd.kaplan_meier(each, **call).tidy() for each in (pa.table(frame), frame)))
 
 
 def test_sql_intervals_are_time_spans_unless_they_have_months(typed, tmp_path):

@@ -23,12 +23,20 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     day_first = next((each for each in orders if each is not None), None)
     single = [name for name, each in table.columns.items() if each.stored_as == "float32"]
     numeric = [name for name, each in table.columns.items() if _holds_plain_numbers(each)]
-    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric, _compared(study, table)))
+    covariates = Covariates(getattr(args, "covariates", None) or "1", "covariates")
+    compared, ordered = _compared(covariates, table), _ordered(covariates, table)
+    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric, compared, ordered))
 
 
-def _compared(study: Study[Settings], table: Table) -> dict[str, list[str]]:
+def _ordered(covariates: Covariates, table: Table) -> dict[str, list[str]]:
+    """Numbers in their own order need none, and a profile may lie between them."""
+    columns = {name: table.columns[name] for name in covariates.ranked}
+    return {name: list(map(spelled, each.order)) for name, each in columns.items() if each.order is not None}
+
+
+def _compared(covariates: Covariates, table: Table) -> dict[str, list[str]]:
     """A column with nearly as many labels as rows is an identifier, which a stored result must not hold."""
-    names, found = Covariates(getattr(study.args, "covariates", None) or "1", "covariates").equated, {}
+    names, found = covariates.equated, {}
     for name in names:
         if table.columns[name].has_labels:
             labels = table.labelled(name).dropna().unique()
