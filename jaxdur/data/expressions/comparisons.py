@@ -1,0 +1,167 @@
+"""Comparisons between columns and constants, each in the type that both sides share."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdur.data.cells import are_long, flag_value, spelled
+from jaxdur.data.expressions.operands import (
+    Named,
+    Value,
+    exact_numbers_of,
+    numbers_of,
+    unknown_where,
+)
+from jaxdur.data.schema import Type
+from jaxdur.data.table import places_of_labels
+from jaxdur.data.time.dates import exact_span, in_unit, looks_like_date, needs_day_order, read_date
+from jaxdur.errors import DataError, suggest
+
+_ORDERS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
+
+
+def compare(op: type, left: Value, right: Value) -> pd.Series:
+    if op in UNEQUAL:
+        return ~compare(ast.Eq, left, right)
+    if isinstance(left, list) and op in EQUAL:
+        left, right = right, left
+    if isinstance(right, list) and op in EQUAL:
+        if not right:
+            return compare(op, left, left) & False
+        return reduce(operator.or_, (compare(op, left, item) for item in right))
+    first, second = _comparable(left, right, op in EQUAL)
+    if not np.ndim(first) and not np.ndim(second):
+        raise TypeError("a comparison needs a column")
+    return unknown_where(_ORDERS.get(op, operator.eq)(first, second), first, second)
+
+
+def _comparable(left: Value, right: Value, equality: bool) -> tuple[Any, Any]:
+    """Both sides in the type that they share."""
+    if not equality and (ranked := _ranks(left, right)) is not None:
+        return ranked
+    if isinstance(left, Named) and isinstance(right, Named):
+        if left.type is right.type is Type.DATE:
+            return exact_span(right.table.dates(right.name), left.table.dates(left.name)), np.timedelta64(0)
+        if Type.LABEL in (left.type, right.type) and left.has_text and right.has_text:
+            return left.table.labelled(left.name).astype("string"), right.table.labelled(right.name).astype("string")
+        if len({left.type, right.type} - {Type.FLAG, Type.NUMBER}) > (left.type is right.type):
+            left.refuse(f"{right.name!r}, which holds {right.type.value}")
+    elif isinstance(left, Named):
+        return _against(left, right, equality)
+    elif isinstance(right, Named):
+        return _against(right, left, equality)[::-1]
+    return _both_numbers(left, right, equality)
+
+
+def _ranks(*sides: Value) -> tuple[Any, Any] | None:
+    """The places of both sides in the order of their categories. None if they compare as plain values do."""
+    listed = [(each, each.categories) for each in sides if isinstance(each, Named) and each.categories is not None]
+    if not listed:
+        return None
+    column, kind = max(listed, key=lambda each: each[1].ordered)
+    names = [spelled(each) for each in kind.categories]
+    if not kind.ordered:
+        for each, own in listed:
+            if each.lacks_numbers and not own.categories.is_monotonic_increasing:
+                raise DataError(
+                    f"The categories of column {each.name!r} are not marked as ordered, so none is above another. "
+                    "Mark them as ordered, or list those that you mean with in."
+                )
+        return None
+    if column.table.columns[column.name].order is None:
+        return None
+    if any(own.ordered and own != kind for _, own in listed):
+        raise DataError(
+            f"Columns {' and '.join(repr(each.name) for each, _ in listed)} have different categories, or different "
+            "orders of them. Give both the same."
+        )
+
+    def places(side: Value) -> pd.Series | float:
+        if isinstance(side, Named):
+            codes, labels = side.table.levels(side.name)
+        elif isinstance(side, pd.Series | list):
+            return column.refuse("a list" if isinstance(side, list) else "a computed number")
+        else:
+            codes, labels = None, [side]
+        found = places_of_labels(names, labels)
+        for label in (label for label, place in zip(labels, found, strict=True) if place is None):
+            raise DataError(
+                f"Column {column.name!r} has ordered categories, and {label!r} has no place among them. "
+                f"{suggest(str(label), names)}"
+            )
+        own = np.array([*found, np.nan], float)
+        return float(own[0]) if codes is None else pd.Series(own[codes])
+
+    return places(sides[0]), places(sides[1])
+
+
+def _against(column: Named, other: Value, equality: bool) -> tuple[Any, Any]:
+    table, name = column.table, column.name
+    if not isinstance(other, str):
+        return column.refuse("a number") if column.type is Type.SPAN else _both_numbers(column, other, equality)
+    if column.type is Type.DATE:
+        spelt = equality and column.has_text and bool((table.labelled(name) == other).any())
+        if not spelt or not (needs_day_order(other) or table.columns[name].complaints):
+            return exact_span(read_date(other, f"What {name!r} is compared with"), table.dates(name)), np.timedelta64(0)
+    elif column.type is Type.SPAN:
+        return numbers_of(column), float(in_unit(np.array(pd.Timedelta(other).to_timedelta64()), table.unit))
+    elif column.type is Type.FLAG and (flag := flag_value(other)) is not None:
+        flags = table.values(name)
+        return flags.where(flags.notna() | table.is_missing(name), -1), flag
+    elif equality and (code := _as_code(column, other)) is not None:
+        return numbers_of(column), code
+    elif not column.has_text or (column.type is not Type.LABEL and not equality):
+        if looks_like_date(other) and table.holds_serial_dates(name):
+            table.dates(name)
+        column.refuse(f"the text {other!r}")
+    labels, value_labels = table.labelled(name), table.columns[name].value_labels
+    if equality and list(value_labels.values()).count(other) > 1:  # Each of its codes has a longer name of its own.
+        return table.values(name).map(lambda code: value_labels.get(code, ""), na_action="ignore"), other
+    if isinstance(labels.dtype, pd.CategoricalDtype) and equality:
+        # Categories that are numbers or dates may be named by their spelling, as in a file.
+        other = next((each for each in labels.cat.categories if str(each) == other), other)
+    elif not equality and other.isdigit() and (width := _width_of_long_codes(labels, other)):
+        return labels.astype("string").str.zfill(width), other.zfill(width)
+    elif isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = labels.astype("string")
+    return labels, other
+
+
+def _width_of_long_codes(labels: pd.Series, other: str) -> int:
+    """Zero unless all are whole numbers, and some too long to be held as such. Padded to it, they sort as numbers."""
+    texts = [*map(str, labels.dropna().unique()), other]
+    width = max(map(len, texts))
+    return width if width > 18 and all(map(str.isdigit, texts)) else 0
+
+
+def _as_code(column: Named, text: str) -> int | None:
+    """The number that quoted digits stand for, in a column of codes that was read as whole numbers.
+
+    Those are codes if they are long or were stored as text. Zeros before the digits must not decide the comparison.
+    """
+    if column.has_text or column.type is not Type.NUMBER or not re.fullmatch("[0-9]{1,19}", text):
+        return None
+    numbers = column.table.values(column.name)
+    are_codes = numbers.dtype.kind == "i" and (
+        column.table.columns[column.name].stored_as == "text" or are_long(numbers)
+    )
+    return int(text) if are_codes and (text == str(int(text)) or not (numbers == int(text)).any()) else None
+
+
+def _both_numbers(left: Value, right: Value, equality: bool) -> tuple[Any, Any]:
+    sides = numbers_of(left), numbers_of(right)
+    # A float such as 1e20 is no code, and was not meant to the last digit.
+    are_codes = equality and not any(isinstance(each, float) for each in sides) and all(map(are_long, sides[::-1]))
+    return (exact_numbers_of(left), exact_numbers_of(right)) if are_codes else sides
