@@ -203,11 +203,19 @@ def _problem(
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
     columns = list(arrays) if type(arrays) is dict else None
     arrays = _numeric(arrays)
+    labelled = [key for key in columns or () if key not in arrays]
     columns = columns and [key for key in columns if key in arrays]
     people = _people(design, _shared_length(arrays) if units is None else units)
     batched, size = Batched(without_jit(statistic), columns), len(people.weight)
     with devices.computing_on(local[0]):
-        places = batched.places(arrays, size)
+        try:
+            places = batched.places(arrays, size)
+        except KeyError as error:
+            if not error.args or error.args[0] not in labelled:
+                raise
+            raise DataError(
+                f"The statistic reads {error}, which holds labels or dates. JAX takes only numbers, so convert it."
+            ) from None
         # A custom rule for a derivative is no part of the program that the key is made from.
         batched = batched if differentiated else batched.keyed_by_its_program(arrays, size)
         names = [f"estimate_{k}" for k in range(len(places))] if terms is None else list(map(str, checks.items(terms)))

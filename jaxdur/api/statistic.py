@@ -13,6 +13,10 @@ import numpy as np
 
 from jaxdur.errors import DataError
 
+# JAX keeps the trace of a loop's body or of a jitted helper, with the values that it read. Under a new value of this,
+# it traces them again.
+_TRACED_AS = jax.make_user_context(None)
+
 
 @dataclass(frozen=True)
 class Batched:
@@ -28,10 +32,13 @@ class Batched:
 
     def _single(self, arrays: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         value, ok = self._returned(arrays, weights)
-        return jnp.concatenate([jnp.ravel(leaf) for _, leaf in _leaves(value)]).astype(weights.dtype), jnp.all(ok)
+        leaves = [leaf for _, leaf in _leaves(value, Place())]
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(weights.dtype), jnp.all(ok)
 
     def _returned(self, arrays: Any, weights: jax.Array) -> tuple[Any, Any]:
-        value = self.statistic(arrays if self.columns is None else {key: arrays[key] for key in self.columns}, weights)
+        arrays = arrays if self.columns is None else {key: arrays[key] for key in self.columns}
+        with _TRACED_AS(self.key):
+            value = self.statistic(arrays, weights)
         if isinstance(value, tuple) and len(value) == 2 and _are_truths(value[1]):
             return value[0], value[1]
         return value, True
@@ -41,9 +48,11 @@ class Batched:
         found: list[Place] = []
 
         def look(arrays: Any, weights: jax.Array) -> None:
-            for (keys, written), leaf in _leaves(self._returned(arrays, weights)[0]):
-                name, size = ".".join(map(str, keys)), int(np.prod(jnp.shape(leaf)))
-                found.extend(Place(f"{name}[{k}]" if name and size > 1 else name, (*written, k)) for k in range(size))
+            for place, leaf in _leaves(self._returned(arrays, weights)[0], Place()):
+                size = int(np.prod(jnp.shape(leaf)))
+                for k in range(size):
+                    key = f"{place.key}[{k}]" if place.key and size > 1 else place.key
+                    found.append(place._replace(key=key, written=(*place.written, k)))
 
         jax.eval_shape(look, arrays, jax.ShapeDtypeStruct((units,), float))
         return found
@@ -61,18 +70,19 @@ class Batched:
 
 
 def without_jit(statistic: Callable[..., Any]) -> Callable[..., Any]:
-    """It is compiled in any case. Its own `jit` would keep an old program, and sort the keys of what it returns."""
+    """It is compiled in any case. Its own `jit` would sort the keys of what it returns."""
     return getattr(statistic, "__wrapped__", statistic) if isinstance(statistic, jax.stages.Wrapped) else statistic
 
 
 class Place(NamedTuple):
-    """Where an estimate stands in what the statistic returns: under which `key`, if any, and where as it is written."""
+    """Where an estimate stands in what the statistic returns: under which `key`, if any, and where as it is written.
 
-    key: str
-    written: tuple[int, ...]
+    `sorted_by` are those of its keys that belong to a plain dict, which JAX sorts whenever it handles one.
+    """
 
-
-_Path = tuple[tuple[object, ...], tuple[int, ...]]
+    key: str = ""
+    written: tuple[int, ...] = ()
+    sorted_by: tuple[object, ...] = ()
 
 
 def _are_truths(value: object) -> bool:
@@ -84,17 +94,19 @@ def _has_keys(value: object) -> bool:
     return isinstance(value, Mapping) or (isinstance(value, tuple) and hasattr(value, "_asdict"))
 
 
-def _leaves(value: Any, keys: tuple[object, ...] = (), written: tuple[int, ...] = ()) -> Iterator[tuple[_Path, Any]]:
-    """In JAX's order, which sorts a dict's keys. Each comes with the keys and the positions that lead to it."""
+def _leaves(value: Any, at: Place) -> Iterator[tuple[Place, Any]]:
+    """In JAX's order, which sorts a dict's keys."""
     if not _has_keys(value):
-        for place, leaf in enumerate(jax.tree.leaves(value, is_leaf=_has_keys)):
-            at = (*written, place)
-            yield from _leaves(leaf, keys, at) if _has_keys(leaf) else [((keys, at), leaf)]
+        for number, leaf in enumerate(jax.tree.leaves(value, is_leaf=_has_keys)):
+            place = at._replace(written=(*at.written, number))
+            yield from _leaves(leaf, place) if _has_keys(leaf) else [(place, leaf)]
         return
     value = value if isinstance(value, Mapping) else OrderedDict(value._asdict())
-    places = {key: place for place, key in enumerate(value)}
-    for key in value if isinstance(value, OrderedDict) else sorted(value):
-        yield from _leaves(value[key], (*keys, key), (*written, places[key]))
+    numbers, keeps_order = {key: number for number, key in enumerate(value)}, isinstance(value, OrderedDict)
+    for key in value if keeps_order else sorted(value):
+        name = f"{at.key}.{key}" if at.key else str(key)
+        sorted_by = at.sorted_by if keeps_order else (*at.sorted_by, key)
+        yield from _leaves(value[key], Place(name, (*at.written, numbers[key]), sorted_by))
 
 
 def outputs_for(terms: list[str], places: list[Place], warnings: list[str]) -> np.ndarray:
@@ -107,10 +119,13 @@ def outputs_for(terms: list[str], places: list[Place], warnings: list[str]) -> n
         if term in keys and (own := [k for k in free if places[k].key == term]):
             chosen[number] = own[0]
             free.remove(own[0])
-    if free != sorted(free):
+    if len({places[k].sorted_by for k in free} - {()}) > 1:
+        unmatched = (term for term, place in zip(terms, chosen, strict=True) if place < 0)
+        pairs = [f"{term!r} is {places[k].key!r}" for term, k in zip(unmatched, free, strict=True) if places[k].key]
         warnings.append(
-            "terms does not have the keys of the statistic's mapping, so its names go to the values in the order in "
-            "which they are written, and not in that of the alphabet. Check the column key, or use the keys as terms."
+            f"terms does not have the keys of the statistic's mapping, so its names go by position: "
+            f"{', '.join(pairs[:5])}{', ...' * (len(pairs) > 5)}. A dict that has passed through jit or a loop of JAX "
+            "is in the order of the alphabet. Check this, or use the keys as terms."
         )
     chosen[chosen < 0] = free
     return chosen

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -49,6 +49,7 @@ def load_table(
     if not len(table):
         raise DataError("The data have no rows. Give a row for each spell.")
     rows = {"rows_read": len(table)}
+    warnings.extend(_shifted_midnights(table))
     if condition:
         table = _filter(table, condition, warnings)
         rows["rows_filtered_out"] = rows["rows_read"] - len(table)
@@ -82,6 +83,17 @@ def complete_rows(loaded: Loaded, empty: Mapping[str, np.ndarray], missing: str,
             warnings.append(f"Column {column!r} is missing in {plural(count, 'dropped row')}. {cautions[column]}")
     dropped = rows.get("rows_dropped_as_missing", 0) + int(incomplete.sum())
     return Loaded(table.take(~incomplete), rows | {"rows_dropped_as_missing": dropped}, warnings)
+
+
+def _shifted_midnights(table: Table) -> Iterator[str]:
+    """Databases hand over moments in UTC, where a day that began at midnight in Europe begins on the day before."""
+    for name, column in table.columns.items():
+        if column.dates is not None and (hours := column.dates.hours_of_foreign_midnights()):
+            yield (
+                f"Column {name!r} is in UTC, and all its times are {' or '.join(hours)}, as midnights of another zone "
+                "are. Its days are taken as those of UTC. If they are local days, convert it to its own zone; in "
+                "DuckDB, use SET TimeZone."
+            )
 
 
 def _in_any(table: Table, empty: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -131,7 +143,7 @@ def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
     if not chosen.any():
         found = "; ".join(f"{column} has {table.values_found(column)}" for column in condition.columns)
         raise DataError(f"No rows meet where={condition.text!r}, so the sample is empty. Check it: {found}.")
-    warnings.extend(condition.doubts(table))
+    warnings.extend([*condition.doubts(table), *condition.order_doubts(table)])
     undefined = unknown.copy()
     for column in condition.columns:
         if count := (unknown & (missing := table.is_missing(column))).sum():

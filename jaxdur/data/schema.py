@@ -10,10 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import infer_dtype
 
 from jaxdur.data.cells import NOT_AVAILABLE, Numbers, Text, are_long, arrow_series, cast_cells, spelled, widened
 from jaxdur.data.roles import DURATIONS, Role
-from jaxdur.data.source import Raw, Source
+from jaxdur.data.source import Lost, Raw, Source
 from jaxdur.data.time.dates import (
     SERIAL_CURE,
     Dates,
@@ -69,6 +70,7 @@ class Column:
     day_first: bool | None = None  # if some of its dates show that
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
     stored_as: Literal["text", "float32"] | None = None
+    lost: Lost | None = None
 
     @property
     def declared(self) -> list[object]:
@@ -118,7 +120,10 @@ class Schema:
         # The columns that durations are counted from are taken to order day and month alike.
         counted = [each for each in typings.values() if each.wants_dates and each.written_dates]
         order = day_order(text for each in counted if each.iso_dates is None for text in each.text.filled())
-        return {name: replace(each.column(order), value_labels=each.raw.value_labels) for name, each in typings.items()}
+        return {
+            name: replace(each.column(order), value_labels=each.raw.value_labels, lost=each.raw.lost)
+            for name, each in typings.items()
+        }
 
 
 def named_codes(values: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
@@ -156,7 +161,10 @@ class _Typing:
         if isinstance(values.dtype, pd.PeriodDtype):
             monthly = values.dtype.freq.rule_code[0] in "MQYA"
             self.raw, values = self.raw._replace(grain="month" if monthly else None), values.dt.to_timestamp()
-        return values.infer_objects() if values.dtype == object else values
+        if values.dtype != object:
+            return values
+        # Truths with gaps are the same flag as those without.
+        return values.astype("boolean") if infer_dtype(values) == "boolean" else values.infer_objects()
 
     def _filters_by_date(self, values: pd.Series) -> bool:
         """Categories without an order of their own compare as dates, if that is what they are."""

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import IO, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -18,6 +18,8 @@ from jaxdur.errors import DataError
 # Says where a row, counted from zero, is in the user's own terms.
 Locate = Callable[[int], str]
 Opener = Callable[[], IO[bytes]]
+# What a format could not keep of a column: its type, in the names of folders, or the order of categories of numbers.
+Lost = Literal["type", "order"]
 
 FOOT_ROWS = 3
 HEAD_ROWS = 200
@@ -52,6 +54,7 @@ class Raw(NamedTuple):
     numbers: pd.Series | None = None
     grain: Grain | None = None
     typed: bool = True  # False where numbers may have been entered as text
+    lost: Lost | None = None
 
 
 class Source(NamedTuple):

@@ -70,8 +70,8 @@ def local_devices(kind: str | None) -> list[Device]:
     if Runtime.lost_in_fork:
         raise DeviceError(
             "This process is a fork of one in which JAX was running, and JAX would hang in it. Start your workers "
-            "with multiprocessing.get_context('spawn'), or fork them before the first bootstrap. One process already "
-            "uses all cores for a bootstrap."
+            "with multiprocessing.get_context('spawn'), or fork them before the first bootstrap or model with "
+            "frailty. One process already uses all cores for a bootstrap."
         )
     Runtime.started_by_jaxdur = True
     try:

@@ -35,6 +35,29 @@ def test_the_answer_follows_a_variable_that_the_statistic_reads(engine, first):
     assert_allclose(after[["estimate", "std_error"]], 3 * before[["estimate", "std_error"]], rtol=1e-12)
 
 
+@BOTH
+@pytest.mark.parametrize("through", ["scan", "cond", "jit", "checkpoint"])
+def test_it_follows_a_variable_within_a_function_whose_trace_jax_keeps(engine, through):
+    def scaled(value, _=None):
+        return value * scale
+
+    def step(value, _):
+        return scaled(value), None
+
+    inner = {
+        "scan": lambda value: jax.lax.scan(step, value, length=1)[0],
+        "cond": lambda value: jax.lax.cond(value > 0, scaled, jnp.abs, value),
+        "jit": jax.jit(scaled),
+        "checkpoint": jax.checkpoint(scaled),
+    }[through]
+    errors = []
+    for scale in (1.0, 3.0, 1.0):
+        table = engine(lambda x, weights: inner(weights @ x / weights.sum()), X).tidy()
+        assert_allclose(table.estimate, scale * X.mean())
+        errors.append(table.std_error[0] / scale)
+    assert_allclose(errors, errors[0])
+
+
 def test_a_changed_rule_for_the_derivative_or_a_changed_callback_is_followed():
     slope = [1.0]
 
@@ -123,3 +146,14 @@ def test_a_frames_bytes_do_not_overflow_and_its_index_is_minded():
     with pytest.warns(jd.EstimationWarning, match="weights has the index of arrays in another order"):
         fit = bootstrap(lambda d, w: w @ d["age"] ** 2 / w.sum(), frame, weights=pd.Series(np.ones(60))[::-1])
     assert_allclose(fit.tidy().estimate, np.mean(np.arange(20, 80) ** 2))
+
+
+def test_names_that_go_by_position_are_shown_with_their_keys():
+    helper = jax.jit(lambda x, weights: {"weeks": weights @ x, "exits": weights.sum()})
+    with pytest.warns(jd.EstimationWarning, match="'first' is 'exits', 'second' is 'weeks'"):
+        bootstrap(lambda x, weights: helper(x, weights), X, terms=["first", "second"])
+
+
+def test_a_column_of_labels_is_named_when_the_statistic_reads_it():
+    with pytest.raises(jd.DataError, match="reads 'grade', which holds labels"):
+        bootstrap(lambda columns, weights: weights @ columns["grade"], pd.DataFrame({"x": X, "grade": "a"}))

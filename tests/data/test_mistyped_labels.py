@@ -48,7 +48,8 @@ def test_a_term_that_a_typo_makes_constant_is_refused_for_the_typo(data, formula
 
 
 def test_a_bound_or_a_number_need_not_occur(data):
-    assert not said(jd.cox(data, **COLUMNS, covariates="x", where="region > 'o' and x != -9"))
+    [warning] = jd.cox(data, **COLUMNS, covariates="x", where="region > 'o' and x != -9").diagnostics["warnings"]
+    assert "taken as north < south < west" in warning
 
 
 @pytest.mark.parametrize("estimator", [jd.cox, jd.mph])

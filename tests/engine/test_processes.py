@@ -48,12 +48,12 @@ print(resampled())
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_fork_works_until_jax_has_started_and_is_then_told_the_cure(python):
     script = """
-import multiprocessing, jax.numpy
+import multiprocessing, jax.numpy, polars
 def in_a_fork():
     with multiprocessing.get_context("fork").Pool(1) as pool:
         print(pool.apply_async(resampled).get(200), pool.apply_async(analytic).get(200))
-def analytic():
-    return len(jd.kaplan_meier(spells, **columns).tidy())
+def analytic(frame=polars.from_pandas(spells)):  # Polars has threads too, which a query would wait for.
+    return len(jd.kaplan_meier(frame, **columns).tidy())
 analytic()
 in_a_fork()
 jax.numpy.ones(3).sum()

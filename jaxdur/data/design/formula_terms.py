@@ -89,11 +89,11 @@ def _check_terms(text: str, argument: str) -> list[tuple[str, str]]:
     """Refuses what can only have been meant as arithmetic. Returns each a / b."""
     nestings = []
 
-    def refuse(node: ASTNode | Token, cure: str = "") -> NoReturn:
+    def refuse(node: ASTNode | Token, cure: str = "", likelier: str = "") -> NoReturn:
         written = _written(node)
         raise DataError(
-            f"{argument}: outside a function, {written!r} combines terms instead of computing, and one would be lost. "
-            f"For arithmetic, write I({written}).{cure}"
+            f"{argument}: outside a function, {written!r} combines terms instead of computing, and one would be lost."
+            f"{likelier} For arithmetic, write I({written}).{cure}"
         )
 
     def cross(left: _Terms, right: _Terms) -> _Terms:
@@ -121,11 +121,11 @@ def _check_terms(text: str, argument: str) -> list[tuple[str, str]]:
         adding = symbol in ("+", "-")
         # An outermost 0 or 1 stands for the intercept, which every model here has in its own way.
         if numbers and not (adding and outermost and all(each.token in ("0", "1") for each in numbers)):
-            refuse(node, _IF_HYPHEN if symbol == "-" else "")
+            refuse(node, likelier=_IF_HYPHEN if symbol == "-" else "")
         sides = [set() if any(each is n for n in numbers) else terms(each, outermost and adding) for each in args]
         if symbol == "-":
             if not sides[-1] <= (sides[0] if len(sides) == 2 else set()):
-                refuse(node, _IF_HYPHEN)
+                refuse(node, likelier=_IF_HYPHEN)
             return sides[0] - sides[-1]
         if symbol not in (":", "*", "/"):
             return set().union(*sides)

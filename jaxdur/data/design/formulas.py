@@ -71,15 +71,17 @@ class Covariates:
         return {each.label: _flag(each, own, np.ones(len(own))) for each, own in others if _is_flag(own)}
 
     def doubts(self, table: Table) -> Iterator[str]:
-        """Of the columns that stand alone in the formula, and may be meant otherwise than they are read."""
+        """Of the variables that may be meant otherwise than they are read."""
         for variable in self._variables.values():
+            yield from variable.expression.order_doubts(table)
             column = table.columns.get(variable.label)
             if column is None or (text := column.written) is None or (~text.missing).sum() <= 2:
                 continue
             name = _in_where(variable)
-            if column.stored_as == "text" and (text.matches(r"^\d+$") | text.missing).all():
+            if (column.stored_as == "text" or column.lost == "type") and (text.matches(r"^\d+$") | text.missing).all():
+                held = "in the names of folders" if column.lost else "as text"
                 yield (
-                    f"The data hold {name} as text, but its digits are read as a number, which gets one slope. If they "
+                    f"The data hold {name} {held}, but its digits are read as a number, which gets one slope. If they "
                     f"are codes, as of towns, write C({name}). For a number, write I({name}), or store it as one."
                 )
             elif column.type is Type.LABEL and (text.matches(_DAY) | text.missing).all():

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from jaxdur import limits
-from jaxdur.data.expressions.comparisons import EQUAL, UNEQUAL, compare
+from jaxdur.data.expressions.comparisons import EQUAL, UNEQUAL, accidental_order, compare, decided_by_rounding
 from jaxdur.data.expressions.operands import Named, Value, calculate, floats_of, truths_of
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.spelling import BARE_NAME, QUOTED_TEXT, column_in, with_plain_spaces
 from jaxdur.data.table import Table
-from jaxdur.errors import DataError, did_you_mean
+from jaxdur.errors import DataError, did_you_mean, plural
 
 FUNCTIONS: dict[str, np.ufunc] = {
     name: getattr(np, name) for name in ("abs", "ceil", "exp", "floor", "log", "log10", "log1p", "log2", "sqrt")
@@ -51,6 +51,7 @@ class Expression:
         self.columns: list[str] = []
         self.equated: dict[tuple[str, str | int], None] = {}  # columns, each with a label that it is compared with
         self.ranked: list[str] = []  # columns that are compared by < or >
+        self._thresholds: list[tuple[type, _Compute, _Compute]] = []  # comparisons with the result of arithmetic
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, with_plain_spaces(text)).strip(), mode="eval").body
             self.beside_text = {
@@ -81,6 +82,23 @@ class Expression:
                     f"{self.argument} compares column {name!r} with {text!r}, which no row has. "
                     f"{did_you_mean(text, labels) if isinstance(text, str) else ''}Correct it, or take it out."
                 )
+
+    def order_doubts(self, table: Table) -> Iterator[str]:
+        """Of comparisons that are decided by an order that nobody chose, or by rounding."""
+        for name in dict.fromkeys(self.ranked):
+            if labels := accidental_order(Named(table, name)):
+                yield (
+                    f"{self.argument} compares column {name!r} by size, but the data keep no order for its labels. "
+                    f"They are taken as {' < '.join(labels)}. If that is not their order, list those that you mean "
+                    "with in."
+                )
+        with self._computing():
+            rows = sum(decided_by_rounding(kind, left(table), right(table)) for kind, left, right in self._thresholds)
+        if rows:
+            yield (
+                f"{self.argument}: in {plural(rows, 'row')}, rounding in the last digits decides {self.text!r}, as "
+                "0.1 + 0.2 is just above 0.3 on a computer. Move the threshold a little, such as by half a cent."
+            )
 
     def _occurs(self, text: str | int, name: str, table: Table) -> bool:
         with self._computing():
@@ -154,7 +172,7 @@ class Expression:
                         self._note_labels(other, one)
                     else:
                         self._note_ranks(one, other)
-                return self._apply(lambda *v: reduce(operator.and_, map(compare, kinds, v, v[1:])), [left, *rest])
+                return self._chain(kinds, [left, *rest])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), args=args, keywords=[]) if (
                 name in FUNCTIONS and len(args) == FUNCTIONS[name].nin
             ):
@@ -171,6 +189,19 @@ class Expression:
             f"arithmetic, comparisons, and/or/not, in, the functions {', '.join(FUNCTIONS)}, and the column methods "
             f"{', '.join(_METHODS)}."
         )
+
+    def _chain(self, kinds: list[type], nodes: list[ast.expr]) -> _Compute:
+        """As in a < b <= c."""
+        parts = [self._translate(node) for node in nodes]
+        for k, kind in enumerate(kinds):
+            if any(isinstance(each, ast.BinOp) for each in nodes[k : k + 2]):
+                self._thresholds.append((kind, parts[k], parts[k + 1]))
+
+        def compute(table: Table) -> Value:
+            sides = [part(table) for part in parts]
+            return reduce(operator.and_, map(compare, kinds, sides, sides[1:]))
+
+        return compute
 
     def _note_labels(self, column: ast.expr, other: ast.expr) -> None:
         if isinstance(column, ast.Name):

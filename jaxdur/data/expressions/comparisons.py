@@ -15,6 +15,7 @@ from jaxdur.data.expressions.operands import (
     Named,
     Value,
     exact_numbers_of,
+    floats_of,
     numbers_of,
     unknown_where,
 )
@@ -30,6 +31,9 @@ _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
 }
 EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
+# More labels than this are no scale, but names or codes.
+_LONGEST_SCALE = 20
+_ROUNDING = 1e-12
 
 
 def compare(op: type, left: Value, right: Value) -> pd.Series:
@@ -45,6 +49,33 @@ def compare(op: type, left: Value, right: Value) -> pd.Series:
     if not np.ndim(first) and not np.ndim(second):
         raise TypeError("a comparison needs a column")
     return unknown_where(_ORDERS.get(op, operator.eq)(first, second), first, second)
+
+
+def accidental_order(column: Named) -> list[str]:
+    """The labels in the order in which < takes them, if they may be a scale that was meant in another."""
+    kind = column.categories
+    is_text = column.type is Type.LABEL and column.lacks_numbers and not (kind is not None and kind.ordered)
+    if not is_text and column.table.columns[column.name].lost != "order":
+        return []
+    labels = list(map(spelled, column.table.levels(column.name)[1]))
+    labels = sorted(labels) if is_text else labels
+    # Codes such as C50, and grades of one letter, are made to be sorted.
+    of_one_width = len(set(map(len, labels))) == 1
+    are_codes = of_one_width and all(len(each) == 1 or re.search(r"\d", each) for each in labels)
+    return labels if 1 < len(labels) <= _LONGEST_SCALE and not (is_text and are_codes) else []
+
+
+def decided_by_rounding(op: type, left: Value, right: Value) -> int:
+    """The number of rows that would compare otherwise if sides that agree to twelve digits were equal."""
+    if any(isinstance(each, list | str) or (isinstance(each, Named) and each.lacks_numbers) for each in (left, right)):
+        return 0
+    one, other = np.broadcast_arrays(floats_of(left), floats_of(right))
+    size = np.nan_to_num(np.maximum(np.abs(one), np.abs(other)), posinf=0)
+    # A difference that is compared with zero has the errors of the numbers that it came from.
+    size = np.where((one == 0) | (other == 0), size.mean(), size)
+    near = (np.abs(one - other) < _ROUNDING * size) & ((one % 1 != 0) | (other % 1 != 0))
+    holds = _ORDERS.get(op, operator.eq)
+    return int((near & (holds(one, other) != holds(other, other))).sum())
 
 
 def _comparable(left: Value, right: Value, equality: bool) -> tuple[Any, Any]:
@@ -110,7 +141,9 @@ def _ranks(*sides: Value) -> tuple[Any, Any] | None:
 def _against(column: Named, other: Value, equality: bool) -> tuple[Any, Any]:
     table, name = column.table, column.name
     if not isinstance(other, str):
-        return column.refuse("a number") if column.type is Type.SPAN else _both_numbers(column, other, equality)
+        if column.type is Type.SPAN:
+            column.refuse("a number instead of a span such as '30 days'")
+        return _both_numbers(column, other, equality)
     if column.type is Type.DATE:
         spelt = equality and column.has_text and bool((table.labelled(name) == other).any())
         if not spelt or not (needs_day_order(other) or table.columns[name].complaints):

@@ -15,8 +15,9 @@ from jaxdur.data.cells import arrow_series, spelled, widened
 from jaxdur.data.source import Locate, Raw
 from jaxdur.errors import DataError
 
-# Notes on a field: that its text holds whole numbers, and that its intervals come straight from DuckDB.
-DIGITS, FROM_DUCKDB = {b"jaxdur": b"digits"}, {b"jaxdur": b"duckdb"}
+# Notes on a field: that its text holds whole numbers, and that its intervals come straight from DuckDB, and that
+# its categories were sorted because their order was not stored.
+DIGITS, FROM_DUCKDB, SORTED = {b"jaxdur": b"digits"}, {b"jaxdur": b"duckdb"}, {b"jaxdur": b"sorted"}
 _EXTENSION, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 _PARQUET_INTERVAL = np.dtype([("months", "<u4"), ("days", "<u4"), ("milliseconds", "<u4")])
@@ -106,7 +107,9 @@ def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: lis
                 f"The categories of column {name!r} were ordered, but the names of folders do not keep an order. They "
                 "are now in the order of the alphabet. To keep theirs, do not partition by this column."
             )
-        return Raw(values)
+            return Raw(values)
+        lost = any(each.lost_order or (each.notes == SORTED and values.cat.ordered) for each in filled)
+        return Raw(values, lost="order" if lost else None)
     # An empty column has whatever type its writer guessed.
     kind = _plain(filled[0].cells).type
     plain = [pa.nulls(len(c), kind) if c.null_count == len(c) else _plain(c) for c, *_ in pieces]

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import pyarrow as pa
 
-from jaxdur.data.files.arrow_columns import DIGITS, FROM_DUCKDB, as_categories, parquet_intervals, piece_of, raw_column
+from jaxdur.data.files.arrow_columns import (
+    DIGITS,
+    FROM_DUCKDB,
+    SORTED,
+    as_categories,
+    parquet_intervals,
+    piece_of,
+    raw_column,
+)
 from jaxdur.data.files.names import find_columns
 from jaxdur.data.source import Opener, Request, Source, for_arrow, numbered_row
 from jaxdur.errors import DataError
@@ -83,7 +91,8 @@ def _as_written(table: pa.Table, file: Any) -> pa.Table:
         if name in intervals:
             table = table.set_column(place, name, parquet_intervals(cells))
         elif name in categories and not pa.types.is_dictionary(cells.type) and cells.null_count < len(cells):
-            table = table.set_column(place, name, as_categories(cells, categories[name]))
+            cells = as_categories(cells, categories[name])
+            table = table.set_column(place, pa.field(name, cells.type, metadata=SORTED), cells)
     return table
 
 
@@ -105,9 +114,13 @@ def frame_columns(frame: "nw.DataFrame[Any] | nw.LazyFrame[Any]") -> Columns:
     def select(names: list[str]) -> pa.Table:
         # Arrow has no such integers, and DuckDB would hand over the largest ones as negative.
         wide = [name for name in names if types[name] in (nw.Int128, nw.UInt128)]
-        chosen = [nw.nth(types.names().index(name)) for name in names]
-        chosen = [each.cast(nw.String) if name in wide else each for name, each in zip(names, chosen, strict=True)]
-        table = frame.lazy().select(*chosen).collect().to_arrow()
+        if isinstance(frame, nw.DataFrame) and frame.implementation.is_polars() and not wide:
+            # A query would use Polars' threads, and hang in a forked process.
+            table = frame.to_native()[names].to_arrow()
+        else:
+            chosen = [nw.nth(types.names().index(name)) for name in names]
+            chosen = [each.cast(nw.String) if name in wide else each for name, each in zip(names, chosen, strict=True)]
+            table = frame.lazy().select(*chosen).collect().to_arrow()
         for place, name in enumerate(names):
             if name in wide:
                 table = table.set_column(place, pa.field(name, table[name].type, metadata=DIGITS), table[name])

@@ -190,9 +190,8 @@ def _column(
         in_names += [] if own is None else [own in part.keys]
     if all(in_names):
         schema = next(part.stored.schema for own, part in zip(spelled, parts, strict=True) if own)
-        categories = {simplified(key): v for key, v in pandas_categories(schema or pa.schema([])).items()}
         cells = pa.chunked_array([chunk for each in pieces for chunk in each.cells.chunks])
-        return _from_names(name, cells, categories.get(simplified(name)), request)
+        return _from_names(name, cells, schema or pa.schema([]), request)
     try:
         return raw_column(pieces, name, locate, request.warnings)
     except pa.ArrowException:
@@ -205,10 +204,14 @@ def _column(
         raise DataError(f"Column {name!r} has types that do not go together: {listed}. Give it one type.") from None
 
 
-def _from_names(name: str, cells: pa.ChunkedArray, ordered: bool | None, request: Request) -> Raw:
-    """`ordered` is None unless pandas wrote the column as categories."""
+def _from_names(name: str, cells: pa.ChunkedArray, schema: pa.Schema, request: Request) -> Raw:
+    """Only pandas notes in its files which type such a column had."""
+    ordered = {simplified(key): each for key, each in pandas_categories(schema).items()}.get(simplified(name))
     if ordered is None:
-        return Raw(arrow_series(cells), typed=False)
+        noted = (schema.pandas_metadata or {}).get("columns", [])
+        types = {simplified(str(each["name"])): each["pandas_type"] for each in noted}
+        is_number = types.get(simplified(name), "").startswith(("int", "uint", "float"))
+        return Raw(arrow_series(cells), typed=False, lost=None if is_number else "type")
     if pc.all(pc.match_substring_regex(cells, r"^(0|-?[1-9]\d{0,17})$")).as_py():
         cells = cells.cast(pa.int64())
     return raw_column([Piece(as_categories(cells), lost_order=ordered)], name, numbered_row, request.warnings)

@@ -79,6 +79,18 @@ class Dates:
         """Whether every date is the first moment of its day, or of its month."""
         return bool((self.seen == self.seen.astype(f"M8[{period}]")).all())
 
+    def hours_of_foreign_midnights(self) -> list[str]:
+        """The times of day, if they are in UTC and are what midnight is in one other zone, in summer and in winter."""
+        known = ~np.isnat(self.offset)
+        if not known.any() or self.offset[known].view(np.int64).any() or len(self.seen) < FEW_DATES:
+            return []
+        minutes = np.sort(pd.unique((self.seen - self.seen.astype("M8[D]")) / np.timedelta64(1, "m")))
+        is_one_zone = len(minutes) == 1 or (len(minutes) == 2 and np.ptp(minutes) in (60, 23 * 60))
+        # Noon is a usual way to store a day, and is on that day nearly everywhere.
+        if not is_one_zone or (minutes % 15).any() or minutes.tolist() in ([0], [12 * 60]):
+            return []
+        return [f"{each // 60:02.0f}:{each % 60:02.0f}" for each in minutes]
+
     def offsets_beside(self, other: "Dates") -> np.ndarray:
         """A time without a zone is read in that of the time that it is compared with."""
         unknown = np.isnat(self.offset)

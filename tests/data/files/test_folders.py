@@ -179,3 +179,13 @@ def test_an_order_that_the_names_of_folders_have_lost_is_pointed_out(tmp_path):
         with pytest.warns(jd.EstimationWarning, match="were ordered, but the names of folders"):
             rows(data, by="level")
     assert jd.cox(dataset, **TE, covariates="code").tidy().term.tolist() == ["code[T.7]"]
+
+
+def test_digits_in_the_names_of_folders_are_a_slope_in_silence_only_if_they_were_numbers(tmp_path):
+    spells = pd.DataFrame({"days": np.arange(30) + 1, "left": 1, "town": np.arange(30) % 3 + 114})
+    spells.to_parquet(tmp_path / "numbers", partition_cols=["town"])
+    spells.astype({"town": str}).to_parquet(tmp_path / "text", partition_cols=["town"])
+    parquet.write_to_dataset(pa.table(spells).replace_schema_metadata(None), tmp_path / "unknown", ["town"])
+    for folder, doubted in {"numbers": False, "text": True, "unknown": True}.items():
+        warnings = jd.cox(tmp_path / folder, **TE, covariates="town").diagnostics["warnings"]
+        assert any("write C(town)" in each for each in warnings) == doubted

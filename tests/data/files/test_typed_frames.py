@@ -50,6 +50,7 @@ def typed():
             "school": drawn(SCHOOLING, True),
             "parents": drawn(SCHOOLING, True),
             "ph.ecog": rng.integers(0, 3, N),
+            "female": pd.Series(rng.random(N) < 0.5, dtype="boolean").where(rng.random(N) < 0.9),
         }
     )
 
@@ -90,6 +91,7 @@ CALLS = [
     (jd.cox, TE | {"covariates": "industry + region + school + text + C(ph.ecog)", "cluster": "person"}),
     (jd.cox, TE | {"time": "span", "covariates": "small + unsigned + single + money", "treated_at": "start"}),
     (jd.cox, TE | {"covariates": "double + I(school > 'low')", "where": "school >= parents and single != 0.3"}),
+    (jd.cox, TE | {"covariates": "female + female:double", "missing": "drop"}),
     (jd.kaplan_meier, TE | {"origin": "day", "time": "ended", "by": ["region", "industry"], "at": 20}),
     (jd.kaplan_meier, TE | {"where": "began > '2020-03-01' and zoned < '2020-09-01'", "by": "school", "at": 20}),
 ]
@@ -208,3 +210,42 @@ def test_a_dataset_does_not_take_a_renamed_column_as_empty(typed, tmp_path):
     parquet.write_table(pa.table(typed.rename(columns={"start": "Start"})), tmp_path / "2020.parquet")
     with pytest.raises(jd.DataError, match=r"2020.parquet has no column 'start'.* has 'Start'"):
         jd.cox(pyarrow.dataset.dataset(tmp_path), **TE, treated_at="start")
+
+
+def warnings_of(data, **arguments):
+    return " ".join(jd.cox(data, **TE | {"covariates": "double"} | arguments).diagnostics["warnings"])
+
+
+def test_truths_with_gaps_are_one_flag_also_as_objects(typed):
+    data = typed.assign(female=typed.female.astype(object).where(typed.female.notna(), None))
+    assert jd.cox(data, **TE, covariates="female", missing="drop").tidy().term[0] == "female"
+
+
+def test_an_order_that_a_file_has_lost_is_shown_when_it_is_used(typed, tmp_path):
+    data = typed.assign(grade=pd.Categorical.from_codes(typed.school.cat.codes, [3, 2, 1], ordered=True))
+    data.to_parquet(file := tmp_path / "a.parquet")
+    assert "taken as 1 < 2 < 3" in warnings_of(file, where="grade > 1")
+    assert "order" not in warnings_of(data, where="grade > 2") + warnings_of(file, where="grade != 1")
+    duckdb.connect().from_df(typed[["days", "left", "double", "school"]]).write_parquet(str(file))
+    assert "taken as high < low < mid" in warnings_of(file, where="school > 'low'")
+    assert "taken as high < low < mid" in warnings_of(file, covariates="I(school > 'low')")
+    codes = typed.assign(code=typed.small.map("C{}0".format))
+    assert "order" not in warnings_of(codes, where="code >= 'C10' and text > 'a' and school > 'low'")
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours"), [("Europe/Stockholm", "22:00 or 23:00"), ("Europe/London", "00:00 or 23:00"), ("Japan", "15:00")]
+)
+def test_local_midnights_that_arrive_in_utc_are_pointed_out(typed, zone, hours):
+    local, where = typed.began.dt.tz_localize(zone), "began >= '2020-03-01'"
+    assert f"its times are {hours}," in warnings_of(typed.assign(began=local.dt.tz_convert("UTC")), where=where)
+    for began in (local, typed.began.dt.tz_localize("UTC"), typed.began + pd.Timedelta(hours=23)):
+        assert "UTC" not in warnings_of(typed.assign(began=began), where=where)
+
+
+@pytest.mark.parametrize("where", ["a * 100 >= 115", "b + 0.2 > 0.3", "b + 0.2 - 0.3 <= 0", "115 != a * 100"])
+def test_a_comparison_that_rounding_decides_is_pointed_out(typed, where):
+    on_threshold = typed.index < 7
+    a, b = np.where(on_threshold, 1.15, 1 + typed.small), np.where(on_threshold, 0.1, typed.small - 2)
+    assert "in 7 rows, rounding" in warnings_of(typed.assign(a=a, b=b), where=where)
+    assert "rounding" not in warnings_of(typed.assign(a=a + 0.001, b=b + 0.001), where=where)
