@@ -142,7 +142,8 @@ def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
     chosen, unknown = truths.to_numpy(bool, na_value=False), truths.isna().to_numpy()
     if not chosen.any():
         found = "; ".join(f"{column} has {table.values_found(column)}" for column in condition.columns)
-        raise DataError(f"No rows meet where={condition.text!r}, so the sample is empty. Check it: {found}.")
+        empty = f"No rows meet where={condition.text!r}, so the sample is empty. Check it: {found}."
+        raise DataError(" ".join([empty, *condition.order_doubts(table)]))
     warnings.extend([*condition.doubts(table), *condition.order_doubts(table)])
     undefined = unknown.copy()
     for column in condition.columns:

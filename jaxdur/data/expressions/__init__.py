@@ -9,13 +9,14 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from jaxdur import limits
-from jaxdur.data.expressions.comparisons import EQUAL, UNEQUAL, accidental_order, compare, decided_by_rounding
-from jaxdur.data.expressions.operands import Named, Value, calculate, floats_of, truths_of
+from jaxdur.data.expressions.comparisons import EQUAL, UNEQUAL, compare, order_doubt
+from jaxdur.data.expressions.operands import Named, Value, calculate, calculate_on_paper, floats_of, truths_of
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.spelling import BARE_NAME, QUOTED_TEXT, column_in, with_plain_spaces
@@ -45,13 +46,14 @@ _Compute = Callable[[Table], Value]
 class Expression:
     """An expression in the syntax of `DataFrame.query`. It is interpreted here, and never passed to `eval`."""
 
-    def __init__(self, text: str, argument: str) -> None:
+    def __init__(self, text: str, argument: str, arithmetic: Callable[..., Value] = calculate) -> None:
         self.text, self.argument = text, argument
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
         self.equated: dict[tuple[str, str | int], None] = {}  # columns, each with a label that it is compared with
         self.ranked: list[str] = []  # columns that are compared by < or >
-        self._thresholds: list[tuple[type, _Compute, _Compute]] = []  # comparisons with the result of arithmetic
+        self._rankings: list[tuple[type, _Compute, _Compute]] = []  # those comparisons, with their sides
+        self._is_in_column, self._calculate = False, arithmetic
         try:
             tree = ast.parse(_TOKENS.sub(self._rewrite, with_plain_spaces(text)).strip(), mode="eval").body
             self.beside_text = {
@@ -61,6 +63,7 @@ class Expression:
                 for name in ast.walk(node)
                 if isinstance(name, ast.Name)
             }
+            self._has_steps = _has_steps(tree)
             self._compute, self.is_column = self._translate(tree), isinstance(tree, ast.Name)
         except (SyntaxError, RecursionError, MemoryError):
             raise DataError(
@@ -84,21 +87,28 @@ class Expression:
                 )
 
     def order_doubts(self, table: Table) -> Iterator[str]:
-        """Of comparisons that are decided by an order that nobody chose, or by rounding."""
-        for name in dict.fromkeys(self.ranked):
-            if labels := accidental_order(Named(table, name)):
-                yield (
-                    f"{self.argument} compares column {name!r} by size, but the data keep no order for its labels. "
-                    f"They are taken as {' < '.join(labels)}. If that is not their order, list those that you mean "
-                    "with in."
-                )
+        """Of comparisons that may be meant otherwise, or are decided by rounding."""
         with self._computing():
-            rows = sum(decided_by_rounding(kind, left(table), right(table)) for kind, left, right in self._thresholds)
-        if rows:
+            found = [order_doubt(kind, left(table), right(table)) for kind, left, right in self._rankings]
+        yield from (f"{self.argument} compares column {each}" for each in dict.fromkeys(found) if each)
+        if self._is_in_column:
+            yield (
+                f"{self.argument}: between two columns, in compares the values of one row, as == does. To look among "
+                "all values of a column, as pandas does, add a column that holds the answer."
+            )
+        if rows := self._decided_by_rounding(table):
             yield (
                 f"{self.argument}: in {plural(rows, 'row')}, rounding in the last digits decides {self.text!r}, as "
                 "0.1 + 0.2 is just above 0.3 on a computer. Move the threshold a little, such as by half a cent."
             )
+
+    def _decided_by_rounding(self, table: Table) -> int:
+        if not self._has_steps:
+            return 0
+        on_paper = Expression(self.text, self.argument, calculate_on_paper)
+        with self._computing():
+            one, other = (floats_of(each._compute(table)) for each in (self, on_paper))
+            return int((~np.isclose(one, other, rtol=1e-9, atol=1e-9, equal_nan=True)).sum())
 
     def _occurs(self, text: str | int, name: str, table: Table) -> bool:
         with self._computing():
@@ -158,30 +168,23 @@ class Expression:
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return self._apply(lambda value: ~truths_of(value), [operand])
             case ast.UnaryOp(op=op, operand=operand):
-                return self._apply(partial(calculate, _ARITHMETIC[type(op)]), [operand])
+                return self._apply(partial(self._calculate, _ARITHMETIC[type(op)]), [operand])
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                return self._apply(partial(calculate, _ARITHMETIC[type(op)]), [left, right])
+                return self._apply(partial(self._calculate, _ARITHMETIC[type(op)]), [left, right])
             case ast.BoolOp(op=op, values=values):
                 join = operator.and_ if isinstance(op, ast.And) else operator.or_
                 return self._apply(lambda *parts: reduce(join, map(truths_of, parts)), values)
             case ast.Compare(left=left, ops=ops, comparators=rest) if not {*map(type, ops)} & {ast.Is, ast.IsNot}:
-                kinds = list(map(type, ops))
-                for kind, one, other in zip(kinds, [left, *rest], rest, strict=False):
-                    if kind in (*EQUAL, *UNEQUAL):
-                        self._note_labels(one, other)
-                        self._note_labels(other, one)
-                    else:
-                        self._note_ranks(one, other)
-                return self._chain(kinds, [left, *rest])
+                return self._chain(list(map(type, ops)), [left, *rest])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), args=args, keywords=[]) if (
                 name in FUNCTIONS and len(args) == FUNCTIONS[name].nin
             ):
-                return self._apply(partial(calculate, FUNCTIONS[name]), args)
+                return self._apply(partial(self._calculate, FUNCTIONS[name]), args)
             case ast.Call(func=ast.Attribute(ast.Name() as target, name), args=args, keywords=[]) if name in _METHODS:
                 if name == "isin" and args:
                     self._note_labels(target, args[0])
-                elif name == "between":
-                    self._note_ranks(target, *args)
+                elif name == "between" and len(args) == 2:
+                    return self._chain([ast.LtE, ast.LtE], [args[0], target, args[1]])
                 return self._apply(partial(_call_method, name), [target, *args])
         written = re.sub(r"_quoted_\d+_", lambda name: self._quoted.get(name[0], name[0]), ast.unparse(node))
         raise DataError(
@@ -193,9 +196,17 @@ class Expression:
     def _chain(self, kinds: list[type], nodes: list[ast.expr]) -> _Compute:
         """As in a < b <= c."""
         parts = [self._translate(node) for node in nodes]
-        for k, kind in enumerate(kinds):
-            if any(isinstance(each, ast.BinOp) for each in nodes[k : k + 2]):
-                self._thresholds.append((kind, parts[k], parts[k + 1]))
+        for kind, (one, other), (left, right) in zip(kinds, pairwise(nodes), pairwise(parts), strict=True):
+            if kind not in (*EQUAL, *UNEQUAL):
+                self.ranked += [
+                    self._quoted.get(each.id, each.id) for each in (one, other) if isinstance(each, ast.Name)
+                ]
+                self._rankings.append((kind, left, right))
+                continue
+            self._note_labels(one, other)
+            self._note_labels(other, one)
+            if kind in (ast.In, ast.NotIn) and isinstance(one, ast.Name) and isinstance(other, ast.Name):
+                self._is_in_column = True
 
         def compute(table: Table) -> Value:
             sides = [part(table) for part in parts]
@@ -209,12 +220,17 @@ class Expression:
                 if isinstance(each, ast.Constant) and isinstance(each.value, str | int):
                     self.equated[self._quoted.get(column.id, column.id), each.value] = None
 
-    def _note_ranks(self, *sides: ast.expr) -> None:
-        self.ranked += [self._quoted.get(each.id, each.id) for each in sides if isinstance(each, ast.Name)]
-
     def _apply(self, function: Callable[..., Value], nodes: list[ast.expr]) -> _Compute:
         parts = [self._translate(node) for node in nodes]
         return lambda table: function(*(part(table) for part in parts))
+
+
+def _has_steps(tree: ast.expr) -> bool:
+    """Whether it computes, and can turn a change in the last digit into a whole step."""
+    nodes = list(ast.walk(tree))
+    steps = any(isinstance(each, ast.Compare | ast.FloorDiv | ast.Mod) for each in nodes)
+    steps = steps or bool(re.search(r"\b(floor|ceil|between|isin)\(", ast.unparse(tree)))
+    return steps and any(isinstance(each, ast.BinOp) for each in nodes)
 
 
 def _mentions_text(node: ast.AST) -> bool:
@@ -223,8 +239,6 @@ def _mentions_text(node: ast.AST) -> bool:
 
 def _call_method(name: str, column: Named, *values: Value) -> pd.Series:
     match name, values:
-        case "between", (low, high):
-            return compare(ast.GtE, column, low) & compare(ast.LtE, column, high)
         case "isin", (list() as listed,):
             return compare(ast.In, column, listed)
         case "isna" | "isnull" | "notna" | "notnull", ():

@@ -15,14 +15,13 @@ from jaxdur.data.expressions.operands import (
     Named,
     Value,
     exact_numbers_of,
-    floats_of,
     numbers_of,
     unknown_where,
 )
 from jaxdur.data.schema import Type
 from jaxdur.data.table import places_of_labels
 from jaxdur.data.time.dates import exact_span, in_unit, looks_like_date, needs_day_order, read_date
-from jaxdur.errors import DataError, suggest
+from jaxdur.errors import DataError, plural, suggest
 
 _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
@@ -33,7 +32,6 @@ _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
 EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
 # More labels than this are no scale, but names or codes.
 _LONGEST_SCALE = 20
-_ROUNDING = 1e-12
 
 
 def compare(op: type, left: Value, right: Value) -> pd.Series:
@@ -51,31 +49,40 @@ def compare(op: type, left: Value, right: Value) -> pd.Series:
     return unknown_where(_ORDERS.get(op, operator.eq)(first, second), first, second)
 
 
-def accidental_order(column: Named) -> list[str]:
-    """The labels in the order in which < takes them, if they may be a scale that was meant in another."""
-    kind = column.categories
-    is_text = column.type is Type.LABEL and column.lacks_numbers and not (kind is not None and kind.ordered)
-    if not is_text and column.table.columns[column.name].lost != "order":
-        return []
-    labels = list(map(spelled, column.table.levels(column.name)[1]))
-    labels = sorted(labels) if is_text else labels
+def order_doubt(op: type, left: Value, right: Value) -> str | None:
+    """The end of a sentence, if the comparison rests on an order that nobody chose."""
+    columns = [each for each in (left, right) if isinstance(each, Named)]
+    for column in (each for each in columns if each.table.columns[each.name].lost == "order"):
+        return _taken_as(column, list(map(spelled, column.table.levels(column.name)[1])))
+    texts = [each for each in columns if each.type is Type.LABEL and each.lacks_numbers]
+    if not texts or _ranks(left, right) is not None:
+        return None
+    sides, holds = _comparable(left, right, False), _ORDERS[op]
+    if (one := _as_numbers(sides[0])) is not None and (other := _as_numbers(sides[1])) is not None:
+        by_alphabet = pd.Series(holds(*sides)).to_numpy(bool, na_value=False)
+        rows = int(((by_alphabet != holds(one, other)) & (np.abs(one - other) > 0)).sum())
+        cure = "If they are amounts, store the column as numbers."
+        found = f"{texts[0].name!r} as text, in which '10' comes before '9'. As numbers, {plural(rows, 'row')}"
+        return f"{found} would compare otherwise. {cure}" if rows else None
+    labels = sorted(map(spelled, texts[0].table.levels(texts[0].name)[1]))
     # Codes such as C50, and grades of one letter, are made to be sorted.
-    of_one_width = len(set(map(len, labels))) == 1
-    are_codes = of_one_width and all(len(each) == 1 or re.search(r"\d", each) for each in labels)
-    return labels if 1 < len(labels) <= _LONGEST_SCALE and not (is_text and are_codes) else []
+    are_codes = len(set(map(len, labels))) == 1 and all(len(each) == 1 or re.search(r"\d", each) for each in labels)
+    return _taken_as(texts[0], labels) if 1 < len(labels) <= _LONGEST_SCALE and not are_codes else None
 
 
-def decided_by_rounding(op: type, left: Value, right: Value) -> int:
-    """The number of rows that would compare otherwise if sides that agree to twelve digits were equal."""
-    if any(isinstance(each, list | str) or (isinstance(each, Named) and each.lacks_numbers) for each in (left, right)):
-        return 0
-    one, other = np.broadcast_arrays(floats_of(left), floats_of(right))
-    size = np.nan_to_num(np.maximum(np.abs(one), np.abs(other)), posinf=0)
-    # A difference that is compared with zero has the errors of the numbers that it came from.
-    size = np.where((one == 0) | (other == 0), size.mean(), size)
-    near = (np.abs(one - other) < _ROUNDING * size) & ((one % 1 != 0) | (other % 1 != 0))
-    holds = _ORDERS.get(op, operator.eq)
-    return int((near & (holds(one, other) != holds(other, other))).sum())
+def _taken_as(column: Named, labels: list[str]) -> str:
+    listed = " < ".join(labels[:_LONGEST_SCALE]) + " < ..." * (len(labels) > _LONGEST_SCALE)
+    return (
+        f"{column.name!r} by size, but the data keep no order for its labels. They are taken as {listed}. If that is "
+        "not their order, list those that you mean with in."
+    )
+
+
+def _as_numbers(texts: pd.Series | str) -> np.ndarray | None:
+    """None unless most of them are numbers."""
+    codes, labels = pd.factorize(pd.Series(texts))
+    numbers = pd.to_numeric(np.asarray(labels, object), errors="coerce").astype(float)
+    return np.append(numbers, np.nan)[codes] if 2 * np.isnan(numbers).sum() < len(numbers) else None
 
 
 def _comparable(left: Value, right: Value, equality: bool) -> tuple[Any, Any]:
@@ -182,14 +189,14 @@ def _width_of_long_codes(labels: pd.Series, other: str) -> int:
 def _as_code(column: Named, text: str) -> int | None:
     """The number that quoted digits stand for, in a column of codes that was read as whole numbers.
 
-    Those are codes if they are long or were stored as text. Zeros before the digits must not decide the comparison.
+    Those are codes if they are long, or were text or the names of folders. Zeros before the digits must not decide the
+    comparison.
     """
     if column.has_text or column.type is not Type.NUMBER or not re.fullmatch("[0-9]{1,19}", text):
         return None
     numbers = column.table.values(column.name)
-    are_codes = numbers.dtype.kind == "i" and (
-        column.table.columns[column.name].stored_as == "text" or are_long(numbers)
-    )
+    own = column.table.columns[column.name]
+    are_codes = numbers.dtype.kind == "i" and (own.stored_as == "text" or own.lost == "type" or are_long(numbers))
     return int(text) if are_codes and (text == str(int(text)) or not (numbers == int(text)).any()) else None
 
 

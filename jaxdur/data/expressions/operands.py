@@ -13,6 +13,8 @@ from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
 from jaxdur.errors import DataError
 
+_SUMS, _PRODUCTS = (np.add, np.subtract), (np.multiply, np.divide, np.floor_divide, np.mod)
+
 
 @dataclass(frozen=True)
 class Named:
@@ -96,6 +98,28 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
             return function(codes, int(divisor))
     result = function(*map(floats_of, values))
     return pd.Series(result) if np.ndim(result) else float(result)
+
+
+def calculate_on_paper(function: np.ufunc, *values: Value) -> Value:
+    """As `calculate`, but short decimals give a short decimal, so that 1.15 * 100 is 115."""
+    result, operands = calculate(function, *values), list(map(floats_of, values))
+    if function not in _SUMS + _PRODUCTS or all(np.all(each % 1 == 0) for each in operands):
+        return result
+    if function in (np.floor_divide, np.mod):
+        one, other = operands
+        whole = np.floor(_short(np.divide(one, other), np.abs(np.divide(one, other))))
+        short = whole if function is np.floor_divide else _short(one - whole * other, np.abs(one))
+    else:
+        size = np.maximum(*map(np.abs, operands)) if function in _SUMS else np.abs(floats_of(result))
+        short = _short(floats_of(result), size)
+    return pd.Series(short) if np.ndim(short) else float(short)
+
+
+def _short(numbers: np.ndarray | float, size: np.ndarray) -> np.ndarray:
+    """Those that are within rounding of eleven digits of `size` become those digits."""
+    shift = 10.0 ** np.clip(10 - np.floor(np.log10(size)), 0, 22)
+    rounded = np.round(numbers * shift) / shift
+    return np.where(np.abs(rounded - numbers) <= 4 * np.finfo(float).eps * size, rounded, numbers)
 
 
 def unknown_where(truths: ArrayLike, *operands: object) -> pd.Series:

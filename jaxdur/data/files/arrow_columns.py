@@ -53,9 +53,11 @@ def pandas_categories(schema: pa.Schema) -> dict[str, bool]:
 def piece_of(table: pa.Table, name: str) -> Piece:
     cells, notes = _stored(table[name], table.schema.field(name).metadata or {})
     was_ordered = pandas_categories(table.schema).get(name)
+    if was_ordered is not None and not pa.types.is_dictionary(cells.type) and cells.null_count < len(cells):
+        cells = as_categories(cells)  # Arrow reads them as plain values if they are numbers, or the names of folders.
     if not pa.types.is_dictionary(cells.type) or any(b"_PL_CATEGORICAL" in key for key in notes):
         return Piece(cells, notes=notes)
-    if was_ordered and not cells.type.ordered:  # It has been the name of folders.
+    if was_ordered and not cells.type.ordered:
         return Piece(cells, lost_order=True, notes=notes)
     # Whoever encodes labels as they are met cannot know their number, and takes wide codes. R and DuckDB know it.
     narrow = cells.type.index_type.bit_width < 32
@@ -113,8 +115,8 @@ def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: lis
     # An empty column has whatever type its writer guessed.
     kind = _plain(filled[0].cells).type
     plain = [pa.nulls(len(c), kind) if c.null_count == len(c) else _plain(c) for c, *_ in pieces]
-    if len({each.type for each in plain}) > 1:  # Widened bit by bit, one part's 0.1 would not be the other's.
-        plain = [pa.array(widened(each.to_pandas())) if each.type == pa.float32() else each for each in plain]
+    if len(kinds := {each.type for each in plain}) > 1:
+        plain = [_as_printed(each, any(map(pa.types.is_floating, kinds))) for each in plain]
     cells = pa.concat_tables([pa.table([each], [name]) for each in plain], promote_options="permissive")[name]
     if cells.type == pa.month_day_nano_interval():
         spans, has_months = _spans(cells.combine_chunks())
@@ -127,6 +129,13 @@ def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: lis
         ordinals = cells.fill_null(pd.NaT.value).to_numpy()
         return Raw(pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=period["freq"])))
     return Raw(arrow_series(cells))
+
+
+def _as_printed(cells: pa.ChunkedArray, beside_floats: bool) -> pa.ChunkedArray | pa.Array:
+    """As Arrow turns a float32 or a decimal into a double, one part's 0.3 would not be the other's."""
+    if beside_floats and pa.types.is_decimal(cells.type):
+        return cells.cast(pa.string()).cast(pa.float64())
+    return pa.array(widened(cells.to_pandas())) if cells.type == pa.float32() else cells
 
 
 def _whole_numbers(cells: pa.ChunkedArray) -> Raw:

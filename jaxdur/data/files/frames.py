@@ -1,7 +1,6 @@
 """Frames in memory, and the lazy ones that compute their columns when asked."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 from narwhals.exceptions import DuplicateError
 
-from jaxdur.data.files.arrow_columns import as_categories, pandas_categories, piece_of, raw_column
+from jaxdur.data.files.arrow_columns import piece_of, raw_column
 from jaxdur.data.files.arrow_files import Columns, frame_columns, read_columns
 from jaxdur.data.files.folders import account_for_absence
-from jaxdur.data.files.names import find_columns
+from jaxdur.data.files.names import find_columns, simplified
 from jaxdur.data.source import FOOT_ROWS, HEAD_ROWS, Raw, Request, Source, named_totals, numbered_row
 from jaxdur.errors import DataError
 
@@ -31,7 +30,7 @@ def _read(data: Any, request: Request) -> Source:
         return _from_pandas(data, request)
     if (datasets := sys.modules.get("pyarrow.dataset")) and isinstance(data, datasets.Dataset):
         _check_fragments(data, request)
-        return read_columns(Columns(data.schema.names, partial(_from_dataset, data)), request.frame_name, request)
+        return read_columns(Columns(data.schema.names, data.to_table), request.frame_name, request)
     if datasets and isinstance(data, datasets.Scanner):
         data = data.to_table()
     if (dask := sys.modules.get("dask.dataframe")) and isinstance(data, dask.DataFrame):
@@ -68,6 +67,9 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
             return raw_column([piece_of(pa.table([pa.array(values)], [name]), name)], name, locate, request.warnings)
         return Raw(values.reset_index(drop=True))
 
+    present = {simplified(str(name)) for name in data.columns}
+    if levels := [name for name in data.index.names if name in request.columns and simplified(name) not in present]:
+        data = data.assign(**{name: data.index.get_level_values(name) for name in levels})
     positions = find_columns(request, list(data.columns), request.frame_name)
     texts = [data.index, *(values.array for _, values in data.items() if values.dtype.kind == "O")]
     foot, head = (
@@ -75,15 +77,6 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
     )
     columns = {name: raw(name, data.iloc[:, place]) for name, place in positions.items()}
     return Source(columns, locate, totals=named_totals(len(data), foot, head))
-
-
-def _from_dataset(dataset: Any, names: list[str]) -> pa.Table:
-    """It gives categories as plain values if they are numbers, or the names of folders."""
-    table = dataset.to_table(names)
-    for name in pandas_categories(dataset.schema).keys() & set(names):
-        if not pa.types.is_dictionary((cells := table[name]).type) and cells.null_count < len(cells):
-            table = table.set_column(names.index(name), name, as_categories(cells))
-    return table
 
 
 def _check_fragments(dataset: Any, request: Request) -> None:

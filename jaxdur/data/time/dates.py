@@ -79,6 +79,13 @@ class Dates:
         """Whether every date is the first moment of its day, or of its month."""
         return bool((self.seen == self.seen.astype(f"M8[{period}]")).all())
 
+    def in_zone(self, zone: str) -> "Dates":
+        """The same moments on its clocks. Times without a zone are taken to be on them already."""
+        known = ~np.isnat(self.offset) & ~self.is_open
+        moments = pd.DatetimeIndex(np.where(known, self.wall - self.offset, np.datetime64("NaT")), tz="UTC")
+        there = Dates.of(moments.tz_convert(zone))
+        return Dates(np.where(known, there.wall, self.wall), there.offset, there.zone, self.grain)
+
     def hours_of_foreign_midnights(self) -> list[str]:
         """The times of day, if they are in UTC and are what midnight is in one other zone, in summer and in winter."""
         known = ~np.isnat(self.offset)

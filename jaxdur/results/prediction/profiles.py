@@ -31,7 +31,7 @@ class Reading:
 
     The `single` columns were stored as float32, and the `numeric` ones held numbers without value labels. `compared`
     has the labels of the columns that the formula compares with some, and `ordered` the categories of those that
-    it compares by their order.
+    it compares by their order. `zones` are the time zones of dates, in which the formula's own dates are read.
     """
 
     clock: dict[str, Any] = field(default_factory=lambda: Clock().recorded())
@@ -42,6 +42,7 @@ class Reading:
     numeric: list[str] = field(default_factory=list)
     compared: dict[str, list[str]] = field(default_factory=dict)
     ordered: dict[str, list[str]] = field(default_factory=dict)
+    zones: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,9 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
     coded |= {name: _in_order(table, name, order) for name, order in reading.ordered.items()}
+    for name, zone in reading.zones.items():
+        if (dates := table.columns[name].dates) is not None:
+            coded[name] = replace(coded.get(name, table.columns[name]), dates=dates.in_zone(zone))
     table = replace(table, columns={**table.columns, **coded})
     loaded.warnings.extend(_unseen_labels(table, reading.compared))
     return loaded._replace(table=table)

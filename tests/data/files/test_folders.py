@@ -1,6 +1,7 @@
 """A folder of Parquet files gives each of its rows once, or says why it cannot."""
 
 import json
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -189,3 +190,10 @@ def test_digits_in_the_names_of_folders_are_a_slope_in_silence_only_if_they_were
     for folder, doubted in {"numbers": False, "text": True, "unknown": True}.items():
         warnings = jd.cox(tmp_path / folder, **TE, covariates="town").diagnostics["warnings"]
         assert any("write C(town)" in each for each in warnings) == doubted
+    assert rows(tmp_path / "text", where="town == '114'") == rows(tmp_path / "text", where="town == 114") == 10
+
+
+def test_a_decimal_in_one_part_equals_the_double_in_another(tmp_path):
+    part(tmp_path / "a.parquet", dose=[Decimal("0.3"), Decimal("0.7")] * 2)
+    part(tmp_path / "b.parquet", dose=[0.3, 0.7] * 2)
+    assert rows(tmp_path, where="dose == 0.3") == rows(tmp_path, where="dose == 0.7") == 4

@@ -249,3 +249,55 @@ def test_a_comparison_that_rounding_decides_is_pointed_out(typed, where):
     a, b = np.where(on_threshold, 1.15, 1 + typed.small), np.where(on_threshold, 0.1, typed.small - 2)
     assert "in 7 rows, rounding" in warnings_of(typed.assign(a=a, b=b), where=where)
     assert "rounding" not in warnings_of(typed.assign(a=a + 0.001, b=b + 0.001), where=where)
+
+
+@pytest.mark.parametrize(
+    ("where", "on_paper"),
+    [
+        ("share * 100 in [7, 14, 50]", lambda k: np.isin(k, [7, 14, 50])),
+        ("floor(share * 100) >= 58", lambda k: k >= 58),
+        ("np.ceil(share * 100) <= 7", lambda k: k <= 7),
+        ("share // 0.01 >= 3", lambda k: k >= 3),
+        ("share % 0.02 < 0.005", lambda k: k % 2 == 0),
+        ("share.between(0.1 + 0.2, 1)", lambda k: k >= 30),
+    ],
+)
+def test_the_rows_that_rounding_decides_are_those_that_differ_from_whole_cents(typed, where, on_paper):
+    data = typed.assign(share=(cents := np.arange(N) % 100) / 100)
+    computed = data.eval(where.replace("np.", "").replace("0.1 + 0.2", repr(0.1 + 0.2)), engine="python")
+    assert f"in {(computed != on_paper(cents)).sum()} rows, rounding" in warnings_of(data, where=where)
+
+
+def test_numbers_that_are_text_are_not_compared_by_the_alphabet_in_silence(typed):
+    data = typed.assign(weeks=typed.days.astype(str), padded=typed.days.map("{:02}".format))
+    rows = ((data.weeks >= "3") != (data.days >= 3)).sum()
+    for where in ("weeks >= '3'", "weeks.between('3', '99')"):
+        assert f"As numbers, {rows} rows would compare otherwise" in warnings_of(data, where=where)
+    assert "compare" not in warnings_of(
+        data.assign(words=data.parents.astype(str)), where="padded >= '03' and school > words"
+    )
+    assert "as == does" in warnings_of(data, where="small in unsigned")
+
+
+def test_an_arrow_table_from_parquet_keeps_the_categories_that_pandas_noted(typed, tmp_path):
+    (data := typed.assign(code=pd.Categorical(typed.small * 10))).to_parquet(tmp_path / "a")
+    got, expected = (
+        jd.cox(each, **TE, covariates="code").tidy() for each in (parquet.read_table(tmp_path / "a"), data)
+    )
+    assert_frame_equal(got, expected)
+
+
+def test_a_named_index_is_a_column_as_it_is_in_parquet(typed):
+    got, expected = (jd.kaplan_meier(each, **TE, by="region").tidy() for each in (typed.set_index("region"), typed))
+    assert_frame_equal(got, expected)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Stockholm", "dateutil/Europe/Stockholm", "+01:00"])
+def test_a_profiles_moments_are_placed_in_the_zone_of_the_fit(typed, zone, tmp_path):
+    data = typed.assign(began=typed.began.dt.tz_localize(zone))
+    jd.cox(data, **TE, covariates="I(began >= '2020-03-01')").save(tmp_path / "fit")
+    fit, local = jd.load(tmp_path / "fit"), pd.DatetimeIndex(["2020-02-29 23:30", "2020-03-01 00:30"])
+    expected = fit.predict({"began": ["2020-01-01", "2020-12-01"]}, at=20).estimate.tolist()
+    placed = local.tz_localize(zone)
+    for moments in (local, placed, placed.tz_convert("UTC"), placed.tz_convert("Japan").astype(str)):
+        assert fit.predict(pd.DataFrame({"began": moments}), at=20).estimate.tolist() == expected

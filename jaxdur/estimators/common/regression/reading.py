@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pyarrow as pa
+
 from jaxdur import limits
 from jaxdur.data.cells import spelled
 from jaxdur.data.design.formulas import Covariates
@@ -25,7 +27,14 @@ def reading_of(study: Study[Settings]) -> dict[str, Any]:
     numeric = [name for name, each in table.columns.items() if _holds_plain_numbers(each)]
     covariates = Covariates(getattr(args, "covariates", None) or "1", "covariates")
     compared, ordered = _compared(covariates, table), _ordered(covariates, table)
-    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric, compared, ordered))
+    zones = _zones(covariates, table)
+    return vars(Reading(study.clock.recorded(), grain, day_first, labels, single, numeric, compared, ordered, zones))
+
+
+def _zones(covariates: Covariates, table: Table) -> dict[str, str]:
+    """Arrow has a name for a zone of any library."""
+    dates = {name: table.columns[name].dates for name, _ in covariates.uses}
+    return {name: pa.timestamp("us", each.zone).tz for name, each in dates.items() if each and each.zone is not None}
 
 
 def _ordered(covariates: Covariates, table: Table) -> dict[str, list[str]]:
