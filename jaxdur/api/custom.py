@@ -199,6 +199,9 @@ def _problem(
 ) -> _Problem:
     local = devices.local_devices(device)
     warnings = _order_warnings(arrays, design)
+    if any(map(np.ma.is_masked, jax.tree.leaves([arrays, design]))):
+        raise DataError("An array has masked values, and JAX would use them. Leave those units out, or fill them in.")
+    is_foreign_frame = hasattr(arrays, "columns") and not isinstance(arrays, pd.DataFrame | tuple)
     arrays = {name: _wide(each) for name, each in arrays.items()} if isinstance(arrays, pd.DataFrame) else arrays
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
     columns = list(arrays) if type(arrays) is dict else None
@@ -210,6 +213,10 @@ def _problem(
     with devices.computing_on(local[0]):
         try:
             places = batched.places(arrays, size)
+        except TypeError as error:
+            if not is_foreign_frame:
+                raise
+            raise DataError("Only a pandas frame is passed on with its columns' names. Convert this one.") from error
         except KeyError as error:
             if not error.args or error.args[0] not in labelled:
                 raise
@@ -229,13 +236,14 @@ def _problem(
 
 
 def _order_warnings(arrays: Any, design: dict[str, Any]) -> list[str]:
-    if not isinstance(arrays, pd.DataFrame | pd.Series):
-        return []
+    leaves = dict(arrays) if isinstance(arrays, Mapping) else dict(enumerate(jax.tree.leaves(arrays)))
+    given = {f"arrays[{key!r}]": each for key, each in leaves.items()} | design
+    indexes = {name: each.index for name, each in given.items() if isinstance(each, pd.DataFrame | pd.Series)}
+    first = next(iter(indexes.values()), pd.Index([]))
     return [
         f"{name} has the index of arrays in another order, and is used by position. To align it, use its reindex."
-        for name, each in design.items()
-        if isinstance(each, pd.Series) and not each.index.equals(arrays.index)
-        if each.index.sort_values().equals(arrays.index.sort_values())
+        for name, index in indexes.items()
+        if not index.equals(first) and len(index) == len(first) and index.isin(first).all()
     ]
 
 

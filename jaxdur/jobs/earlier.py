@@ -63,14 +63,21 @@ class Earlier:
         return counts_differ or then["warnings"][: len(now["warnings"])] != now["warnings"]
 
     def agrees_with(self, result: Result) -> bool:
-        """With more replicates than before, the errors are bound to differ, so the columns after `estimate` may."""
+        """With more pieces than before, the errors are bound to differ, and so is all that a study computes."""
         old, new = self.result.tidy(), result.tidy()
         if len(old) != len(new) or list(old) != list(new):
             return False
         if self.pieces != self.ready.pieces:
+            then, now = self.result.replicates, result.replicates
+            if then is not None and (now is None or not _are_close(then, now[: self.pieces])):
+                return False
             old = old.loc[:, :"estimate"]
+            old = old.drop(columns=["samples", "estimate"]) if self.task.experiment else old
         numbers = [name for name in old if old[name].dtype.kind == new[name].dtype.kind == "f"]
         labels = old.columns.difference(numbers)
-        return old[labels].astype(str).equals(new[labels].astype(str)) and np.allclose(
-            old[numbers].to_numpy(float), new[numbers].to_numpy(float), rtol=1e-9, atol=1e-13, equal_nan=True
-        )
+        same_labels = old[labels].astype(str).equals(new[labels].astype(str))
+        return same_labels and _are_close(old[numbers].to_numpy(float), new[numbers].to_numpy(float))
+
+
+def _are_close(then: np.ndarray, now: np.ndarray) -> bool:
+    return then.shape == now.shape and np.allclose(then, now, rtol=1e-9, atol=1e-13, equal_nan=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from jaxdur.api.driver import Prepared, prepare
-from jaxdur.data.files.readers import Stamp, stamp
+from jaxdur.data.files.stamps import Stamp
 from jaxdur.engine.checkpoints import Checkpoints
 from jaxdur.engine.progress import tell
 from jaxdur.errors import Conflict, DataError, NewerFormat
@@ -52,7 +52,7 @@ def run_checked(job: Job, out: Path, client: "Client | None", replace: bool) -> 
     refuse_own_inputs(job, folder := Folder(out))
     with locked(out):
         refuse_own_inputs(job := with_earlier_names(job, folder), folder)
-        return _Run(job, folder, client, replace, stamp(job.data)).all_tasks()
+        return _Run(job, folder, client, replace, Stamp.of(job.data)).all_tasks()
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class _Run:
         )
 
     def _require_same_data(self, task: Task) -> None:
-        if task.experiment is None and stamp(self.job.data) != self.data_stamp:
+        if task.experiment is None and self.data_stamp.is_outdated():
             raise Conflict(
                 f"{self.job.data} has changed since the job began, so its analyses would not all be of the same data. "
                 "Run the job again when the file is complete, with --replace to set aside what came from other values."

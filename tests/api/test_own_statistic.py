@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -157,3 +158,15 @@ def test_names_that_go_by_position_are_shown_with_their_keys():
 def test_a_column_of_labels_is_named_when_the_statistic_reads_it():
     with pytest.raises(jd.DataError, match="reads 'grade', which holds labels"):
         bootstrap(lambda columns, weights: weights @ columns["grade"], pd.DataFrame({"x": X, "grade": "a"}))
+
+
+def test_what_jax_would_lose_of_its_arrays_is_pointed_out():
+    def mean(columns, weights):
+        return weights @ columns["x"] / weights.sum()
+
+    with pytest.raises(jd.DataError, match="masked values"):
+        bootstrap(mean, {"x": np.ma.masked_greater(X, 1)})
+    with pytest.raises(jd.DataError, match="Only a pandas frame"):
+        bootstrap(mean, pl.DataFrame({"x": X}))
+    with pytest.warns(jd.EstimationWarning, match=r"arrays\['y'\] has the index of arrays in another order"):
+        bootstrap(mean, {"x": pd.Series(X), "y": pd.Series(X).sort_values()})

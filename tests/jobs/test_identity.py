@@ -1,5 +1,6 @@
 """Stored work is used for the same work alone, and is never lost."""
 
+import dataclasses
 import errno
 import hashlib
 import json
@@ -214,6 +215,16 @@ def test_a_result_of_an_earlier_release_is_not_kept_under_labels_that_have_chang
     assert "already done" in cli(*command)[2]
     spells.assign(arm=spells.arm.str.upper()).to_csv(tmp_path / "spells.csv", index=False)
     assert "It is kept in" in cli(*command)[2] and "A" in set(saved(tmp_path).tidy().arm)
+
+
+@pytest.mark.parametrize("differs", [False, True])
+def test_an_earlier_releases_result_is_extended_only_if_its_replicates_are_the_same(cli, job, tmp_path, differs):
+    cli(*job(CURVE.format(20)))
+    (fit := saved(tmp_path)).metadata["revision"] = 2
+    dataclasses.replace(fit, replicates=fit.replicates + 0.01 * differs).save(tmp_path / "out/curve.jaxdur")
+    assert ("differs from what this one computes" in cli(*job(CURVE.format(30)))[2]) == differs
+    assert len(list(tmp_path.glob("out/replaced/*/curve.jaxdur"))) == differs
+    assert_array_equal(saved(tmp_path).replicates, unbroken(tmp_path, 30))
 
 
 def test_an_error_in_reading_leaves_a_checkpoint_where_it_is(cli, job, tmp_path, monkeypatch):

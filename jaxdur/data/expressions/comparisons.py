@@ -30,8 +30,9 @@ _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
 }
 EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
-# More labels than this are no scale, but names or codes.
-_LONGEST_SCALE = 20
+_LABELS_SHOWN = 12
+# Grades of one letter, codes of diagnoses and drugs such as C50.9, and periods such as 2019Q1.
+_MADE_TO_BE_SORTED, _YEAR_FIRST = re.compile(r".|[A-Za-z]\d\d[\w.]*"), re.compile(r"(19|20)\d\d\D")
 
 
 def compare(op: type, left: Value, right: Value) -> pd.Series:
@@ -65,13 +66,13 @@ def order_doubt(op: type, left: Value, right: Value) -> str | None:
         found = f"{texts[0].name!r} as text, in which '10' comes before '9'. As numbers, {plural(rows, 'row')}"
         return f"{found} would compare otherwise. {cure}" if rows else None
     labels = sorted(map(spelled, texts[0].table.levels(texts[0].name)[1]))
-    # Codes such as C50, and grades of one letter, are made to be sorted.
-    are_codes = len(set(map(len, labels))) == 1 and all(len(each) == 1 or re.search(r"\d", each) for each in labels)
-    return _taken_as(texts[0], labels) if 1 < len(labels) <= _LONGEST_SCALE and not are_codes else None
+    is_period = len(set(map(len, labels))) == 1 and all(map(_YEAR_FIRST.match, labels))
+    are_codes = is_period or all(map(_MADE_TO_BE_SORTED.fullmatch, labels))
+    return None if are_codes or len(labels) < 2 else _taken_as(texts[0], labels)
 
 
 def _taken_as(column: Named, labels: list[str]) -> str:
-    listed = " < ".join(labels[:_LONGEST_SCALE]) + " < ..." * (len(labels) > _LONGEST_SCALE)
+    listed = " < ".join(labels[:_LABELS_SHOWN]) + " < ..." * (len(labels) > _LABELS_SHOWN)
     return (
         f"{column.name!r} by size, but the data keep no order for its labels. They are taken as {listed}. If that is "
         "not their order, list those that you mean with in."
@@ -192,11 +193,11 @@ def _as_code(column: Named, text: str) -> int | None:
     Those are codes if they are long, or were text or the names of folders. Zeros before the digits must not decide the
     comparison.
     """
-    if column.has_text or column.type is not Type.NUMBER or not re.fullmatch("[0-9]{1,19}", text):
+    if column.has_text or column.type is not Type.NUMBER or not re.fullmatch("[0-9]{1,20}", text):
         return None
     numbers = column.table.values(column.name)
     own = column.table.columns[column.name]
-    are_codes = numbers.dtype.kind == "i" and (own.stored_as == "text" or own.lost == "type" or are_long(numbers))
+    are_codes = numbers.dtype.kind in "iu" and (own.stored_as == "text" or own.lost == "type" or are_long(numbers))
     return int(text) if are_codes and (text == str(int(text)) or not (numbers == int(text)).any()) else None
 
 

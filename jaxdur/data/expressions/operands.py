@@ -85,7 +85,7 @@ def floats_of(value: Value) -> np.ndarray | float:
 
 
 def calculate(function: np.ufunc, *values: Value) -> Value:
-    """On floats, so that nothing can grow without bound. Only a part of a long code is taken from all of its digits."""
+    """On floats, so that nothing can grow without bound. Only parts and sums of long codes keep all digits."""
     for each in values:
         if isinstance(each, Named) and each.lacks_numbers:
             raise DataError(
@@ -96,8 +96,17 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
         codes, is_whole = exact_numbers_of(values[0]), 0 < divisor < 2**63 and divisor == int(divisor)
         if is_whole and isinstance(codes, pd.Series) and codes.dtype.kind == "i" and are_long(codes):
             return function(codes, int(divisor))
+    if function in _SUMS and all(map(_is_code, sides := list(map(numbers_of, values)))) and any(map(are_long, sides)):
+        one, other = (each.astype("Int64") if isinstance(each, pd.Series) else each for each in sides)
+        return one + other if function is np.add else one - other
     result = function(*map(floats_of, values))
     return pd.Series(result) if np.ndim(result) else float(result)
+
+
+def _is_code(numbers: pd.Series | float) -> bool:
+    """Whether they are whole numbers of which two have a sum within 64 bits."""
+    is_whole = numbers.dtype.kind in "iu" if isinstance(numbers, pd.Series) else isinstance(numbers, int)
+    return is_whole and not np.any(np.abs(floats_of(numbers)) >= 2.0**62)
 
 
 def calculate_on_paper(function: np.ufunc, *values: Value) -> Value:

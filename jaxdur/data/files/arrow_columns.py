@@ -103,13 +103,18 @@ def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: lis
     """The pieces one after the other. Raises `pa.ArrowException` if their types do not go together."""
     filled = [each for each in pieces if each.cells.null_count < len(each.cells)] or pieces[:1]
     if any(pa.types.is_dictionary(each.cells.type) for each in filled):
-        values = _categorical(pieces, filled, name)
+        values, is_guessed = _categorical(pieces, filled, name)
         if values.cat.categories.dtype.kind == "O" and any(each.lost_order for each in filled):
             warnings.append(
                 f"The categories of column {name!r} were ordered, but the names of folders do not keep an order. They "
                 "are now in the order of the alphabet. To keep theirs, do not partition by this column."
             )
             return Raw(values)
+        if is_guessed:
+            warnings.append(
+                f"The categories of column {name!r} are ordered, but its parts list too few of them to settle the "
+                "order. They are now in that of the alphabet. To keep theirs, give each part the whole list."
+            )
         lost = any(each.lost_order or (each.notes == SORTED and values.cat.ordered) for each in filled)
         return Raw(values, lost="order" if lost else None)
     # An empty column has whatever type its writer guessed.
@@ -176,8 +181,11 @@ def _account_for_months(name: str, place: str, from_duckdb: bool, warnings: list
     )
 
 
-def _categorical(pieces: Sequence[Piece], filled: Sequence[Piece], name: str) -> pd.Series:
-    """A piece that holds the same labels plainly takes the categories of the others."""
+def _categorical(pieces: Sequence[Piece], filled: Sequence[Piece], name: str) -> tuple[pd.Series, bool]:
+    """A piece that holds the same labels plainly takes the categories of the others.
+
+    Also returns whether ordered text was sorted for want of an order.
+    """
     chunks = [(_labels_and_codes(chunk, each), each.declared) for each in pieces for chunk in each.cells.chunks]
     lists = [(labels.dropna().unique(), declared) for (labels, codes), declared in chunks if (codes >= 0).any()]
     if len({labels.dtype.kind == "O" for labels, _ in lists}) > 1:
@@ -185,7 +193,9 @@ def _categorical(pieces: Sequence[Piece], filled: Sequence[Piece], name: str) ->
     first, *others = [labels for labels, _ in lists] or [pd.Index([], dtype=str)]
     categories, stated = first.append(others).unique(), [labels for labels, declared in lists if declared]
     ordered = any(each.declared and each.cells.type.ordered for each in filled)
-    if (order := _common_order(stated, categories) if stated else None) is None and ordered and stated:
+    order = _common_order(stated, categories) if stated else None
+    is_unsettled = ordered and bool(stated) and order is None
+    if is_unsettled and not all(each.is_monotonic_increasing for each in stated):
         raise DataError(
             f"The parts of column {name!r} do not agree on one order of its categories. Give each part the same "
             "list of categories, and write it again."
@@ -193,7 +203,8 @@ def _categorical(pieces: Sequence[Piece], filled: Sequence[Piece], name: str) ->
     categories = categories.sort_values() if order is None else categories[order]
     places = [np.append(categories.get_indexer(labels), -1)[codes] for (labels, codes), _ in chunks]
     values = pd.Series(pd.Categorical.from_codes(np.concatenate([np.empty(0, int), *places]), categories, ordered))
-    return values if stated else values.cat.remove_unused_categories()
+    values = values if stated else values.cat.remove_unused_categories()
+    return values, is_unsettled and categories.inferred_type == "string"
 
 
 def _labels_and_codes(chunk: pa.Array, piece: Piece) -> tuple[pd.Index, np.ndarray]:
@@ -211,8 +222,6 @@ def _labels_and_codes(chunk: pa.Array, piece: Piece) -> tuple[pd.Index, np.ndarr
 
 def _common_order(lists: list[pd.Index], categories: pd.Index) -> list[int] | None:
     """The one order that fits all the lists, if there is exactly one."""
-    if all(each.is_monotonic_increasing for each in lists):
-        return list(categories.argsort())
     steps = {step for each in lists for step in pairwise(categories.get_indexer(each).tolist())}
     sorter = TopologicalSorter[int](dict.fromkeys(range(len(categories)), ()))
     for before, after in steps:

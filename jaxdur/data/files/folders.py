@@ -1,12 +1,13 @@
 """A folder of Parquet files as one table. A folder named key=value gives a column, whose type its text must show."""
 
+import filecmp
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -92,6 +93,18 @@ def _is_parquet(file: Path) -> bool:
         return stream.read(4) == b"PAR1"
 
 
+def _copies(files: list[Path]) -> Iterator[tuple[Path, Path]]:
+    """Within one folder: a name such as a.parquet.bak beside a.parquet, or a file with the bytes of another."""
+    known, of_size = set(files), dict[tuple[Path, int], Path]()
+    for file in files:
+        stem, ending, rest = file.name.partition(".parquet")
+        other = of_size.setdefault((file.parent, file.stat().st_size), file)
+        if rest and file.with_name(stem + ending) in known:
+            yield file, file.with_name(stem + ending)
+        elif other != file and filecmp.cmp(other, file, shallow=False):
+            yield file, other
+
+
 def read_parquet_folder(folder: Path, request: Request) -> Source:
     files, skipped = listing(folder)
     if not files:
@@ -100,6 +113,11 @@ def read_parquet_folder(folder: Path, request: Request) -> Source:
         request.warnings.append(
             f"Only the Parquet files of {folder.name} are read, which leaves out {plural(len(skipped), 'file')} of "
             f"data, such as {skipped[0].relative_to(folder)}. If its rows belong to the table, convert it to Parquet."
+        )
+    for copy, original in islice(_copies(files), 1):
+        request.warnings.append(
+            f"{copy.relative_to(folder)} looks like a copy of {original.name}, and the rows of both are counted. If it "
+            f"is one, move it out of {folder.name}."
         )
     with ThreadPoolExecutor(_READERS) as pool:
         parts = list(pool.map(partial(_part, folder), files))

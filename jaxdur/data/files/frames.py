@@ -34,9 +34,7 @@ def _read(data: Any, request: Request) -> Source:
     if datasets and isinstance(data, datasets.Scanner):
         data = data.to_table()
     if (dask := sys.modules.get("dask.dataframe")) and isinstance(data, dask.DataFrame):
-        positions = find_columns(request, list(data.columns), request.frame_name)
-        chosen = data.iloc[:, sorted(set(positions.values()))]
-        return Source({}, numbered_row) if request.header_only else _from_pandas(chosen.compute(), request)
+        return _from_dask(data, request)
     if not isinstance(data, pa.Table) and (frame := _known_to_narwhals(data, request.frame_name)) is not None:
         return read_columns(frame_columns(frame), request.frame_name, request)
     if (
@@ -56,6 +54,24 @@ def _known_to_narwhals(data: Any, source: str) -> "nw.DataFrame[Any] | nw.LazyFr
     except DuplicateError as error:
         raise DataError(f"Several columns of {source} have one name. Rename all but one of them. {error}") from None
     return frame if isinstance(frame, nw.DataFrame | nw.LazyFrame) else None
+
+
+def _from_dask(data: Any, request: Request) -> Source:
+    if data.index.name in request.columns and data.index.name not in data.columns:
+        data = data.reset_index()
+    chosen = data.iloc[:, sorted(set(find_columns(request, list(data.columns), request.frame_name).values()))]
+    if request.header_only:
+        return Source({}, numbered_row)
+    try:
+        return _from_pandas(chosen.compute(), request)
+    except TypeError as error:
+        if "ordered Categoricals" not in str(error):
+            raise
+        names = " or ".join(map(repr, chosen.select_dtypes("category").columns))
+        raise DataError(
+            f"Dask cannot join the parts of column {names}, whose ordered categories differ. Give each part the same "
+            "list of categories, or pass the path of the folder."
+        ) from None
 
 
 def _from_pandas(data: pd.DataFrame, request: Request) -> Source:

@@ -21,6 +21,7 @@ from jaxdur.data.files import arrow_files, folders, frames, packages
 from jaxdur.data.files.delimited import read_delimited
 from jaxdur.data.files.excel import read_excel
 from jaxdur.data.files.rds import read_rds
+from jaxdur.data.files.stamps import Stamp
 from jaxdur.data.source import Opener, Request, Source
 from jaxdur.errors import DataError
 
@@ -49,28 +50,15 @@ _BINARY: dict[bytes, Callable[[Opener, str, Request], Source]] = {
 _DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error)
 _UNREADABLE = (*_DAMAGE, ValueError, KeyError, IndexError, pd.errors.EmptyDataError)
 
-# The name, size and times of change of each file that the data are read from.
-Stamp = list[tuple[str, int, int, int]]
-
-
-def stamp(path: Path | None) -> Stamp:
-    """Empty for what cannot be read twice, or not at all."""
-    try:
-        files = [] if path is None else folders.listing(path).parts if path.is_dir() else [path] * path.is_file()
-        found = [(str(file), file.stat()) for file in files]
-    except _UNREADABLE:
-        return []
-    return [(name, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for name, status in found]
-
 
 def read(data: object, request: Request) -> Source:
     if not isinstance(data, str | os.PathLike):
         return frames.read_frame(data, request)
-    before = stamp(path := Path(data).expanduser())
+    before = Stamp.of(path := Path(data).expanduser())
     try:
         return _read_path(data, path, request)
     finally:  # Readers open a file more than once, and a change is also the cause of any error that they meet.
-        if before and stamp(path) != before:
+        if before.files and before.is_outdated():
             raise DataError(f"{os.fspath(data)} changed while it was read. Wait until it is complete, and try again.")
 
 

@@ -1,8 +1,10 @@
 """A folder of Parquet files gives each of its rows once, or says why it cannot."""
 
 import json
+import os
 from decimal import Decimal
 
+import dask.dataframe
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -13,6 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxdur as jd
 from jaxdur.data.files import readers
+from jaxdur.data.files.stamps import Stamp
 
 TE = {"time": "days", "event": "left"}
 
@@ -197,3 +200,41 @@ def test_a_decimal_in_one_part_equals_the_double_in_another(tmp_path):
     part(tmp_path / "a.parquet", dose=[Decimal("0.3"), Decimal("0.7")] * 2)
     part(tmp_path / "b.parquet", dose=[0.3, 0.7] * 2)
     assert rows(tmp_path, where="dose == 0.3") == rows(tmp_path, where="dose == 0.7") == 4
+
+
+def warned(folder, **more):
+    return " ".join(jd.kaplan_meier(folder, **TE, **more).diagnostics["warnings"])
+
+
+def test_parts_that_do_not_settle_an_order_are_not_sorted_in_silence(tmp_path):
+    for name, own in (("a", ["mild", "severe"]), ("b", ["none", "severe"])):
+        part(tmp_path / f"{name}.parquet", level=pd.Categorical(own * 2, own, True))
+    assert "too few of them to settle the order" in warned(tmp_path, where="level >= 'mild'")
+    with pytest.raises(jd.DataError, match="parts of column 'level'"):
+        rows(dask.dataframe.read_parquet(tmp_path), by="level")
+    part(tmp_path / "c.parquet", level=pd.Categorical(["none", "mild"] * 2, ["none", "mild"], True))
+    assert "order" not in warned(tmp_path, where="level >= 'mild'") and rows(tmp_path, where="level >= 'mild'") == 8
+
+
+@pytest.mark.parametrize(("name", "size"), [("a.parquet.bak", 3), ("a.parquet~", 4), ("copy of a.parquet", 4)])
+def test_a_copy_of_a_part_is_pointed_out(tmp_path, name, size):
+    for own in ("year=1/a.parquet", "year=2/a.parquet"):
+        part(tmp_path / own)
+    part(tmp_path / "year=1/b.parquet", left=[1, 0, 1, 1])
+    assert "copy" not in warned(tmp_path)
+    part(tmp_path / "year=1" / name, size)
+    assert f"{name} looks like a copy of a.parquet" in warned(tmp_path)
+
+
+def test_upkeep_is_no_change_of_the_data_but_a_copy_that_keeps_its_time_is(tmp_path):
+    (path := tmp_path / "spells.csv").write_text("days,left\n1,1\n")
+    stamp, status = Stamp.of(path), path.stat()
+    path.chmod(0o610)
+    (tmp_path / "snapshot").hardlink_to(path)
+    assert not stamp.is_outdated()
+    (other := tmp_path / "other").write_text("days,left\n2,1\n")
+    while other.stat().st_ctime_ns == status.st_ctime_ns:  # The file system's clock is coarse.
+        other.touch()
+    os.utime(other, ns=(status.st_atime_ns, status.st_mtime_ns))
+    other.replace(path)
+    assert stamp.is_outdated()

@@ -287,8 +287,9 @@ def test_an_arrow_table_from_parquet_keeps_the_categories_that_pandas_noted(type
     assert_frame_equal(got, expected)
 
 
-def test_a_named_index_is_a_column_as_it_is_in_parquet(typed):
-    got, expected = (jd.kaplan_meier(each, **TE, by="region").tidy() for each in (typed.set_index("region"), typed))
+@pytest.mark.parametrize("kind", [pd.DataFrame, lambda frame: dask.dataframe.from_pandas(frame, 2)])
+def test_a_named_index_is_a_column(typed, kind):
+    got, expected = (jd.kaplan_meier(each, **TE, by="text").tidy() for each in (kind(typed.set_index("text")), typed))
     assert_frame_equal(got, expected)
 
 
@@ -301,3 +302,17 @@ def test_a_profiles_moments_are_placed_in_the_zone_of_the_fit(typed, zone, tmp_p
     placed = local.tz_localize(zone)
     for moments in (local, placed, placed.tz_convert("UTC"), placed.tz_convert("Japan").astype(str)):
         assert fit.predict(pd.DataFrame({"began": moments}), at=20).estimate.tolist() == expected
+
+
+def test_many_labels_that_the_alphabet_misorders_are_pointed_out(typed):
+    data = typed.assign(week=typed.days.map("week {}".format), quarter=typed.began.dt.to_period("Q").astype(str))
+    assert "week 1 < week 10" in warnings_of(data, where="week >= 'week 10'")
+    assert "order" not in warnings_of(data, where="quarter >= '2020Q2'")
+    assert "order" in warnings_of(data.assign(quarter=data.quarter.str[4:] + " 2020"), where="quarter >= 'Q2 2020'")
+
+
+def test_sums_of_long_codes_keep_their_digits(typed):
+    data = typed.assign(other=typed.person + typed.small, wide=np.uint64(2**63) + typed.unsigned)
+    expected = {"other - person == 1": typed.small == 1, "person + 2 == other": typed.small == 2}
+    for where, rows in (expected | {f"wide == '{2**63 + 1}'": typed.unsigned == 1}).items():
+        assert jd.kaplan_meier(data, **TE, where=where).diagnostics["rows_used"] == rows.sum()
