@@ -19,6 +19,7 @@ from jaxdur.data.spells import read_counts, read_weights
 from jaxdur.data.table import Table
 from jaxdur.engine import devices
 from jaxdur.engine.compiling import program
+from jaxdur.engine.compiling.narrow_copies import without_narrow_copies
 from jaxdur.engine.design import design_warnings, straddling_rows
 from jaxdur.engine.influence.derivatives import covariance_by_products
 from jaxdur.engine.problem import Cells, Part, People, Sample
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@without_narrow_copies()
 def bootstrap(
     statistic: Callable[[Any, jax.Array], Any],
     arrays: Any,
@@ -93,6 +95,7 @@ def _require_same_statistic(part: Part, mass: np.ndarray, estimate: np.ndarray, 
         )
 
 
+@without_narrow_copies()
 def influence(
     statistic: Callable[[Any, jax.Array], Any],
     arrays: Any,

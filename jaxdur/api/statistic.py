@@ -1,6 +1,7 @@
 """A user's own statistic, as the engine needs it: batched, with its values in a row, and never an old program."""
 
 import hashlib
+import inspect
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -71,7 +72,8 @@ class Batched:
 
 def without_jit(statistic: Callable[..., Any]) -> Callable[..., Any]:
     """It is compiled in any case. Its own `jit` would sort the keys of what it returns."""
-    return getattr(statistic, "__wrapped__", statistic) if isinstance(statistic, jax.stages.Wrapped) else statistic
+    is_jitted = isinstance(statistic, jax.stages.Wrapped) and not inspect.ismethod(statistic)
+    return getattr(statistic, "__wrapped__", statistic) if is_jitted else statistic
 
 
 class Place(NamedTuple):

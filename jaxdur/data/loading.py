@@ -156,12 +156,17 @@ def _filter(table: Table, condition: Expression, warnings: list[str]) -> Table:
 
 
 def lookalikes(table: Table, column: str) -> list[str]:
-    """Two labels that differ only in letter case, spacing, a full stop or how their accents are encoded."""
+    """Two labels that differ only in letter case, spacing, a full stop, how their accents are encoded, or zeros."""
     seen: dict[str, str] = {}
     for label in table.labelled(column).unique()[: limits.GROUPS] if table.type_of(column) is Type.LABEL else ():
-        if isinstance(label, str) and (other := seen.setdefault(simplified(label).rstrip("."), label)) != label:
+        if isinstance(label, str) and (other := seen.setdefault(_essence(label), label)) != label:
             return [other, label]
     return []
+
+
+def _essence(label: str) -> str:
+    whole = re.fullmatch(r"0*(\d+)(\.0+)?", label)
+    return whole[1] if whole else simplified(label).rstrip(".")
 
 
 def unused_categories(table: Table, column: str) -> list[object]:

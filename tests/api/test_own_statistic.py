@@ -1,6 +1,7 @@
 """A user's own statistic is computed as it stands now, and each value keeps its name."""
 
 from collections import OrderedDict, namedtuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -170,3 +171,24 @@ def test_what_jax_would_lose_of_its_arrays_is_pointed_out():
         bootstrap(mean, pl.DataFrame({"x": X}))
     with pytest.warns(jd.EstimationWarning, match=r"arrays\['y'\] has the index of arrays in another order"):
         bootstrap(mean, {"x": pd.Series(X), "y": pd.Series(X).sort_values()})
+
+
+@BOTH
+@pytest.mark.parametrize("convert", [jnp.asarray, lambda array: array])
+@pytest.mark.parametrize("kind", [float, int])
+def test_a_helper_that_was_tried_in_32_bits_leaves_no_old_or_rounded_copy(engine, convert, kind):
+    days, cut = 20200101 + np.arange(60), np.array([20200115], kind)
+    share = jax.jit(lambda days, weights: weights @ (days[:, None] > convert(cut)) / weights.sum())
+    with jax.enable_x64(False):
+        share(days, np.ones(60))
+    for cut[0] in (20200115, 20200131):
+        assert_allclose(engine(lambda *given: share(*given), days).tidy().estimate, (days > cut).mean())
+
+
+def test_a_jitted_method_is_a_statistic():
+    class Model:
+        @partial(jax.jit, static_argnums=0)
+        def mean(self, x, weights):
+            return weights @ x / weights.sum()
+
+    assert_allclose(bootstrap(Model().mean, X).tidy().estimate, X.mean())

@@ -16,7 +16,15 @@ import pandas as pd
 
 from jaxdur import limits
 from jaxdur.data.expressions.comparisons import EQUAL, UNEQUAL, compare, order_doubt
-from jaxdur.data.expressions.operands import Named, Value, calculate, calculate_on_paper, floats_of, truths_of
+from jaxdur.data.expressions.operands import (
+    DigitsLost,
+    Named,
+    Value,
+    calculate,
+    calculate_on_paper,
+    floats_of,
+    truths_of,
+)
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.spelling import BARE_NAME, QUOTED_TEXT, column_in, with_plain_spaces
@@ -96,7 +104,15 @@ class Expression:
                 f"{self.argument}: between two columns, in compares the values of one row, as == does. To look among "
                 "all values of a column, as pandas does, add a column that holds the answer."
             )
-        if rows := self._decided_by_rounding(table):
+        try:
+            rows = self._decided_by_rounding(table)
+        except DigitsLost:
+            rows = 0
+            yield (
+                f"{self.argument}: {self.text!r} computes with whole numbers so long that their last digits are lost. "
+                "For a part of a long code, use // and % with whole numbers, as in id // 10 % 2."
+            )
+        if rows:
             yield (
                 f"{self.argument}: in {plural(rows, 'row')}, rounding in the last digits decides {self.text!r}, as "
                 "0.1 + 0.2 is just above 0.3 on a computer. Move the threshold a little, such as by half a cent."
@@ -230,7 +246,7 @@ def _has_steps(tree: ast.expr) -> bool:
     nodes = list(ast.walk(tree))
     steps = any(isinstance(each, ast.Compare | ast.FloorDiv | ast.Mod) for each in nodes)
     steps = steps or bool(re.search(r"\b(floor|ceil|between|isin)\(", ast.unparse(tree)))
-    return steps and any(isinstance(each, ast.BinOp) for each in nodes)
+    return steps and any(isinstance(each, ast.BinOp | ast.Call) for each in nodes)
 
 
 def _mentions_text(node: ast.AST) -> bool:

@@ -31,8 +31,9 @@ _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
 }
 EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
 _LABELS_SHOWN = 12
-# Grades of one letter, codes of diagnoses and drugs such as C50.9, and periods such as 2019Q1.
-_MADE_TO_BE_SORTED, _YEAR_FIRST = re.compile(r".|[A-Za-z]\d\d[\w.]*"), re.compile(r"(19|20)\d\d\D")
+# Codes of diagnoses and drugs, such as C50.9 and N02BE01, and periods such as 2019Q1.
+_MADE_TO_BE_SORTED = re.compile(r"[A-Z]\d\d(\.?\d\d?|[A-Z][A-Z\d]*)?")
+_YEAR_FIRST = re.compile(r"(19|20)\d\d\D")
 
 
 def compare(op: type, left: Value, right: Value) -> pd.Series:

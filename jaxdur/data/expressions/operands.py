@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxdur.data.table import Table
 from jaxdur.errors import DataError
 
 _SUMS, _PRODUCTS = (np.add, np.subtract), (np.multiply, np.divide, np.floor_divide, np.mod)
+_OF_CODES = (*_SUMS, np.multiply, np.negative, np.positive, np.abs, np.minimum, np.maximum)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def floats_of(value: Value) -> np.ndarray | float:
 
 
 def calculate(function: np.ufunc, *values: Value) -> Value:
-    """On floats, so that nothing can grow without bound. Only parts and sums of long codes keep all digits."""
+    """On floats, so that nothing can grow without bound. Long codes keep their digits where that is sure."""
     for each in values:
         if isinstance(each, Named) and each.lacks_numbers:
             raise DataError(
@@ -96,22 +97,34 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
         codes, is_whole = exact_numbers_of(values[0]), 0 < divisor < 2**63 and divisor == int(divisor)
         if is_whole and isinstance(codes, pd.Series) and codes.dtype.kind == "i" and are_long(codes):
             return function(codes, int(divisor))
-    if function in _SUMS and all(map(_is_code, sides := list(map(numbers_of, values)))) and any(map(are_long, sides)):
-        one, other = (each.astype("Int64") if isinstance(each, pd.Series) else each for each in sides)
-        return one + other if function is np.add else one - other
     result = function(*map(floats_of, values))
+    sides = list(map(numbers_of, values))
+    if function in _OF_CODES and all(map(_is_code, sides)) and any(map(are_long, [*sides, result])) and _fits(result):
+        whole: list[Any] = [each.astype("Int64") if isinstance(each, pd.Series) else each for each in sides]
+        return function(*whole)
     return pd.Series(result) if np.ndim(result) else float(result)
 
 
 def _is_code(numbers: pd.Series | float) -> bool:
-    """Whether they are whole numbers of which two have a sum within 64 bits."""
     is_whole = numbers.dtype.kind in "iu" if isinstance(numbers, pd.Series) else isinstance(numbers, int)
-    return is_whole and not np.any(np.abs(floats_of(numbers)) >= 2.0**62)
+    return is_whole and _fits(floats_of(numbers))
+
+
+def _fits(numbers: np.ndarray | float) -> bool:
+    """In 64 bits, with room for the rounding of this test."""
+    return not np.any(np.abs(numbers) >= 2.0**62)
+
+
+class DigitsLost(Exception):
+    """A long code has gone through a float."""
 
 
 def calculate_on_paper(function: np.ufunc, *values: Value) -> Value:
     """As `calculate`, but short decimals give a short decimal, so that 1.15 * 100 is 115."""
     result, operands = calculate(function, *values), list(map(floats_of, values))
+    codes = (each for each in map(numbers_of, values) if isinstance(each, pd.Series) and each.dtype.kind in "iu")
+    if any(map(are_long, codes)) and not _is_code(numbers_of(result)):
+        raise DigitsLost
     if function not in _SUMS + _PRODUCTS or all(np.all(each % 1 == 0) for each in operands):
         return result
     if function in (np.floor_divide, np.mod):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pyarrow as pa
 
 from jaxdur.data.files.arrow_columns import (
@@ -17,7 +18,7 @@ from jaxdur.data.files.arrow_columns import (
     piece_of,
     raw_column,
 )
-from jaxdur.data.files.names import find_columns
+from jaxdur.data.files.names import find_columns, simplified
 from jaxdur.data.source import Opener, Request, Source, for_arrow, numbered_row
 from jaxdur.errors import DataError
 
@@ -42,7 +43,7 @@ def read_columns(columns: Columns, source: str, request: Request) -> Source:
 
 
 def read_parquet(opener: Opener, source: str, request: Request) -> Source:
-    return read_columns(parquet_columns(opener, source), source, request)
+    return read_columns(_with_range_index(parquet_columns(opener, source)), source, request)
 
 
 def parquet_columns(opener: Opener, source: str) -> Columns:
@@ -70,7 +71,8 @@ def read_feather(opener: Opener, source: str, request: Request) -> Source:
 
     try:
         with for_arrow(opener) as stream:
-            columns = Columns(pa.ipc.open_file(stream).schema.names, select)
+            schema = pa.ipc.open_file(stream).schema
+        columns = _with_range_index(Columns(schema.names, select, schema))
     except pa.ArrowNotImplementedError as error:
         columns = _by_polars("read_ipc", opener, source, error)
     except TypeError as error:  # from pandas, which writes such a file and cannot read it
@@ -79,6 +81,24 @@ def read_feather(opener: Opener, source: str, request: Request) -> Source:
             "them labels, and write it again."
         ) from None
     return read_columns(columns, source, request)
+
+
+def _with_range_index(columns: Columns) -> Columns:
+    """Of a named index such as 1, 2, 3, pandas stores only the ends."""
+    noted = ((columns.schema and columns.schema.pandas_metadata) or {}).get("index_columns", [])
+    index = next((each for each in noted if isinstance(each, dict) and isinstance(each["name"], str)), None)
+    if index is None or simplified(index["name"]) in map(simplified, columns.header):
+        return columns
+
+    def select(names: list[str]) -> pa.Table:
+        table = columns.select([name for name in names if name != index["name"]] or list(columns.header[:1]))
+        if index["name"] not in names:
+            return table
+        if len(values := np.arange(index["start"], index["stop"], index["step"])) != len(table):
+            raise DataError(f"The index {index['name']!r} no longer fits the rows. Write it as a column.")
+        return table.append_column(index["name"], pa.array(values))
+
+    return Columns([*columns.header, index["name"]], select, columns.schema)
 
 
 def _as_written(table: pa.Table, file: Any) -> pa.Table:

@@ -2,6 +2,7 @@
 
 import filecmp
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -224,6 +225,12 @@ def _column(
 
 def _from_names(name: str, cells: pa.ChunkedArray, schema: pa.Schema, request: Request) -> Raw:
     """Only pandas notes in its files which type such a column had."""
+    distinct = cells.unique().drop_null().to_pylist()
+    if (
+        all(re.fullmatch(r"(0|-?[1-9]\d*)(\.0)?", each) for each in distinct)
+        and len({"." in each for each in distinct}) > 1
+    ):
+        cells = pc.replace_substring(cells, ".0", "")  # One part had whole numbers, and another the same as floats.
     ordered = {simplified(key): each for key, each in pandas_categories(schema).items()}.get(simplified(name))
     if ordered is None:
         noted = (schema.pandas_metadata or {}).get("columns", [])

@@ -216,7 +216,9 @@ def _warn_of_labels(study: Study[Settings]) -> None:
         if not (pair := lookalikes(table, column)):
             continue
         if isinstance(args, StartStop) and column == args.id:  # A result keeps its warnings, and must name nobody.
-            study.warn(f"Column {column!r} has ids that differ only in case or spacing. If they are one, recode them.")
+            study.warn(
+                f"Column {column!r} has ids that differ only in case, spaces or zeros. If they are one, recode them."
+            )
         else:
             study.warn(f"Column {column!r} has both {pair[0]!r} and {pair[1]!r}. If they are one group, recode them.")
     for column in args.by if args.where is None else ():

@@ -238,3 +238,11 @@ def test_upkeep_is_no_change_of_the_data_but_a_copy_that_keeps_its_time_is(tmp_p
     os.utime(other, ns=(status.st_atime_ns, status.st_mtime_ns))
     other.replace(path)
     assert stamp.is_outdated()
+
+
+def test_a_whole_number_and_its_float_name_one_group(tmp_path):
+    for name in ("1", "1.0", "10", "10.0"):
+        part(tmp_path / f"office={name}/a.parquet")
+    assert jd.kaplan_meier(tmp_path, **TE, by="office").diagnostics["groups"].office.tolist() == [1, 10]
+    part(tmp_path / "office=010/a.parquet")
+    assert "If they are one group, recode them" in warned(tmp_path, cluster="office")

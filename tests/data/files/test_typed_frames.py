@@ -230,7 +230,7 @@ def test_an_order_that_a_file_has_lost_is_shown_when_it_is_used(typed, tmp_path)
     assert "taken as high < low < mid" in warnings_of(file, where="school > 'low'")
     assert "taken as high < low < mid" in warnings_of(file, covariates="I(school > 'low')")
     codes = typed.assign(code=typed.small.map("C{}0".format))
-    assert "order" not in warnings_of(codes, where="code >= 'C10' and text > 'a' and school > 'low'")
+    assert "order" not in warnings_of(codes, where="code >= 'C10' and school > 'low'")
 
 
 @pytest.mark.parametrize(
@@ -307,6 +307,9 @@ def test_a_profiles_moments_are_placed_in_the_zone_of_the_fit(typed, zone, tmp_p
 def test_many_labels_that_the_alphabet_misorders_are_pointed_out(typed):
     data = typed.assign(week=typed.days.map("week {}".format), quarter=typed.began.dt.to_period("Q").astype(str))
     assert "week 1 < week 10" in warnings_of(data, where="week >= 'week 10'")
+    assert "H < L < M" in warnings_of(
+        data.assign(level=data.school.astype(str).str[0].str.upper()), where="level > 'L'"
+    )
     assert "order" not in warnings_of(data, where="quarter >= '2020Q2'")
     assert "order" in warnings_of(data.assign(quarter=data.quarter.str[4:] + " 2020"), where="quarter >= 'Q2 2020'")
 
@@ -314,5 +317,17 @@ def test_many_labels_that_the_alphabet_misorders_are_pointed_out(typed):
 def test_sums_of_long_codes_keep_their_digits(typed):
     data = typed.assign(other=typed.person + typed.small, wide=np.uint64(2**63) + typed.unsigned)
     expected = {"other - person == 1": typed.small == 1, "person + 2 == other": typed.small == 2}
+    expected |= {"person // 10 * 10 == person": typed.person % 10 == 0, "abs(-person) % 2 == 0": typed.person % 2 == 0}
+    expected |= {"maximum(person, other) == person": typed.small == 0}
+    assert "digits" not in warnings_of(data, where=" or ".join(expected))
+    assert "last digits are lost" in warnings_of(data, where="floor(person / 10) % 2 == 0")
     for where, rows in (expected | {f"wide == '{2**63 + 1}'": typed.unsigned == 1}).items():
         assert jd.kaplan_meier(data, **TE, where=where).diagnostics["rows_used"] == rows.sum()
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_feather])
+def test_a_file_keeps_an_index_of_which_pandas_stores_only_the_ends(typed, write, tmp_path):
+    write(typed.set_axis(pd.RangeIndex(1, N + 1, name="id")), tmp_path / "spells")
+    assert_frame_equal(
+        jd.kaplan_meier(tmp_path / "spells", **TE, where="id <= 50").tidy(), jd.kaplan_meier(typed[:50], **TE).tidy()
+    )
