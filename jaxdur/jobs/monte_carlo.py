@@ -12,6 +12,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxdur import limits
+from jaxdur.api import estimators as public
 from jaxdur.api.assembly import row_labels
 from jaxdur.api.driver import Prepared, announce, describe_run, needs_device, prepare
 from jaxdur.api.identity import deciding_settings, fingerprint, frame_hash
@@ -60,7 +61,20 @@ class Experiment:
     samples: int
     seed: int
     truth: Truth
+    warnings: tuple[str, ...] = ()
     grain = 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker imports the design's module for itself, and may hold an older one."""
+        return vars(self) | {"_sent_hash": vars(self).get("settings", {}).get("data_hash")}
+
+    def _require_same_design(self) -> None:
+        if (sent := vars(self).get("_sent_hash")) and sent != self._first_sample_hash():
+            raise DataError(
+                "The design draws other samples on a worker than here. Its module or a file that it reads has probably "
+                "changed since the worker loaded it. Restart the workers, as with client.restart()."
+            )
+        vars(self).pop("_sent_hash", None)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -147,6 +161,7 @@ class Experiment:
         return len(_KEPT) * sum(len(layout.keys) for layout in self.layouts.values())
 
     def compute(self, first: int, last: int, advance: Advance) -> np.ndarray:
+        self._require_same_design()
         columns = []
         for sample in range(first, last):
             data = self._data(sample)
@@ -176,10 +191,10 @@ class Experiment:
     def run(self, checkpoints: Checkpoints | None, client: "Client | None") -> Result:
         cure = "Use fewer samples, or report fewer estimates."
         limits.require(self.rows * self.samples, limits.STORED_VALUES, "Samples × estimates", cure)
-        device = self._device(client)
+        device, settings = self._device(client), self.settings  # They go to the workers with the study.
         values = complete(self, self.samples, checkpoints, client, "Samples").reshape(-1, len(_KEPT), self.samples)
         pieces = np.split(values, np.cumsum([len(layout.keys) for layout in self.layouts.values()]))
-        tables, warnings = [], []
+        tables, warnings = [], list(self.warnings)
         for (name, layout), own in zip(self.layouts.items(), pieces, strict=False):
             tables.append(labelled({"estimator": name}, layout.keys).join(_performance(layout, own)))
             warnings += self._failure_warnings(name, own[:, 0], layout)
@@ -191,9 +206,9 @@ class Experiment:
             "level": next(iter(self.layouts.values())).level,
             "bootstrap": None,
         }
-        metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, [], self.settings.get("data_hash", ""))
+        metadata = describe_run("monte_carlo", "Monte Carlo study", arguments, [], settings.get("data_hash", ""))
         metadata |= {"seed": self.seed, "device": device, "fingerprint": self.fingerprint}
-        metadata["labels_hash"] = self.settings["labels_hash"]
+        metadata["labels_hash"] = settings["labels_hash"]
         panels = [_panel(keys, "bias", 0.0), _panel(keys, "coverage", arguments["level"])]
         return Result(table, values[:, 0].T.copy(), {"rows_used": self.n, "warnings": warnings}, metadata, panels)
 
@@ -272,13 +287,19 @@ def make_experiment(
         raise DataError(
             "estimators maps a name to its keywords, as in {'km': {'estimator': 'kaplan_meier', 'time': ...}}."
         )
-    settings = {}
+    settings, warnings = {}, []
     for name, arguments in estimators.items():
         try:
-            settings[name] = {**arguments, "estimator": find_estimator(arguments.get("estimator", name)).name}
+            own = find_estimator(given := arguments.get("estimator", name)).name
+            settings[name] = {**arguments, "estimator": own}
             _plain(settings[name])
         except DataError as error:
             raise DataError(f"estimators.{name}: {error}") from None
+        if callable(given) and given is not getattr(public, own):
+            warnings.append(
+                f"estimators.{name}: your own function is not called. A study runs only jaxdur's estimators, so these "
+                f"are the results of jaxdur.{own}. Put any changes to the data into where, or into the design."
+            )
     if isinstance(truth, Mapping):
         truth = {term: checks.number()(value, f"truth.{term}") for term, value in truth.items()}
     elif truth is not None and not callable(truth):
@@ -287,7 +308,7 @@ def make_experiment(
         checks.whole_number(2, limits.SIMULATED_ROWS)(n, "n"),
         checks.whole_number(2, limits.REPLICATES)(samples, "samples"),
     )
-    return Experiment(design, settings, *sizes, checks.whole_number(0, 2**53)(seed, "seed"), truth)
+    return Experiment(design, settings, *sizes, checks.whole_number(0, 2**53)(seed, "seed"), truth, tuple(warnings))
 
 
 def monte_carlo(

@@ -189,10 +189,14 @@ MODULE = """
 SCALE = 1
 def total(values, weights):
     return SCALE * weights @ values
+class Design:
+    def sample(self, n, seed):
+        import jaxdur
+        return jaxdur.simulate.Register(median=180 * SCALE).sample(n, seed)
 """
 
 
-def test_a_statistic_that_reads_another_value_on_the_workers_is_refused(tmp_path, monkeypatch):
+def test_a_statistic_or_a_design_that_reads_another_value_on_the_workers_is_refused(tmp_path, monkeypatch):
     (tmp_path / "own_statistic.py").write_text(MODULE)
     monkeypatch.syspath_prepend(tmp_path)
     module, values = importlib.import_module("own_statistic"), np.arange(9.0)
@@ -202,3 +206,7 @@ def test_a_statistic_that_reads_another_value_on_the_workers_is_refused(tmp_path
         module.SCALE = 2
         with pytest.raises(jd.DataError, match="another estimate on a worker"):
             jd.bootstrap(module.total, values, 8, client=client)
+        curve = {"kaplan_meier": {"time": "days", "event": "found_job", "at": 100}}
+        with pytest.raises(jd.DataError, match="other samples on a worker"):
+            jd.monte_carlo(module.Design(), curve, n=50, samples=2, client=client, checkpoint=tmp_path / "samples")
+    assert not list(tmp_path.rglob("*.npz"))

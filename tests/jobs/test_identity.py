@@ -317,3 +317,13 @@ def test_a_study_does_not_pool_coefficients_against_different_bases():
         table = jd.monte_carlo(RareBase(), both, n=200, samples=12).tidy()
     rare, common = (table[table.term.str.endswith("programme]") & (table.estimator == name)] for name in both)
     assert 0 < rare.samples.item() < common.samples.item() == 12
+
+
+def test_a_study_says_that_it_does_not_call_a_function_that_only_has_an_estimators_name():
+    def kaplan_meier(data, **keywords):
+        return jd.kaplan_meier(data[data.days > 100], **keywords)
+
+    for function in (kaplan_meier, jd.kaplan_meier):
+        curve = {"estimator": function, "time": "days", "event": "found_job", "at": 180}
+        study = jd.monte_carlo(jd.simulate.Register(), {"curve": curve}, n=99, samples=2)
+        assert any("is not called" in each for each in study.diagnostics["warnings"]) == (function is kaplan_meier)

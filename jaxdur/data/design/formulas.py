@@ -73,7 +73,7 @@ class Covariates:
     def doubts(self, table: Table) -> Iterator[str]:
         """Of the variables that may be meant otherwise than they are read."""
         for variable in self._variables.values():
-            yield from variable.expression.order_doubts(table)
+            yield from variable.expression.order_doubts(table, variable.categorical)
             column = table.columns.get(variable.label)
             if column is None or (text := column.written) is None or (~text.missing).sum() <= 2:
                 continue
@@ -89,6 +89,10 @@ class Covariates:
                     f"Column {name} holds dates, and each gets a coefficient of its own. If that is meant, write "
                     f"C({name}). For a trend, add a column that holds the date as a number."
                 )
+
+    def rounding_doubts(self, table: Table) -> Iterator[str]:
+        for variable in self._variables.values():
+            yield from variable.expression.rounding_doubts(table)
 
     def typos(self, table: Table) -> dict[str, str]:
         """A message for each variable that compares a column with labels that no row has."""

@@ -94,7 +94,7 @@ class Expression:
                     f"{did_you_mean(text, labels) if isinstance(text, str) else ''}Correct it, or take it out."
                 )
 
-    def order_doubts(self, table: Table) -> Iterator[str]:
+    def order_doubts(self, table: Table, as_categories: bool = False) -> Iterator[str]:
         """Of comparisons that may be meant otherwise, or are decided by rounding."""
         with self._computing():
             found = [order_doubt(kind, left(table), right(table)) for kind, left, right in self._rankings]
@@ -104,8 +104,11 @@ class Expression:
                 f"{self.argument}: between two columns, in compares the values of one row, as == does. To look among "
                 "all values of a column, as pandas does, add a column that holds the answer."
             )
+        yield from self.rounding_doubts(table, as_categories)
+
+    def rounding_doubts(self, table: Table, as_categories: bool = False) -> Iterator[str]:
         try:
-            rows = self._decided_by_rounding(table)
+            rows = self._decided_by_rounding(table, as_categories)
         except DigitsLost:
             rows = 0
             yield (
@@ -115,15 +118,18 @@ class Expression:
         if rows:
             yield (
                 f"{self.argument}: in {plural(rows, 'row')}, rounding in the last digits decides {self.text!r}, as "
-                "0.1 + 0.2 is just above 0.3 on a computer. Move the threshold a little, such as by half a cent."
+                "0.1 + 0.2 is just above 0.3 on a computer. Move a threshold or a step a little, such as by half a "
+                "cent. For categories, round, as in floor(10 * x + 0.5)."
             )
 
-    def _decided_by_rounding(self, table: Table) -> int:
-        if not self._has_steps:
+    def _decided_by_rounding(self, table: Table, as_categories: bool) -> int:
+        if self.is_column or not (self._has_steps or as_categories):
             return 0
         on_paper = Expression(self.text, self.argument, calculate_on_paper)
         with self._computing():
             one, other = (floats_of(each._compute(table)) for each in (self, on_paper))
+            if as_categories and len(np.unique(one)) > len(np.unique(other)):
+                return int(np.sum(one != other))
             return int((~np.isclose(one, other, rtol=1e-9, atol=1e-9, equal_nan=True)).sum())
 
     def _occurs(self, text: str | int, name: str, table: Table) -> bool:

@@ -67,7 +67,9 @@ def order_doubt(op: type, left: Value, right: Value) -> str | None:
         found = f"{texts[0].name!r} as text, in which '10' comes before '9'. As numbers, {plural(rows, 'row')}"
         return f"{found} would compare otherwise. {cure}" if rows else None
     labels = sorted(map(spelled, texts[0].table.levels(texts[0].name)[1]))
-    is_period = len(set(map(len, labels))) == 1 and all(map(_YEAR_FIRST.match, labels))
+    shape, *others = {re.sub(r"\d", "0", each) for each in labels} or [""]
+    bounds = (re.sub(r"\d", "0", each) for each in (left, right) if isinstance(each, str))
+    is_period = not others and all(map(_YEAR_FIRST.match, labels)) and all(map(shape.startswith, bounds))
     are_codes = is_period or all(map(_MADE_TO_BE_SORTED.fullmatch, labels))
     return None if are_codes or len(labels) < 2 else _taken_as(texts[0], labels)
 

@@ -147,9 +147,11 @@ def frame_columns(frame: "nw.DataFrame[Any] | nw.LazyFrame[Any]") -> Columns:
             elif types[name] == nw.Duration and frame.implementation.is_duckdb():
                 table = table.set_column(place, pa.field(name, table[name].type, metadata=FROM_DUCKDB), table[name])
             elif types[name] == nw.Enum and not (kind := table[name].type).ordered:  # It compares by its order.
-                table = table.set_column(
-                    place, name, table[name].cast(pa.dictionary(kind.index_type, kind.value_type, True))
-                )
+                cells = table[name].cast(pa.dictionary(kind.index_type, kind.value_type, True))
+                # DuckDB also makes one of a category that has no order in pandas, and so is sorted.
+                labels = cells.chunks[0].dictionary.to_pylist() if cells.chunks else []
+                notes = SORTED if frame.implementation.is_duckdb() and labels == sorted(labels) else None
+                table = table.set_column(place, pa.field(name, cells.type, metadata=notes), cells)
         return table
 
     return Columns(types.names(), select)

@@ -81,6 +81,7 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
     def raw(name: str, values: pd.Series) -> Raw:
         if isinstance(values.dtype, pd.ArrowDtype):
             return raw_column([piece_of(pa.table([pa.array(values)], [name]), name)], name, locate, request.warnings)
+        values = values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
         return Raw(values.reset_index(drop=True))
 
     present = {simplified(str(name)) for name in data.columns}
@@ -96,13 +97,20 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
 
 
 def _check_fragments(dataset: Any, request: Request) -> None:
-    """A dataset takes its columns from its first file, and makes them empty in a file that lacks them."""
+    """A dataset takes its columns from its first file, with their types, and leaves them empty where they lack."""
     try:
-        headers = {getattr(each, "path", ""): each.physical_schema.names for each in dataset.get_fragments()}
+        schemas = {getattr(each, "path", ""): each.physical_schema for each in dataset.get_fragments()}
     except ValueError:  # One that is filtered does not show its files.
         return
+    headers = {path: each.names for path, each in schemas.items()}
     for place in find_columns(request, dataset.schema.names, request.frame_name).values():
         name = dataset.schema.names[place]
         lacking = [path for path, header in headers.items() if name not in header]
         if len(lacking) < len(headers):  # Otherwise it comes from the names of folders.
             account_for_absence(name, lacking, headers, request)
+        types = {each.field(name).type for each in schemas.values() if name in each.names} - {pa.null()}
+        if len({(each == pa.float32(), pa.types.is_temporal(each)) for each in types}) > 1:
+            request.warnings.append(
+                f"The parts of the dataset hold column {name!r} as {' and '.join(sorted(map(str, types)))}, and Arrow "
+                "changes values when it gives them one type. Pass the path of the folder instead."
+            )

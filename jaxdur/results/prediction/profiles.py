@@ -125,7 +125,8 @@ def _moments(arguments: Mapping[str, Any]) -> list[str]:
 
 def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Reading) -> Loaded:
     moments = _moments(arguments)
-    uses = Covariates(arguments["covariates"] or "1", "covariates").uses + [(name, Role.DURATION) for name in moments]
+    covariates = Covariates(arguments["covariates"] or "1", "covariates, in the profiles")
+    uses = covariates.uses + [(name, Role.DURATION) for name in moments]
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
     uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
     labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
@@ -155,7 +156,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
         if (dates := table.columns[name].dates) is not None:
             coded[name] = replace(coded.get(name, table.columns[name]), dates=dates.in_zone(zone))
     table = replace(table, columns={**table.columns, **coded})
-    loaded.warnings.extend(_unseen_labels(table, reading.compared))
+    loaded.warnings.extend([*_unseen_labels(table, reading.compared), *covariates.rounding_doubts(table)])
     return loaded._replace(table=table)
 
 

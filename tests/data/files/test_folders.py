@@ -246,3 +246,9 @@ def test_a_whole_number_and_its_float_name_one_group(tmp_path):
     assert jd.kaplan_meier(tmp_path, **TE, by="office").diagnostics["groups"].office.tolist() == [1, 10]
     part(tmp_path / "office=010/a.parquet")
     assert "If they are one group, recode them" in warned(tmp_path, cluster="office")
+
+
+def test_a_dataset_whose_parts_arrow_would_convert_is_pointed_out(tmp_path):
+    part(tmp_path / "a.parquet", dose=0.1)
+    part(tmp_path / "b.parquet", dose=np.float32(0.1))
+    assert "as double and float" in warned(pyarrow.dataset.dataset(tmp_path), where="dose <= 0.1")

@@ -331,3 +331,28 @@ def test_a_file_keeps_an_index_of_which_pandas_stores_only_the_ends(typed, write
     assert_frame_equal(
         jd.kaplan_meier(tmp_path / "spells", **TE, where="id <= 50").tidy(), jd.kaplan_meier(typed[:50], **TE).tidy()
     )
+
+
+def test_periods_are_made_to_be_sorted_only_if_they_and_the_bound_have_one_shape(typed):
+    for spelling, bound in {"%Y-%b": "2020-Jul", "%G-W%V": "2020-07-01"}.items():
+        assert "no order" in warnings_of(typed.assign(s=typed.began.dt.strftime(spelling)), where=f"s >= '{bound}'")
+
+
+def test_rounding_is_pointed_out_in_a_profile_and_in_computed_categories(typed):
+    fit = jd.cox(typed, **TE, covariates="I(double - small >= 0.5)")
+    with pytest.warns(jd.EstimationWarning, match="in the profiles: in 1 row, rounding"):
+        fit.predict({"double": [8.2, 8.0], "small": [7.7, 7.5]}, at=5)
+    data = typed.assign(before=typed.days / 10, after=(typed.days + typed.small) / 10)
+    assert "rounding" in warnings_of(data, covariates="C(after - before)")
+    assert "rounding" not in warnings_of(data, covariates="C(floor(10 * (after - before) + 0.5)) + C(small > 1)")
+
+
+def test_an_enum_that_duckdb_sorted_is_no_order_of_the_users(typed):
+    data = duckdb.connect().from_df(typed.assign(school=typed.school.astype(str).astype("category")))
+    assert "high < low < mid" in warnings_of(data, where="school > 'low'")
+    assert "order" not in warnings_of(data, where="parents > 'low'")
+
+
+def test_a_sparse_column_is_its_values(typed):
+    sparse = typed.astype({"double": pd.SparseDtype(float)})
+    assert_frame_equal(*(jd.cox(each, **TE, covariates="double").tidy() for each in (sparse, typed)))
