@@ -205,7 +205,7 @@ def _problem(
     if any(map(np.ma.is_masked, jax.tree.leaves([arrays, design]))):
         raise DataError("An array has masked values, and JAX would use them. Leave those units out, or fill them in.")
     is_foreign_frame = hasattr(arrays, "columns") and not isinstance(arrays, pd.DataFrame | tuple)
-    arrays = {name: _wide(each) for name, each in arrays.items()} if isinstance(arrays, pd.DataFrame) else arrays
+    arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
     columns = list(arrays) if type(arrays) is dict else None
     arrays = _numeric(arrays)
@@ -250,10 +250,11 @@ def _order_warnings(arrays: Any, design: dict[str, Any]) -> list[str]:
     ]
 
 
-def _wide(column: pd.Series) -> pd.Series:
-    """Stata stores an age in one byte, in which its square would overflow."""
-    is_narrow = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and column.dtype.itemsize < 8
-    return column.astype(np.int64) if is_narrow else column
+def _as_array(leaf: Any) -> np.ndarray:
+    """Stata stores an age in one byte, in which its square would overflow. So pandas' columns are widened."""
+    array = np.asarray(leaf)
+    is_narrow = isinstance(leaf, pd.Series) and array.dtype.kind in "iu" and array.dtype.itemsize < 8
+    return array.astype(np.int64) if is_narrow else array
 
 
 def _name_of(value: Any) -> str | None:
@@ -275,7 +276,7 @@ def _numeric(arrays: Any) -> Any:
         arrays = {key: v for key, v in arrays.items() if getattr(getattr(v, "dtype", None), "kind", "f") in "biuf"}
     if isinstance(arrays, list) and all(np.isscalar(item) for item in arrays):
         arrays = np.array(arrays)
-    return jax.tree.map(np.asarray, arrays)
+    return jax.tree.map(_as_array, arrays)
 
 
 def _shared_length(arrays: Any) -> int:

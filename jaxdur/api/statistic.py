@@ -60,7 +60,8 @@ class Batched:
 
     def keyed_by_its_program(self, arrays: Any, units: int) -> "Batched":
         """Tracing is quick, and shows whether the function computes what it did when it was last compiled."""
-        traced = jax.jit(self).trace(arrays, jax.ShapeDtypeStruct((units, 2), float))
+        # Without its unused inputs, the text would not show which of two like columns the function reads.
+        traced = jax.jit(self, keep_unused=True).trace(arrays, jax.ShapeDtypeStruct((units, 2), float))
         if "callback" in (text := traced.lower().as_text()):  # It calls Python, which the text does not show.
             return self
         hashed = hashlib.sha256(repr([self.columns, text]).encode())

@@ -9,7 +9,7 @@ from jaxdur.data.cells import spelled
 from jaxdur.data.roles import Role
 from jaxdur.data.schema import Type
 from jaxdur.data.table import Table
-from jaxdur.data.time.dates import SERIAL_DAYS, Calendar, looks_like_date, read_date
+from jaxdur.data.time.dates import SERIAL_CURE, SERIAL_DAYS, Calendar, looks_like_date, read_date
 from jaxdur.data.time.rounding import Storage, as_single
 from jaxdur.errors import DataError
 
@@ -28,7 +28,13 @@ def refuse_dates(table: Table, columns: Iterable[str]) -> None:
 
 
 def with_durations(
-    table: Table, origin: str, end: str, others: Mapping[str, set[Role]], until: object, entry: str | None = None
+    table: Table,
+    origin: str,
+    end: str,
+    others: Mapping[str, set[Role]],
+    until: object,
+    entry: str | None,
+    warnings: list[str],
 ) -> Table:
     """Replace `end`, and those of `others` that hold dates, by the time since `origin`.
 
@@ -53,6 +59,11 @@ def with_durations(
         is_a_code = table.values(name).nunique() == 1 and not table.is_missing(name).any()  # It may stand for never.
         if beyond and not is_a_code:
             table.dates(name)
+        elif beyond:
+            warnings.append(
+                f"Column {name!r} is {spelled(float(table.numbers(name)[0]))} in every row, and is taken as a duration "
+                f"that no spell reaches. {SERIAL_CURE}"
+            )
     if until is None:
         cure = (
             "Give the last day of observation in observed_until, to censor such spells there. If they did end, on a "

@@ -37,6 +37,7 @@ _OWN_SETTINGS = {
     "default_matmul_precision": "highest",
     "numpy_rank_promotion": "allow",
     "numpy_dtype_promotion": "standard",
+    "disable_jit": False,
     "debug_nans": False,
     "debug_infs": False,
     "transfer_guard": "allow",

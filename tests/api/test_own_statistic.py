@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, namedtuple
 from functools import partial
+from itertools import permutations
 
 import jax
 import jax.numpy as jnp
@@ -192,3 +193,24 @@ def test_a_jitted_method_is_a_statistic():
             return weights @ x / weights.sum()
 
     assert_allclose(bootstrap(Model().mean, X).tidy().estimate, X.mean())
+
+
+@BOTH
+@pytest.mark.parametrize("container", [pd.DataFrame, dict, lambda columns: tuple(columns.values())])
+def test_statistics_that_differ_only_in_the_columns_that_they_read_are_told_apart(engine, container):
+    columns = dict(enumerate([X, X**2, X + 5]))
+    for one, other in permutations(columns, 2):
+        fit = engine(lambda own, weights, a=one, b=other: weights @ own[a] / (weights @ own[b]), container(columns))
+        assert_allclose(fit.tidy().estimate, columns[one].sum() / columns[other].sum())
+
+
+@pytest.mark.parametrize("kind", ["int8", "Int8", "int8[pyarrow]"])
+@pytest.mark.parametrize("container", [pd.DataFrame, dict])
+def test_no_narrow_column_of_pandas_overflows(kind, container):
+    fit = bootstrap(lambda d, w: w @ d["age"] ** 2 / w.sum(), container({"age": pd.Series(range(20, 80), dtype=kind)}))
+    assert_allclose(fit.tidy().estimate, np.mean(np.arange(20, 80) ** 2))
+
+
+def test_a_bootstrap_is_compiled_also_where_the_user_has_turned_that_off(spells):
+    with jax.disable_jit():
+        assert len(jd.cox(spells, time="time", event="event", covariates="age", bootstrap=7).replicates) == 7

@@ -128,6 +128,13 @@ def test_serial_dates_are_named_as_such(spells, serial):
         jd.cox(data, **call)
 
 
+def test_one_serial_date_for_all_rows_may_stand_for_never_and_is_pointed_out(spells):
+    began = pd.Timestamp("2020-01-01")
+    data = spells.assign(began=began, ended=began + pd.to_timedelta(spells.time, "D"), on=spells.arm == "a", off=43_840)
+    with pytest.warns(jd.EstimationWarning, match="'off' is 43840 in every row.*serial date"):
+        jd.cox(data, origin="began", time="ended", event="event", treated="on", treated_until="off")
+
+
 @pytest.mark.parametrize("units", [["days", "0/1", "years"], ["(days)", None, None], [None, None, "years"]])
 @pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_excel])
 def test_a_row_of_units_is_named_as_such(spells, tmp_path, units, write):

@@ -118,7 +118,7 @@ class Program:
 def _only_device() -> jax.Device | None:
     """With several, a program would be tied to one of them, so `jit` places it."""
     local = devices.local_devices(devices.current().platform)
-    return local[0] if len(local) == 1 and not jax_setting("disable_jit") else None
+    return local[0] if len(local) == 1 else None
 
 
 def program(*static: int, heavy: bool = False) -> Callable[[Callable[..., Any]], Program]:

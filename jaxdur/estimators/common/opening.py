@@ -115,7 +115,9 @@ def _counted_from_dates(loaded: Loaded, settings: Settings, durations: Mapping[s
             undated = undated & _exits(loaded.table, settings)[0]
         loaded = complete_rows(loaded, {settings.time: undated}, settings.missing, {})
     entry = settings.entry if isinstance(settings, DelayedEntry) else None
-    table = with_durations(loaded.table, settings.origin, settings.time, durations, settings.observed_until, entry)
+    table = with_durations(
+        loaded.table, settings.origin, settings.time, durations, settings.observed_until, entry, loaded.warnings
+    )
     if not counts_months_in_days(loaded.table, settings.origin, settings.time):
         return loaded._replace(table=table)
     caution = (
