@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-@without_narrow_copies()
 def bootstrap(
     statistic: Callable[[Any, jax.Array], Any],
     arrays: Any,
@@ -74,14 +73,16 @@ def bootstrap(
     arguments = _arguments(level, precision, device)
     arguments["bootstrap"] = asdict(settings) | {key: _name_of(getattr(settings, key)) for key in ("cluster", "strata")}
     design = {"weights": weights, "counts": counts, "cluster": settings.cluster, "strata": settings.strata}
-    problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
-    prepared = problem.prepared("bootstrap", "Bootstrap", arguments, settings, None)
-    if client is not None:
-        check = partial(
-            _require_same_statistic, problem.part, problem.people.mass, problem.estimate, arguments["device"]
-        )
-        prepared = replace(prepared, check=check)
-    return announce(prepared.run(client=client))
+    with without_narrow_copies():
+        problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
+        prepared = problem.prepared("bootstrap", "Bootstrap", arguments, settings, None)
+        if client is not None:
+            check = partial(
+                _require_same_statistic, problem.part, problem.people.mass, problem.estimate, arguments["device"]
+            )
+            prepared = replace(prepared, check=check)
+        result = prepared.run(client=client)
+    return announce(result)
 
 
 def _require_same_statistic(part: Part, mass: np.ndarray, estimate: np.ndarray, device: str | None) -> None:
@@ -95,7 +96,6 @@ def _require_same_statistic(part: Part, mass: np.ndarray, estimate: np.ndarray, 
         )
 
 
-@without_narrow_copies()
 def influence(
     statistic: Callable[[Any, jax.Array], Any],
     arrays: Any,
@@ -124,15 +124,16 @@ def influence(
     arguments = _arguments(level, "float64", device)
     arguments |= {"bootstrap": None, "cluster": _name_of(cluster), "bands": checks.flag(bands, "bands")}
     design = {"weights": weights, "counts": counts, "cluster": cluster}
-    problem = _problem(statistic, arrays, design, units, terms, arguments["device"], differentiated=True)
-    try:
-        with devices.computing_on(problem.local[0]):
-            covariance = covariance_by_products(problem.part, problem.people)
-    except (ValueError, NotImplementedError) as error:
-        raise DataError(
-            f"JAX cannot differentiate the statistic in its weights: {str(error).splitlines()[0]} Wrap a solver in "
-            "jax.lax.custom_root, or use jaxdur.bootstrap."
-        ) from error
+    with without_narrow_copies():
+        problem = _problem(statistic, arrays, design, units, terms, arguments["device"], differentiated=True)
+        try:
+            with devices.computing_on(problem.local[0]):
+                covariance = covariance_by_products(problem.part, problem.people)
+        except (ValueError, NotImplementedError) as error:
+            raise DataError(
+                f"JAX cannot differentiate the statistic in its weights: {str(error).splitlines()[0]} Wrap a solver in "
+                "jax.lax.custom_root, or use jaxdur.bootstrap."
+            ) from error
     prepared = problem.prepared("influence", "Influence function", arguments, None, covariance)
     if flat := [name for name, variance in zip(problem.names, np.diag(covariance), strict=True) if not variance > 0]:
         prepared.diagnostics["warnings"].append(
@@ -207,12 +208,10 @@ def _problem(
     is_foreign_frame = hasattr(arrays, "columns") and not isinstance(arrays, pd.DataFrame | tuple)
     arrays = dict(arrays.items()) if isinstance(arrays, pd.DataFrame) else arrays
     design = {name: _design_column(arrays, name, value) for name, value in design.items() if value is not None}
-    columns = list(arrays) if type(arrays) is dict else None
-    arrays = _numeric(arrays)
-    labelled = [key for key in columns or () if key not in arrays]
-    columns = columns and [key for key in columns if key in arrays]
+    given, arrays = arrays, _numeric(arrays)
+    labelled = given.keys() - arrays.keys() if isinstance(given, dict) else ()
     people = _people(design, _shared_length(arrays) if units is None else units)
-    batched, size = Batched(without_jit(statistic), columns), len(people.weight)
+    batched, size = Batched(without_jit(statistic)), len(people.weight)
     with devices.computing_on(local[0]):
         try:
             places = batched.places(arrays, size)
@@ -226,6 +225,11 @@ def _problem(
             raise DataError(
                 f"The statistic reads {error}, which holds labels or dates. JAX takes only numbers, so convert it."
             ) from None
+        if not all(place.key for place in places) and batched.minds_the_order(arrays, given, size):
+            warnings.append(
+                "The statistic goes through a dict of arrays, which JAX hands it in the alphabetical order of the "
+                "keys, and not in yours. Check the order of its estimates, or read the arrays by name."
+            )
         # A custom rule for a derivative is no part of the program that the key is made from.
         batched = batched if differentiated else batched.keyed_by_its_program(arrays, size)
         names = [f"estimate_{k}" for k in range(len(places))] if terms is None else list(map(str, checks.items(terms)))

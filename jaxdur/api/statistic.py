@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -24,7 +24,6 @@ class Batched:
     """JAX reuses a program for an equal statistic. A function can read variables that change, so `key` decides."""
 
     statistic: Callable[[Any, jax.Array], Any] = field(compare=False)
-    columns: Sequence[Any] | None = field(compare=False)  # the keys of a dict of arrays, which JAX would sort
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
     foreign = True
 
@@ -37,7 +36,6 @@ class Batched:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(weights.dtype), jnp.all(ok)
 
     def _returned(self, arrays: Any, weights: jax.Array) -> tuple[Any, Any]:
-        arrays = arrays if self.columns is None else {key: arrays[key] for key in self.columns}
         with _TRACED_AS(self.key):
             value = self.statistic(arrays, weights)
         if isinstance(value, tuple) and len(value) == 2 and _are_truths(value[1]):
@@ -58,17 +56,39 @@ class Batched:
         jax.eval_shape(look, arrays, jax.ShapeDtypeStruct((units,), float))
         return found
 
+    def minds_the_order(self, arrays: Any, given: Any, units: int) -> bool:
+        """Whether it would compute otherwise if its dicts had the order of `given`. JAX sorts them."""
+
+        def program(order: Any) -> str:
+            def returned(arrays: Any, weights: jax.Array) -> list[Any]:
+                value = Batched(self.statistic)._returned(_in_order(arrays, order), weights)[0]
+                return [leaf for _, leaf in _leaves(value, Place())]
+
+            return str(jax.make_jaxpr(returned)(arrays, jax.ShapeDtypeStruct((units,), float)))
+
+        # Mapping a tree sorts it.
+        is_sorted = repr(_in_order(blank := jax.tree.map(lambda _: 0, arrays), given)) == repr(blank)
+        return not is_sorted and program(given) != program(None)
+
     def keyed_by_its_program(self, arrays: Any, units: int) -> "Batched":
         """Tracing is quick, and shows whether the function computes what it did when it was last compiled."""
         # Without its unused inputs, the text would not show which of two like columns the function reads.
         traced = jax.jit(self, keep_unused=True).trace(arrays, jax.ShapeDtypeStruct((units, 2), float))
         if "callback" in (text := traced.lower().as_text()):  # It calls Python, which the text does not show.
             return self
-        hashed = hashlib.sha256(repr([self.columns, text]).encode())
+        hashed = hashlib.sha256(text.encode())
         for constant in traced.jaxpr.consts:
             is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
             hashed.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
         return replace(self, key=hashed.hexdigest())
+
+
+def _in_order(tree: Any, given: Any) -> Any:
+    if type(tree) is dict and isinstance(given, dict):
+        return {key: _in_order(tree[key], each) for key, each in given.items() if key in tree}
+    if type(tree) in (tuple, list) and type(given) is type(tree):
+        return type(tree)(map(_in_order, tree, given))
+    return tree
 
 
 def without_jit(statistic: Callable[..., Any]) -> Callable[..., Any]:

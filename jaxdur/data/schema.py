@@ -71,6 +71,7 @@ class Column:
     value_labels: Mapping[float | str, str] = field(default_factory=dict)
     stored_as: Literal["text", "float32"] | None = None
     lost: Lost | None = None
+    frequency: str | None = None  # of periods, such as the quarters of a fiscal year
 
     @property
     def declared(self) -> list[object]:
@@ -149,6 +150,7 @@ class _Typing:
         self.schema, self.name, self.raw, self.usual = schema, name, raw, usual_decimal
         self.roles = schema.roles[name]
         self.wants_dates = bool(self.roles & {Role.ORIGIN, Role.CALENDAR} or (schema.dated and self.roles & DURATIONS))
+        self.frequency: str | None = None
         self.cells = raw.cells if isinstance(raw.cells, pa.ChunkedArray) else self._plain(raw.cells)
         self.typed = isinstance(self.cells, pd.Series) and raw.typed
         self.kind = self.cells.dtype.kind if isinstance(self.cells, pd.Series) else "O"
@@ -159,6 +161,7 @@ class _Typing:
                 return values
             values = values.astype(object)
         if isinstance(values.dtype, pd.PeriodDtype):
+            self.frequency = values.array.freqstr
             monthly = values.dtype.freq.rule_code[0] in "MQYA"
             self.raw, values = self.raw._replace(grain="month" if monthly else None), values.dt.to_timestamp()
         if values.dtype != object:
@@ -185,7 +188,7 @@ class _Typing:
     def column(self, order: tuple[bool | None, str]) -> Column:
         if self.kind == "M":
             dates = Dates.of(self.cells, self.raw.grain)
-            return Column(Type.DATE, self.cells, numbers=self.raw.numbers, dates=dates)
+            return Column(Type.DATE, self.cells, numbers=self.raw.numbers, dates=dates, frequency=self.frequency)
         if self.kind == "m":
             return Column(Type.SPAN, pd.Series(in_unit(self.cells.to_numpy(), self.schema.unit)))
         if isinstance(self.cells, pd.Series) and isinstance(self.cells.dtype, pd.CategoricalDtype):

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 
 _KEPT = ["estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high"]
 _FIRST_TRIES = 5
+# An edit to a user's own design may show in only some samples.
+_OWN_SAMPLES_HASHED = 16
 
 Truth = Mapping[str, float] | Callable[[pd.DataFrame], ArrayLike] | None
 
@@ -69,7 +71,7 @@ class Experiment:
         return vars(self) | {"_sent_hash": vars(self).get("settings", {}).get("data_hash")}
 
     def _require_same_design(self) -> None:
-        if (sent := vars(self).get("_sent_hash")) and sent != self._first_sample_hash():
+        if (sent := vars(self).get("_sent_hash")) and sent != self._samples_hash():
             raise DataError(
                 "The design draws other samples on a worker than here. Its module or a file that it reads has probably "
                 "changed since the worker loaded it. Restart the workers, as with client.restart()."
@@ -85,17 +87,21 @@ class Experiment:
     @cached_property
     def settings(self) -> dict[str, Any]:
         hashes = {
-            "data_hash": self._first_sample_hash(),
+            "data_hash": self._samples_hash(),
             "labels_hash": fingerprint([frame_hash(layout.keys) for layout in self.layouts.values()]),
         }
         return deciding_settings({"estimator": "monte_carlo", "arguments": self.arguments, **hashes})
 
-    def _first_sample_hash(self) -> str:
+    def _samples_hash(self) -> str:
         """A design's `repr` need not show all that it draws from, such as a file."""
         if not isinstance(first := self._data(0), pd.DataFrame):
             return fingerprint([layout.data_hash for layout in self.layouts.values()])
         # A design that ignores its seed never draws the same sample twice, and can still be extended.
-        return digest if (digest := frame_hash(first)) == frame_hash(self._data(0)) else ""
+        if (digest := frame_hash(first)) != frame_hash(self._data(0)):
+            return ""
+        if type(self.design).__module__.startswith("jaxdur."):
+            return digest
+        return fingerprint([digest, *(frame_hash(self._data(sample)) for sample in range(1, _OWN_SAMPLES_HASHED))])
 
     @property
     def fingerprint(self) -> str:

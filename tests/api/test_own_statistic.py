@@ -128,10 +128,17 @@ def test_without_terms_a_column_gives_the_keys(tmp_path):
     assert in_order.key.tolist() == ["", "mean", "both[0]", "both[1]", "also.four"]
 
 
-def test_the_statistic_sees_a_frames_columns_in_their_order():
-    frame = pd.DataFrame({"wage": X, "label": "a", "age": 2 * X})
-    fit = bootstrap(lambda columns, weights: jnp.stack(list(columns.values())) @ weights / weights.sum(), frame)
-    assert_allclose(fit.tidy().estimate, [X.mean(), 2 * X.mean()])
+@pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: {"inner": (dict(frame[["wage", "age"]]),)}])
+def test_columns_arrive_sorted_as_in_earlier_releases_with_a_warning_if_that_matters(wrap):
+    def means(pick):
+        def statistic(given, weights):
+            return jnp.stack(pick(given["inner"][0] if "inner" in given else given)) @ weights / weights.sum()
+
+        fit = bootstrap(statistic, wrap(pd.DataFrame({"wage": X, "label": "a", "age": 2 * X})))
+        return (fit.tidy().estimate / X.mean()).round(9).tolist(), "alphabetical" in str(fit.diagnostics["warnings"])
+
+    assert means(lambda columns: list(columns.values())) == ([2, 1], True)
+    assert means(lambda columns: [columns["wage"], columns["age"]]) == ([1, 2], False)
 
 
 def test_a_jitted_statistic_and_a_named_tuple_are_treated_alike():

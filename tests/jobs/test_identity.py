@@ -327,3 +327,21 @@ def test_a_study_says_that_it_does_not_call_a_function_that_only_has_an_estimato
         curve = {"estimator": function, "time": "days", "event": "found_job", "at": 180}
         study = jd.monte_carlo(jd.simulate.Register(), {"curve": curve}, n=99, samples=2)
         assert any("is not called" in each for each in study.diagnostics["warnings"]) == (function is kaplan_meier)
+
+
+def test_an_edit_of_a_design_that_leaves_its_first_sample_alone_is_other_work(tmp_path):
+    class Shocked:
+        first, median = None, 100
+
+        def __repr__(self):
+            return "Shocked()"
+
+        def sample(self, n, seed):
+            self.first = self.first or seed
+            return jd.simulate.Register(median=100 if seed == self.first else self.median).sample(n, seed)
+
+    study = {"estimators": {"km": SURVIVAL | {"at": 50}}, "n": 50, "samples": 3, "checkpoint": tmp_path}
+    jd.monte_carlo(design := Shocked(), **study)
+    design.median = 200
+    with pytest.raises(jd.DataError, match="from other data or settings"):
+        jd.monte_carlo(design, **study)

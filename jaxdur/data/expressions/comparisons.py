@@ -156,6 +156,9 @@ def _against(column: Named, other: Value, equality: bool) -> tuple[Any, Any]:
             column.refuse("a number instead of a span such as '30 days'")
         return _both_numbers(column, other, equality)
     if column.type is Type.DATE:
+        frequency = table.columns[name].frequency or ""
+        if re.fullmatch({"Q": r"\d{4}-?[Qq][1-4]", "Y": r"\d{4}"}.get(frequency[:1], "(?!)"), other):
+            other = str(pd.Period(other, frequency).start_time.date())  # A fiscal year need not begin in January.
         spelt = equality and column.has_text and bool((table.labelled(name) == other).any())
         if not spelt or not (needs_day_order(other) or table.columns[name].complaints):
             return exact_span(read_date(other, f"What {name!r} is compared with"), table.dates(name)), np.timedelta64(0)

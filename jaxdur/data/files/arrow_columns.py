@@ -53,8 +53,6 @@ def pandas_categories(schema: pa.Schema) -> dict[str, bool]:
 def piece_of(table: pa.Table, name: str) -> Piece:
     cells, notes = _stored(table[name], table.schema.field(name).metadata or {})
     was_ordered = pandas_categories(table.schema).get(name)
-    if was_ordered is not None and not pa.types.is_dictionary(cells.type) and cells.null_count < len(cells):
-        cells = as_categories(cells)  # Arrow reads them as plain values if they are numbers, or the names of folders.
     if not pa.types.is_dictionary(cells.type) or any(b"_PL_CATEGORICAL" in key for key in notes):
         return Piece(cells, notes=notes)
     if was_ordered and not cells.type.ordered:
@@ -102,6 +100,11 @@ def parquet_intervals(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 def raw_column(pieces: Sequence[Piece], name: str, locate: Locate, warnings: list[str]) -> Raw:
     """The pieces one after the other. Raises `pa.ArrowException` if their types do not go together."""
     filled = [each for each in pieces if each.cells.null_count < len(each.cells)] or pieces[:1]
+    if len(periods := {(each.pandas_type(b"pandas.period") or {}).get("freq") for each in filled} - {None}) > 1:
+        raise DataError(
+            f"The parts of column {name!r} hold periods of {' and '.join(sorted(map(str, periods)))}. "
+            "Give it one length of period."
+        )
     if any(pa.types.is_dictionary(each.cells.type) for each in filled):
         values, is_guessed = _categorical(pieces, filled, name)
         if values.cat.categories.dtype.kind == "O" and any(each.lost_order for each in filled):

@@ -1,6 +1,7 @@
 """Frames in memory, and the lazy ones that compute their columns when asked."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -8,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from narwhals.exceptions import DuplicateError
 
-from jaxdur.data.files.arrow_columns import piece_of, raw_column
+from jaxdur.data.files.arrow_columns import as_categories, pandas_categories, piece_of, raw_column
 from jaxdur.data.files.arrow_files import Columns, frame_columns, read_columns
 from jaxdur.data.files.folders import account_for_absence
 from jaxdur.data.files.names import find_columns, simplified
@@ -30,7 +31,7 @@ def _read(data: Any, request: Request) -> Source:
         return _from_pandas(data, request)
     if (datasets := sys.modules.get("pyarrow.dataset")) and isinstance(data, datasets.Dataset):
         _check_fragments(data, request)
-        return read_columns(Columns(data.schema.names, data.to_table), request.frame_name, request)
+        return read_columns(Columns(data.schema.names, partial(_from_dataset, data)), request.frame_name, request)
     if datasets and isinstance(data, datasets.Scanner):
         data = data.to_table()
     if (dask := sys.modules.get("dask.dataframe")) and isinstance(data, dask.DataFrame):
@@ -43,6 +44,7 @@ def _read(data: Any, request: Request) -> Source:
         and not nw.dependencies.is_into_series(data)
     ):
         table = data if isinstance(data, pa.Table) else pa.table(data)
+        _doubt_former_categories(table.schema, request)
         return read_columns(Columns(table.column_names, table.select), request.frame_name, request)
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
     raise DataError(f"The data must be a DataFrame, an Arrow table or the path of a file, not {kind}.")
@@ -96,6 +98,33 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
     return Source(columns, locate, totals=named_totals(len(data), foot, head))
 
 
+def _from_dataset(dataset: Any, names: list[str]) -> pa.Table:
+    """It gives categories as plain values if they are numbers, or the names of folders."""
+    table = dataset.to_table(names)
+    for name in pandas_categories(dataset.schema).keys() & set(names):
+        cells = table[name]
+        could_be = not pa.types.is_dictionary(cells.type) and not pa.types.is_floating(cells.type)
+        if could_be and cells.null_count < len(cells):
+            table = table.set_column(names.index(name), name, as_categories(cells))
+    return table
+
+
+def _doubt_former_categories(schema: pa.Schema, request: Request) -> None:
+    """Either Arrow has read categories of numbers as plain ones, or the user has replaced the column."""
+    former = pandas_categories(schema).keys() & set(request.columns)
+    request.warnings.extend(
+        f"Column {each.name!r} was a category in pandas, but this table holds plain numbers, and they are taken as "
+        "such. To keep the categories of a Parquet file, pass its path."
+        for each in schema
+        if each.name in former and (pa.types.is_integer(each.type) or pa.types.is_floating(each.type))
+    )
+
+
+def _how_held(kind: pa.DataType) -> tuple[object, ...]:
+    """Between types that differ in this, Arrow changes values without a word."""
+    return kind == pa.float32(), kind == pa.bool_(), pa.types.is_temporal(kind), bool(getattr(kind, "tz", None))
+
+
 def _check_fragments(dataset: Any, request: Request) -> None:
     """A dataset takes its columns from its first file, with their types, and leaves them empty where they lack."""
     try:
@@ -109,7 +138,7 @@ def _check_fragments(dataset: Any, request: Request) -> None:
         if len(lacking) < len(headers):  # Otherwise it comes from the names of folders.
             account_for_absence(name, lacking, headers, request)
         types = {each.field(name).type for each in schemas.values() if name in each.names} - {pa.null()}
-        if len({(each == pa.float32(), pa.types.is_temporal(each)) for each in types}) > 1:
+        if len(set(map(_how_held, types))) > 1:
             request.warnings.append(
                 f"The parts of the dataset hold column {name!r} as {' and '.join(sorted(map(str, types)))}, and Arrow "
                 "changes values when it gives them one type. Pass the path of the folder instead."

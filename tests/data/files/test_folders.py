@@ -252,3 +252,12 @@ def test_a_dataset_whose_parts_arrow_would_convert_is_pointed_out(tmp_path):
     part(tmp_path / "a.parquet", dose=0.1)
     part(tmp_path / "b.parquet", dose=np.float32(0.1))
     assert "as double and float" in warned(pyarrow.dataset.dataset(tmp_path), where="dose <= 0.1")
+    part(tmp_path / "a.parquet", left=True)
+    assert "as bool and int64" in warned(pyarrow.dataset.dataset(tmp_path))
+
+
+def test_parts_with_periods_of_different_lengths_are_refused(tmp_path):
+    for frequency in "QM":
+        part(tmp_path / f"{frequency}.parquet", began=pd.Period("2020-01", frequency))
+    with pytest.raises(jd.DataError, match="hold periods of M and Q"):
+        rows(tmp_path, where="began > '2019-01'")

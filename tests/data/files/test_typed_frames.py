@@ -279,12 +279,22 @@ def test_numbers_that_are_text_are_not_compared_by_the_alphabet_in_silence(typed
     assert "as == does" in warnings_of(data, where="small in unsigned")
 
 
-def test_an_arrow_table_from_parquet_keeps_the_categories_that_pandas_noted(typed, tmp_path):
-    (data := typed.assign(code=pd.Categorical(typed.small * 10))).to_parquet(tmp_path / "a")
-    got, expected = (
-        jd.cox(each, **TE, covariates="code").tidy() for each in (parquet.read_table(tmp_path / "a"), data)
-    )
-    assert_frame_equal(got, expected)
+def test_numbers_that_pandas_noted_as_categories_are_numbers_with_a_warning(typed, tmp_path):
+    typed.assign(code=pd.Categorical(typed.small * 10)).to_parquet(tmp_path / "a")
+    table = parquet.read_table(tmp_path / "a")
+    assert "was a category in pandas" in warnings_of(table, covariates="code")
+    recoded = table.set_column(table.column_names.index("school"), "school", pa.array(typed.small + 0.5))
+    parquet.write_table(recoded, tmp_path / "b")
+    for data in (recoded, tmp_path / "b", pyarrow.dataset.dataset(tmp_path / "b")):
+        assert jd.cox(data, **TE, covariates="school").tidy().term.tolist() == ["school"]
+
+
+@pytest.mark.parametrize(("frequency", "label"), [("Q-MAR", "2021Q1"), ("Q", "2020Q2"), ("Y-JUN", "2021")])
+def test_a_fiscal_period_is_named_as_pandas_names_it(typed, frequency, label):
+    data = typed.assign(period=typed.began.dt.to_period(frequency))
+    for where in (f"period == '{label}'", f"period >= '{label}'"):
+        by_label = data.astype({"period": str}).query(where)
+        assert jd.kaplan_meier(data, **TE, where=where).diagnostics["rows_used"] == len(by_label)
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, lambda frame: dask.dataframe.from_pandas(frame, 2)])
