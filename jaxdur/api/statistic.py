@@ -148,7 +148,7 @@ def outputs_for(terms: list[str], places: list[Place], warnings: list[str]) -> n
         warnings.append(
             f"terms does not have the keys of the statistic's mapping, so its names go by position: "
             f"{', '.join(pairs[:5])}{', ...' * (len(pairs) > 5)}. A dict that has passed through jit or a loop of JAX "
-            "is in the order of the alphabet. Check this, or use the keys as terms."
+            "is in the order of the alphabet, as every dict was up to jaxdur 0.2. Check this, or use the keys as terms."
         )
     chosen[chosen < 0] = free
     return chosen

@@ -33,6 +33,7 @@ EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
 _LABELS_SHOWN = 12
 # Codes of diagnoses and drugs, such as C50.9 and N02BE01, and periods such as 2019Q1.
 _MADE_TO_BE_SORTED = re.compile(r"[A-Z]\d\d(\.?\d\d?|[A-Z][A-Z\d]*)?")
+_YEAR_LAST = re.compile(r"([0-3]\d)?[0-3]\d\.?(19|20)\d\d")
 _YEAR_FIRST = re.compile(r"(19|20)\d\d\D")
 
 
@@ -60,13 +61,14 @@ def order_doubt(op: type, left: Value, right: Value) -> str | None:
     if not texts or _ranks(left, right) is not None:
         return None
     sides, holds = _comparable(left, right, False), _ORDERS[op]
-    if (one := _as_numbers(sides[0])) is not None and (other := _as_numbers(sides[1])) is not None:
+    labels = sorted(map(spelled, texts[0].table.levels(texts[0].name)[1]))
+    are_dates = all(map(_YEAR_LAST.fullmatch, labels))
+    if not are_dates and (one := _as_numbers(sides[0])) is not None and (other := _as_numbers(sides[1])) is not None:
         by_alphabet = pd.Series(holds(*sides)).to_numpy(bool, na_value=False)
         rows = int(((by_alphabet != holds(one, other)) & (np.abs(one - other) > 0)).sum())
         cure = "If they are amounts, store the column as numbers."
         found = f"{texts[0].name!r} as text, in which '10' comes before '9'. As numbers, {plural(rows, 'row')}"
         return f"{found} would compare otherwise. {cure}" if rows else None
-    labels = sorted(map(spelled, texts[0].table.levels(texts[0].name)[1]))
     shape, *others = {re.sub(r"\d", "0", each) for each in labels} or [""]
     bounds = (re.sub(r"\d", "0", each) for each in (left, right) if isinstance(each, str))
     is_period = not others and all(map(_YEAR_FIRST.match, labels)) and all(map(shape.startswith, bounds))

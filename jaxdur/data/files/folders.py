@@ -235,6 +235,8 @@ def _from_names(name: str, cells: pa.ChunkedArray, schema: pa.Schema, request: R
     if ordered is None:
         noted = (schema.pandas_metadata or {}).get("columns", [])
         types = {simplified(str(each["name"])): each["pandas_type"] for each in noted}
+        if {each.lower() for each in distinct} <= {"true", "false"} and types.get(simplified(name), "bool") == "bool":
+            return Raw(arrow_series(cells.cast(pa.bool_())))
         is_number = types.get(simplified(name), "").startswith(("int", "uint", "float"))
         return Raw(arrow_series(cells), typed=False, lost=None if is_number else "type")
     if pc.all(pc.match_substring_regex(cells, r"^(0|-?[1-9]\d{0,17})$")).as_py():

@@ -68,6 +68,9 @@ def find_layout(text: str, request: Request, source: str) -> Layout:
             raise DataError(f"{source} is empty. It needs a header line and a line for each spell.")
         usual_width = Counter(len(record) for _, record in reversed(found)).most_common(1)[0][0]
         for position, (line, record) in enumerate(found):
+            # Under a header of one name, spaces are part of the values, unless R's quotation marks show row names.
+            if delimiter == " " != request.delimiter and len(record) == 1 and f'"{record[0]}"' not in text:
+                continue
             fills_width = sum(bool(cell.strip()) for cell in record) >= max(usual_width - 1, min(usual_width, 2))
             score = (len(wanted & {simplified(cell) for cell in record}), usual_width > 1, fills_width)
             if best is None or score > best[0]:

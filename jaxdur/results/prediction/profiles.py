@@ -151,6 +151,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
+    coded |= {name: _unordered(coded.get(name, table.columns[name])) for name in covariates.ranked}
     coded |= {name: _in_order(table, name, order) for name, order in reading.ordered.items()}
     for name, zone in reading.zones.items():
         if (dates := table.columns[name].dates) is not None:
@@ -158,6 +159,13 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     table = replace(table, columns={**table.columns, **coded})
     loaded.warnings.extend([*_unseen_labels(table, reading.compared), *covariates.rounding_doubts(table)])
     return loaded._replace(table=table)
+
+
+def _unordered(column: Column) -> Column:
+    """A comparison keeps the meaning that it had in the fit, whatever order the profiles give their categories."""
+    if not isinstance(kind := column.values.dtype, pd.CategoricalDtype):
+        return column
+    return replace(column, values=column.values.cat.reorder_categories(kind.categories.sort_values(), ordered=False))
 
 
 def _in_order(table: Table, name: str, order: list[str]) -> Column:

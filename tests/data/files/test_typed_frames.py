@@ -366,3 +366,35 @@ def test_an_enum_that_duckdb_sorted_is_no_order_of_the_users(typed):
 def test_a_sparse_column_is_its_values(typed):
     sparse = typed.astype({"double": pd.SparseDtype(float)})
     assert_frame_equal(*(jd.cox(each, **TE, covariates="double").tidy() for each in (sparse, typed)))
+
+
+@pytest.mark.parametrize(("term", "values"), [("small >= 3", [1, 2, 3]), ("code >= 'C30'", ["C10", "C20", "C30"])])
+def test_a_profiles_own_order_does_not_change_a_fitted_comparison(typed, term, values):
+    fit, name = (
+        jd.cox(typed.assign(code=typed.small.map("C{}0".format)), **TE, covariates=f"I({term})"),
+        term.split()[0],
+    )
+    backwards = pd.DataFrame({name: pd.Categorical(values, values[::-1], ordered=True)})
+    assert_frame_equal(fit.predict(backwards, at=20), fit.predict({name: values}, at=20))
+
+
+@pytest.mark.parametrize("labels", [["self employed", "not employed"], ["employed", "self employed", "not employed"]])
+def test_a_file_of_one_column_keeps_the_spaces_in_its_values(typed, labels, tmp_path):
+    status = np.array(["employed", "self employed", "not employed"])[typed.small % 3]
+    fit = jd.cox(typed.assign(status=status), **TE, covariates="status")
+    (path := tmp_path / "profiles.csv").write_text("\n".join(["status", *labels, ""]))
+    assert_frame_equal(fit.predict(path, at=20), expected := fit.predict({"status": labels}, at=20))
+    path.write_text("\n".join(['"status"', *(f'"{k}" "{each}"' for k, each in enumerate(labels, 1)), ""]))  # as R does
+    assert_frame_equal(fit.predict(path, at=20), expected)
+
+
+@pytest.mark.parametrize("spelling", ["%d%m%Y", "%m.%Y", "%m%Y"])
+def test_digits_that_end_in_a_year_are_not_made_to_be_sorted(typed, spelling):
+    where = f"month >= '{pd.Timestamp('2020-07-01'):{spelling}}'"
+    assert "no order" in warnings_of(typed.assign(month=typed.began.dt.strftime(spelling)), where=where)
+
+
+def test_truths_stay_a_flag_when_they_name_the_folders(typed, tmp_path):
+    data = typed.assign(female=typed.female.fillna(False).astype(bool))
+    parquet.write_to_dataset(pa.table(data).replace_schema_metadata(None), tmp_path, ["female"])
+    assert_frame_equal(*(jd.cox(each, **TE, covariates="female:double").tidy() for each in (tmp_path, data)))
