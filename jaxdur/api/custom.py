@@ -77,19 +77,22 @@ def bootstrap(
         problem = _problem(statistic, arrays, design, units, terms, arguments["device"])
         prepared = problem.prepared("bootstrap", "Bootstrap", arguments, settings, None)
         if client is not None:
-            check = partial(
-                _require_same_statistic, problem.part, problem.people.mass, problem.estimate, arguments["device"]
-            )
+            here = _on_trial(problem.part, problem.people.mass, arguments["device"])
+            check = partial(_require_same_statistic, problem.part, problem.people.mass, here, arguments["device"])
             prepared = replace(prepared, check=check)
         result = prepared.run(client=client)
     return announce(result)
 
 
-def _require_same_statistic(part: Part, mass: np.ndarray, estimate: np.ndarray, device: str | None) -> None:
-    """A worker imports the statistic's module for itself, with the variables that the file gives it."""
+def _on_trial(part: Part, mass: np.ndarray, device: str | None) -> np.ndarray:
+    """Also under uneven weights, since a setting such as a cap on them leaves the estimate itself alone."""
     with devices.computing_on(devices.local_devices(device)[0]):
-        there = evaluate(part, mass)
-    if not np.allclose(there, estimate, rtol=1e-6, atol=1e-12, equal_nan=True):
+        return np.array([evaluate(part, mass * each) for each in (1, np.arange(len(mass)) % 7)])
+
+
+def _require_same_statistic(part: Part, mass: np.ndarray, here: np.ndarray, device: str | None) -> None:
+    """A worker imports the statistic's module for itself, with the variables that the file gives it."""
+    if not np.allclose(_on_trial(part, mass, device), here, rtol=1e-6, atol=1e-12, equal_nan=True):
         raise DataError(
             "The statistic gives another estimate on a worker than here. It probably reads a variable that was "
             "changed after its module was imported. Pass that value in arrays, or with functools.partial."

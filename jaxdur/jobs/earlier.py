@@ -62,6 +62,12 @@ class Earlier:
         counts_differ = any(then.get(key) != now[key] for key in now if key.startswith("rows_"))
         return counts_differ or then["warnings"][: len(now["warnings"])] != now["warnings"]
 
+    def knows_less_than(self, result: Result) -> bool:
+        """Whether it lacks a warning, or what its model needs to read the order or the zone of a profile."""
+        readings = [each["reading"] for each in result.diagnostics.get("models", ())]
+        needs_more = any(each["ordered"] or each["zones"] for each in readings)
+        return needs_more or len(result.diagnostics["warnings"]) > len(self.result.diagnostics["warnings"])
+
     def agrees_with(self, result: Result) -> bool:
         """With more pieces than before, the errors are bound to differ, and so is all that a study computes."""
         old, new = self.result.tidy(), result.tidy()

@@ -162,7 +162,7 @@ class _Run:
             tell(f"The earlier checkpoints are kept in {self.folder.set_aside(checkpoint_path)}.")
         result = ready.run(checkpoints, self.client)
         if earlier is not None and earlier.outdated:
-            if not earlier.agrees_with(result):
+            if not earlier.agrees_with(result) or earlier.knows_less_than(result):
                 moved = self.folder.set_aside(path)
                 tell(
                     f"{path} is from another version of jaxdur, and differs from what this one computes. It is kept "

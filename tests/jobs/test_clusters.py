@@ -189,6 +189,8 @@ MODULE = """
 SCALE = 1
 def total(values, weights):
     return SCALE * weights @ values
+def capped(values, weights):
+    return weights.clip(max=SCALE) @ values
 class Design:
     def sample(self, n, seed):
         import jaxdur
@@ -204,8 +206,9 @@ def test_a_statistic_or_a_design_that_reads_another_value_on_the_workers_is_refu
         here, there = (jd.bootstrap(module.total, values, 8, client=each) for each in (None, client))
         assert_array_equal(there.replicates, here.replicates)
         module.SCALE = 2
-        with pytest.raises(jd.DataError, match="another estimate on a worker"):
-            jd.bootstrap(module.total, values, 8, client=client)
+        for statistic in (module.total, module.capped):
+            with pytest.raises(jd.DataError, match="another estimate on a worker"):
+                jd.bootstrap(statistic, values, 8, client=client)
         curve = {"kaplan_meier": {"time": "days", "event": "found_job", "at": 100}}
         with pytest.raises(jd.DataError, match="other samples on a worker"):
             jd.monte_carlo(module.Design(), curve, n=50, samples=2, client=client, checkpoint=tmp_path / "samples")

@@ -345,3 +345,11 @@ def test_an_edit_of_a_design_that_leaves_its_first_sample_alone_is_other_work(tm
     design.median = 200
     with pytest.raises(jd.DataError, match="from other data or settings"):
         jd.monte_carlo(design, **study)
+
+
+def test_an_earlier_releases_result_that_lacks_a_warning_is_made_again(cli, job, tmp_path):
+    cli(*(command := job(CURVE.format(0) + "where = \"arm > 'a'\"\n")))
+    (fit := saved(tmp_path)).metadata["revision"] = 2
+    fit.diagnostics["warnings"].clear()
+    fit.save(tmp_path / "out/curve.jaxdur")
+    assert "It is kept in" in cli(*command)[2] and "no order" in saved(tmp_path).diagnostics["warnings"][0]

@@ -90,9 +90,9 @@ class Covariates:
                     f"C({name}). For a trend, add a column that holds the date as a number."
                 )
 
-    def rounding_doubts(self, table: Table) -> Iterator[str]:
-        for variable in self._variables.values():
-            yield from variable.expression.rounding_doubts(table)
+    def comparison_doubts(self, table: Table, with_order: bool) -> Iterator[str]:
+        for expression in (each.expression for each in self._variables.values()):
+            yield from expression.order_doubts(table) if with_order else expression.rounding_doubts(table)
 
     def typos(self, table: Table) -> dict[str, str]:
         """A message for each variable that compares a column with labels that no row has."""

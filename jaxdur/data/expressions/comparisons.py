@@ -33,7 +33,7 @@ EQUAL, UNEQUAL = (ast.Eq, ast.In), (ast.NotEq, ast.NotIn)
 _LABELS_SHOWN = 12
 # Codes of diagnoses and drugs, such as C50.9 and N02BE01, and periods such as 2019Q1.
 _MADE_TO_BE_SORTED = re.compile(r"[A-Z]\d\d(\.?\d\d?|[A-Z][A-Z\d]*)?")
-_YEAR_LAST = re.compile(r"([0-3]\d)?[0-3]\d\.?(19|20)\d\d")
+_YEAR_LAST = re.compile(r"([0-3]\d)?[0-5]\d\.?(19|20)\d\d")
 _YEAR_FIRST = re.compile(r"(19|20)\d\d\D")
 
 

@@ -151,5 +151,6 @@ def unknown_where(truths: ArrayLike, *operands: object) -> pd.Series:
 
 
 def truths_of(value: Value) -> pd.Series:
-    numbers = floats_of(value)
+    if not np.ndim(numbers := floats_of(value)):
+        raise DataError(f"{value!r} alone is no condition. For several values, write a list, as in region in [1, 2].")
     return unknown_where(np.not_equal(numbers, 0), numbers)

@@ -100,7 +100,12 @@ def _from_pandas(data: pd.DataFrame, request: Request) -> Source:
 
 def _from_dataset(dataset: Any, names: list[str]) -> pa.Table:
     """It gives categories as plain values if they are numbers, or the names of folders."""
-    table = dataset.to_table(names)
+    try:
+        table = dataset.to_table(names)
+    except (pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
+        raise DataError(
+            f"Arrow cannot give the parts of the dataset one type ({error}). Pass the path of the folder instead."
+        ) from None
     for name in pandas_categories(dataset.schema).keys() & set(names):
         cells = table[name]
         could_be = not pa.types.is_dictionary(cells.type) and not pa.types.is_floating(cells.type)

@@ -41,7 +41,7 @@ class Reading:
     single: list[str] = field(default_factory=list)
     numeric: list[str] = field(default_factory=list)
     compared: dict[str, list[str]] = field(default_factory=dict)
-    ordered: dict[str, list[str]] = field(default_factory=dict)
+    ordered: dict[str, list[str]] | None = None  # unknown up to release 0.2
     zones: dict[str, str] = field(default_factory=dict)
 
 
@@ -130,7 +130,8 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     uses += [(name, Role.FLAG) for name in arguments["treated"] or []]
     uses += [(name, Role.LABEL) for name in arguments.get("stratify") or []]
     labelled = {name for name, _ in uses if name in reading.value_labels} - set(moments)
-    uses = [(name, Role.LABEL if name in labelled or name in reading.ordered else role) for name, role in uses]
+    ordered = reading.ordered or {}
+    uses = [(name, Role.LABEL if name in labelled or name in ordered else role) for name, role in uses]
     profiles = _as_frame(profiles)
     if not uses:
         profiles, uses = pd.DataFrame({"any": [0]}), [("any", Role.NUMBER)]
@@ -151,14 +152,34 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
-    coded |= {name: _unordered(coded.get(name, table.columns[name])) for name in covariates.ranked}
-    coded |= {name: _in_order(table, name, order) for name, order in reading.ordered.items()}
+    # A model that does not know the order of its labels can only take that of the profiles. It compared numbers as such.
+    knows_order = reading.ordered is not None
+    ranked = [name for name in covariates.ranked if knows_order or table.columns[name].numbers is not None]
+    coded |= {name: _unordered(coded.get(name, table.columns[name])) for name in ranked}
+    coded |= {name: _in_order(table, name, order) for name, order in ordered.items()}
     for name, zone in reading.zones.items():
         if (dates := table.columns[name].dates) is not None:
             coded[name] = replace(coded.get(name, table.columns[name]), dates=dates.in_zone(zone))
     table = replace(table, columns={**table.columns, **coded})
-    loaded.warnings.extend([*_unseen_labels(table, reading.compared), *covariates.rounding_doubts(table)])
+    doubts = covariates.comparison_doubts(table, with_order=not knows_order)
+    loaded.warnings.extend([*_unseen_labels(table, reading.compared), *doubts])
+    loaded.warnings.extend(_points_as_thousands(table) if arguments.get("decimal") == "," else ())
     return loaded._replace(table=table)
+
+
+def _points_as_thousands(table: Table) -> Iterator[str]:
+    """The data had decimal commas, but the profiles may have been written by another program."""
+    for name, column in table.columns.items():
+        text = column.written if column.type is Type.NUMBER else None
+        if (
+            text is not None
+            and (text.matches(r"^-?\d+\.\d{3}$") & np.isnan(text.given)).any()
+            and not text.matches(",").any()
+        ):
+            yield (
+                f"In column {name!r} of the profiles, a point is read as a mark of thousands, since the analysis has "
+                "decimal=','. If it is a decimal point, write a comma, or pass the profiles as a frame."
+            )
 
 
 def _unordered(column: Column) -> Column:

@@ -261,3 +261,10 @@ def test_parts_with_periods_of_different_lengths_are_refused(tmp_path):
         part(tmp_path / f"{frequency}.parquet", began=pd.Period("2020-01", frequency))
     with pytest.raises(jd.DataError, match="hold periods of M and Q"):
         rows(tmp_path, where="began > '2019-01'")
+
+
+def test_a_dataset_that_arrow_cannot_read_names_the_cure(tmp_path):
+    part(tmp_path / "a.parquet", dose=None)
+    part(tmp_path / "b.parquet", dose=0.5)
+    with pytest.raises(jd.DataError, match="Pass the path of the folder"):
+        rows(pyarrow.dataset.dataset(tmp_path), where="dose > 0")

@@ -375,7 +375,10 @@ def test_a_profiles_own_order_does_not_change_a_fitted_comparison(typed, term, v
         term.split()[0],
     )
     backwards = pd.DataFrame({name: pd.Categorical(values, values[::-1], ordered=True)})
-    assert_frame_equal(fit.predict(backwards, at=20), fit.predict({name: values}, at=20))
+    assert_frame_equal(fit.predict(backwards, at=20), expected := fit.predict({name: values}, at=20))
+    if name == "small":  # Release 0.2 stored neither, and compared numbers by their size.
+        del fit.diagnostics["models"][0]["reading"]["ordered"], fit.diagnostics["models"][0]["reading"]["numeric"]
+        assert_frame_equal(fit.predict(backwards, at=20), expected)
 
 
 @pytest.mark.parametrize("labels", [["self employed", "not employed"], ["employed", "self employed", "not employed"]])
@@ -398,3 +401,23 @@ def test_truths_stay_a_flag_when_they_name_the_folders(typed, tmp_path):
     data = typed.assign(female=typed.female.fillna(False).astype(bool))
     parquet.write_to_dataset(pa.table(data).replace_schema_metadata(None), tmp_path, ["female"])
     assert_frame_equal(*(jd.cox(each, **TE, covariates="female:double").tidy() for each in (tmp_path, data)))
+
+
+def test_a_model_that_does_not_know_its_order_takes_that_of_the_profiles_or_warns(typed):
+    fit, profiles = jd.cox(typed, **TE, covariates="I(school > 'low')"), typed[["school"]].drop_duplicates()
+    expected = fit.predict(profiles, at=20)
+    del fit.diagnostics["models"][0]["reading"]["ordered"]  # as release 0.2 stored it
+    assert_frame_equal(fit.predict(profiles, at=20), expected)
+    with pytest.warns(jd.EstimationWarning, match="high < low < mid"):
+        fit.predict(profiles.astype(str), at=20)
+
+
+def test_a_profiles_points_are_not_marks_of_thousands_in_silence(typed, tmp_path):
+    (path := tmp_path / "profiles.csv").write_text("double,small\n1.125,1\n")
+    with pytest.warns(jd.EstimationWarning, match="a point is read as a mark of thousands"):
+        jd.cox(typed, **TE, covariates="I(double / 1000) + small", decimal=",").predict(path, at=20)
+
+
+def test_a_bare_number_is_no_condition(typed):
+    with pytest.raises(jd.DataError, match="2 alone is no condition"):
+        warnings_of(typed, where="small == 1 or 2")
