@@ -152,7 +152,7 @@ def read_profiles(profiles: object, arguments: Mapping[str, Any], reading: Readi
     # The fit compared these with text, which a few rows of a file may not show them to be.
     texts = {name for name, role in uses if role is Role.BESIDE_TEXT and table.columns[name].written is not None}
     coded |= {name: replace(table.columns[name], stored_as="text") for name in texts}
-    # A model that does not know the order of its labels can only take that of the profiles. It compared numbers as such.
+    # An older model knows no order of its labels, and can only take that of the profiles. It compared numbers as such.
     knows_order = reading.ordered is not None
     ranked = [name for name in covariates.ranked if knows_order or table.columns[name].numbers is not None]
     coded |= {name: _unordered(coded.get(name, table.columns[name])) for name in ranked}
